@@ -1,0 +1,91 @@
+"""Line-search, momentum, quasi-Newton and Newton optimisers for PyTorch, and statistical objectives.
+
+The names listed here, and those in ``functions`` and ``theory``, are the public interface.
+"""
+
+from . import functions, theory
+from .core.criteria import AbsoluteChange, AllOf, AnyOf, GradientNorm, ModifiedRelativeChange, RelativeChange
+from .core.full_batch import full_batch_closure
+from .core.records import ConvergenceWarning, Iteration, Result, Status
+from .equations.result import RootResult
+from .equations.scalar import bisect, newton_raphson, secant
+from .equations.systems import root
+from .fitting.fit import fit
+from .monitor.plots import plot_convergence, plot_line_search, plot_path
+from .monitor.tensorboard import TensorBoardLogger
+from .objectives.bradley_terry import BradleyTerry
+from .objectives.criteria import BinomialLoss, BradleyTerryLoss, QuantileLoss
+from .objectives.huber import HuberRegression
+from .objectives.least_squares import LeastSquares, SigmoidLeastSquares
+from .objectives.logistic import LogisticRegression
+from .objectives.multinomial import MultinomialRegression
+from .objectives.quantile import QuantileRegression
+from .optim.bfgs import BFGS
+from .optim.gauss_newton import GaussNewton
+from .optim.gradient_descent import ArmijoGD, GradientDescent, InterpolatingLineSearch
+from .optim.heavy_ball import HeavyBall
+from .optim.lbfgs import LBFGS
+from .optim.levenberg_marquardt import LevenbergMarquardt
+from .optim.mm import MM
+from .optim.nesterov import Nesterov
+from .optim.newton import DampedNewton
+from .optim.proximal_gradient import ProximalGradient
+from .optim.sr1 import SR1
+from .search.armijo import Backtracking, Interpolating
+from .search.wolfe import Exact, StrongWolfe, WeakWolfe
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AbsoluteChange",
+    "AllOf",
+    "AnyOf",
+    "ArmijoGD",
+    "BFGS",
+    "Backtracking",
+    "BinomialLoss",
+    "BradleyTerry",
+    "BradleyTerryLoss",
+    "ConvergenceWarning",
+    "DampedNewton",
+    "Exact",
+    "GaussNewton",
+    "GradientDescent",
+    "GradientNorm",
+    "HeavyBall",
+    "HuberRegression",
+    "Interpolating",
+    "InterpolatingLineSearch",
+    "Iteration",
+    "LBFGS",
+    "LeastSquares",
+    "LevenbergMarquardt",
+    "LogisticRegression",
+    "MM",
+    "ModifiedRelativeChange",
+    "MultinomialRegression",
+    "Nesterov",
+    "ProximalGradient",
+    "QuantileLoss",
+    "QuantileRegression",
+    "RelativeChange",
+    "Result",
+    "RootResult",
+    "SR1",
+    "SigmoidLeastSquares",
+    "Status",
+    "StrongWolfe",
+    "TensorBoardLogger",
+    "WeakWolfe",
+    "bisect",
+    "fit",
+    "full_batch_closure",
+    "functions",
+    "newton_raphson",
+    "plot_convergence",
+    "plot_line_search",
+    "plot_path",
+    "root",
+    "secant",
+    "theory",
+]

@@ -1,0 +1,1 @@
+"""What every method shares: the flat vector, closure evaluation, the driver and stopping."""

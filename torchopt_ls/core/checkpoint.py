@@ -1,0 +1,68 @@
+"""The stored form of an optimiser's state.
+
+Format 1 is torch's dictionary (``state`` and ``param_groups``) with three more keys:
+``format_version``, ``method`` and ``shapes``. All state is in one entry, that of the first
+parameter.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+FORMAT_VERSION = 1
+
+
+def map_tensors(value: Any, convert: Callable[[str, Tensor], Tensor], key: str = "") -> Any:
+    """A copy of nested dictionaries and lists, with ``convert(key, tensor)`` for each tensor."""
+    if isinstance(value, Tensor):
+        return convert(key, value)
+    if isinstance(value, Mapping):
+        return {name: map_tensors(item, convert, name) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)(map_tensors(item, convert, key) for item in value)
+    return value
+
+
+def shapes_of(groups: list[dict[str, Any]]) -> list[list[list[int]]]:
+    """Each group's parameter shapes, where a complex parameter has a last dimension of 2."""
+    return [[[*p.shape, *([2] if p.is_complex() else [])] for p in group["params"]] for group in groups]
+
+
+def export(packed: dict[str, Any], method: str, groups: list[dict[str, Any]]) -> dict[str, Any]:
+    copied = map_tensors(packed, lambda _, tensor: tensor.detach().clone())
+    return {**copied, "format_version": FORMAT_VERSION, "method": method, "shapes": shapes_of(groups)}
+
+
+def validate(saved: Any, method: str, groups: list[dict[str, Any]]) -> None:
+    required = {"format_version", "method", "shapes", "state", "param_groups"}
+    if not isinstance(saved, Mapping) or not required <= saved.keys():
+        raise ValueError(
+            f"state_dict was not saved by a torchopt_ls optimiser, or is incomplete: {method} "
+            f"needs the keys {sorted(required)}"
+        )
+    if saved["format_version"] not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"state_dict has format version {saved['format_version']!r}, and this release reads "
+            f"up to {FORMAT_VERSION}. Upgrade torchopt_ls."
+        )
+    if saved["method"] != method:
+        raise ValueError(f"state_dict is from {saved['method']}, and cannot be loaded into {method}")
+    if saved["shapes"] != shapes_of(groups):
+        raise ValueError(
+            f"state_dict is for parameters of shapes {saved['shapes']}, but this optimiser has "
+            f"{shapes_of(groups)}"
+        )
+
+
+def convert(state: Any, device: torch.device, dtype: torch.dtype, keep_dtype: Collection[str]) -> Any:
+    """A private copy of ``state`` on the parameters' device and in their dtype."""
+
+    def move(key: str, tensor: Tensor) -> Tensor:
+        keep = key in keep_dtype or not tensor.is_floating_point()
+        return tensor.detach().to(device, tensor.dtype if keep else dtype, copy=True)
+
+    return map_tensors(state, move)

@@ -1,0 +1,80 @@
+"""The user's closure, called in the surroundings that it expects."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Closure = Callable[[], Any]
+
+MISSING_CLOSURE = """\
+{name} re-evaluates the loss, so it needs a closure:
+
+    def closure():
+        optimizer.zero_grad()
+        loss = criterion(model(x), y)
+        loss.backward()
+        return loss
+
+    optimizer.step(closure)
+
+A GradScaler cannot pass one on: drop the scaler, and use torch.autocast with bfloat16."""
+
+
+class Surroundings:
+    """Gives the closure grad mode and the caller's autocast, and keeps both from the optimiser.
+
+    With ``replay_random`` every call starts from the same random state, so the streams end
+    where a single call would have left them.
+    """
+
+    def __init__(self, device: torch.device, replay_random: bool) -> None:
+        self.device = device
+        kind = device.type
+        self.autocast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+        self.random_state = self._read_random_state() if replay_random else None
+
+    @contextlib.contextmanager
+    def of_optimizer(self) -> Iterator[None]:
+        with torch.no_grad(), self._autocast(False):
+            yield
+
+    def call(self, closure: Closure) -> Any:
+        if self.random_state is not None:
+            torch.set_rng_state(self.random_state[0])
+            if self.device.type == "cuda":
+                torch.cuda.set_rng_state(self.random_state[1], self.device)
+        # Autocast keeps its low-precision copies of the weights even after they are changed.
+        torch.clear_autocast_cache()
+        with torch.enable_grad(), self._autocast(True):
+            return closure()
+
+    def _autocast(self, enabled: bool) -> contextlib.AbstractContextManager[Any]:
+        if self.autocast:
+            return torch.autocast(self.device.type, enabled=enabled)
+        return contextlib.nullcontext()
+
+    def _read_random_state(self) -> list[Tensor]:
+        on_device = [torch.cuda.get_rng_state(self.device)] if self.device.type == "cuda" else []
+        return [torch.get_rng_state(), *on_device]
+
+
+def as_loss(returned: Any, device: torch.device) -> Tensor:
+    """What the closure returned, as a real scalar tensor."""
+    if isinstance(returned, Real):
+        return torch.tensor(float(returned), dtype=torch.float64, device=device)
+    if not isinstance(returned, Tensor):
+        raise TypeError(f"closure must return the loss, got {type(returned).__name__}")
+    if returned.numel() != 1:
+        raise ValueError(
+            f"closure must return one number, got shape {tuple(returned.shape)}. Sum it, or give "
+            "residuals to LevenbergMarquardt."
+        )
+    if returned.is_complex():
+        raise ValueError("closure must return a real loss, got a complex one")
+    return returned if returned.is_floating_point() else returned.double()

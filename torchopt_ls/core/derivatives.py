@@ -1,0 +1,56 @@
+"""Many vector-Jacobian products through one graph, a chunk at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+# Rows of a Jacobian in one vectorised backward pass. Memory is this times the graph's.
+CHUNK = 32
+
+Flatten = Callable[[Sequence[Tensor | None], tuple[int, ...]], Tensor]
+
+
+def jacobian(output: Tensor, inputs: Sequence[Tensor], flatten: Flatten, chunk: int = CHUNK) -> Tensor:
+    """``d output / d inputs`` for a vector ``output``, with one row for each of its entries."""
+    matrix = None
+    index = torch.arange(len(output), device=output.device)
+    vectorise = chunk > 1
+    for rows in index.split(chunk):
+        seeds = (rows[:, None] == index).to(output.dtype)
+        if vectorise:
+            try:
+                parts = torch.autograd.grad(
+                    output, inputs, seeds, retain_graph=True, allow_unused=True, is_grads_batched=True
+                )
+                block = flatten(parts, (len(rows),))
+            except RuntimeError:  # an operator with no batching rule
+                vectorise = False
+        if not vectorise:
+            block = torch.stack([product(output, inputs, seed, flatten) for seed in seeds])
+        if matrix is None:
+            matrix = block.new_empty((len(output), block.shape[1]))
+        matrix[rows] = block
+    assert matrix is not None
+    return matrix
+
+
+def product(output: Tensor, inputs: Sequence[Tensor], seed: Tensor, flatten: Flatten) -> Tensor:
+    """``seed' d output / d inputs``."""
+    return flatten(torch.autograd.grad(output, inputs, seed, retain_graph=True, allow_unused=True), ())
+
+
+def has_custom_function(outputs: Sequence[Tensor]) -> bool:
+    """Whether a graph holds a ``torch.autograd.Function``, whose backward may hide from autograd."""
+    pending = [output.grad_fn for output in outputs]
+    visited = set()
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in visited:
+            if isinstance(node, torch.autograd.function.BackwardCFunction):
+                return True
+            visited.add(node)
+            pending.extend(child for child, _ in node.next_functions)
+    return False

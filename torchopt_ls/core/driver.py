@@ -1,0 +1,175 @@
+"""The one loop that runs every method: propose, check, commit."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+from .callbacks import Audience
+from .criteria import Criterion
+from .points import Point, Step
+from .problem import Problem
+from .records import Halt, Iteration, Result, Status, Stop
+from .stopping import NO_STEP, StoppingRule
+from .vector import length
+
+NOT_FINITE_AT_START = Stop(
+    Status.NON_FINITE,
+    "The loss or its gradient is NaN or infinite at the starting parameters, which are unchanged. "
+    "Check the data and the start; torch.autograd.detect_anomaly() finds the operator. "
+    "Do not scale the loss with a GradScaler.",
+)
+
+
+class Method(Protocol):
+    """What the driver asks of a method. :class:`~.optimizer.Optimizer` documents each part."""
+
+    seconds: float
+
+    @property
+    def shared(self) -> dict[str, Any]: ...
+    def advance(self, problem: Problem, point: Point) -> Step | None: ...
+    def restart(self) -> bool: ...
+    def escape(self, problem: Problem, point: Point) -> Step | None: ...
+    def examine(self, problem: Problem, point: Point, claim: Stop) -> Stop | Step: ...
+    def extras(self, problem: Problem, step: Step) -> dict[str, float]: ...
+
+
+@dataclass
+class Driver:
+    """One call of ``step`` or ``solve``."""
+
+    method: Method
+    problem: Problem
+    criterion: Criterion | None
+    audience: Audience
+    max_iter: int
+
+    def run(self) -> Result:
+        """Iterate. However this ends, the parameters are left at the last accepted point."""
+        problem, totals = self.problem, self.method.shared
+        self.rule = StoppingRule(problem, self.criterion)
+        self.iterations = self.counted = 0
+        self.clock = time.perf_counter() - self.method.seconds
+        x = problem.vector.read()
+        accepted = False
+        try:
+            self.point = problem.start(x)
+            accepted = self.point.finite
+            if accepted:
+                del x  # one vector less to hold
+            stop = self._iterate() if accepted else NOT_FINITE_AT_START
+        finally:
+            problem.settle(*((self.point.x, self.point) if accepted else (x, None)))
+            totals["func_evals"] += problem.evaluations
+            self.method.seconds = time.perf_counter() - self.clock
+        search = problem.failed_search if stop.status is Status.LINE_SEARCH_FAILED else None
+        counts = self.iterations, problem.evaluations
+        return Result(stop.status, stop.message, self._loss(), self.point.grad_norm, *counts, search)
+
+    def _iterate(self) -> Stop:
+        self.counted = self.problem.evaluations
+        try:
+            claim = self.rule.check(self.point, None)
+            while True:
+                if claim is None and self.iterations >= self.max_iter:
+                    return self._out_of_iterations()
+                outcome = self._propose() if claim is None else self._judge(claim)
+                if isinstance(outcome, Stop):
+                    if not (outcome.status.converged and self._retuned()):
+                        return outcome
+                    claim = self.rule.check(self.point, None)
+                elif self.iterations >= self.max_iter:
+                    return self._out_of_iterations()
+                else:
+                    claim = self._commit(outcome)
+                del outcome  # frees the vectors of the point before
+        except Halt as halt:
+            return halt.stop
+
+    def _propose(self) -> Step | Stop:
+        """The method's step; if it fails, one more try with its memory cleared."""
+        step = self.method.advance(self.problem, self.point)
+        if step is None:
+            self.problem.require_budget()
+            if self.method.restart():
+                step = self.method.advance(self.problem, self.point)
+        return self._judge(NO_STEP) if step is None else step
+
+    def _judge(self, claim: Stop) -> Step | Stop:
+        """Before a run is called converged, look for a step that shows that it is not."""
+        if not claim.status.converged:
+            return claim
+        step = self.method.escape(self.problem, self.point)
+        if step is not None or not claim.tentative:
+            return step or claim
+        outcome = self.method.examine(self.problem, self.point, claim)
+        if isinstance(outcome, Step):
+            self.method.restart()
+            return outcome
+        self.rule.remember(outcome)
+        return replace(outcome, tentative=False)
+
+    def _commit(self, step: Step) -> Stop | None:
+        problem = self.problem
+        self.point = step.end
+        self.iterations += 1
+        self.method.shared["n_iter"] += 1
+        self.method.shared["last_length"] = step.length
+        problem.scales.record(step)
+        wants_stop = False
+        if self.audience.callbacks:
+            record = self._record(step)
+            problem.settle(step.end.x, step.end)
+            wants_stop = self.audience.tell(record)
+        if problem.ranks.any(wants_stop, problem.vector.device):
+            return Stop(Status.STOPPED, f"A callback stopped the run after {self.iterations} iterations.")
+        return self.rule.check(step.end, step)
+
+    def _retuned(self) -> bool:
+        objective = self.problem.objective
+        if objective is None:
+            return False
+        self.problem.settle(self.point.x, self.point)
+        if not objective.retune():
+            return False
+        self.point = self.problem.start(self.point.x)
+        return True
+
+    def _record(self, step: Step) -> Iteration:
+        totals, evaluations = self.method.shared, self.problem.evaluations
+        trials, self.counted = evaluations - self.counted, evaluations
+        return Iteration(
+            iteration=totals["n_iter"],
+            loss=self._loss(),
+            grad_norm=step.end.grad_norm,
+            step_size=step.size,
+            step_norm=step.length,
+            evaluations=totals["func_evals"] + evaluations,
+            seconds=time.perf_counter() - self.clock,
+            decrease=step.decrease,
+            trials=trials,
+            angle=_angle(self.problem, step),
+            extras=self.method.extras(self.problem, step),
+            search=step.search,
+        )
+
+    def _loss(self) -> float:
+        return -self.point.loss if self.problem.task.maximize else self.point.loss
+
+    def _out_of_iterations(self) -> Stop:
+        return Stop(
+            Status.MAX_ITER,
+            f"Not converged after max_iter={self.max_iter} iterations: {self.rule.standing}. "
+            "Run on, raise max_iter, or try a method that uses more curvature.",
+        )
+
+
+def _angle(problem: Problem, step: Step) -> float:
+    if not step.start.has_gradient:
+        return math.nan
+    steepest = problem.region.steepest(step.start.x, step.start.gradient)
+    cosine = (-steepest.dot(step.s) / (length(steepest) * length(step.s))).clamp(-1, 1)
+    return math.degrees(math.acos(cosine.item()))

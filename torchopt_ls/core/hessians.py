@@ -1,0 +1,182 @@
+"""Second derivatives of a closure: analytic, by autograd, or by differences of gradients."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from . import derivatives
+from .points import Point
+from .problem import Problem, Task
+from .spectrum import Operator, generic_vector
+from .vector import length, read_scalars
+
+
+@dataclass
+class Hessian:
+    """The Hessian at one point. It is valid until the closure is next called."""
+
+    multiply: Operator
+    dense: Callable[[], Tensor]
+
+
+class GraphRefusedError(Exception):
+    """A backward pass would not keep its graph, as a compiled one may not."""
+
+
+class KeepGraph(TorchFunctionMode):
+    """Notes each loss that the closure calls ``backward`` on, and keeps its graph."""
+
+    def __init__(self, losses: list[Tensor]) -> None:
+        super().__init__()
+        self.losses = losses
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func is not torch.Tensor.backward and func is not torch.autograd.backward:
+            return func(*args, **kwargs)
+        self.losses.extend([args[0]] if isinstance(args[0], Tensor) else args[0])
+        try:
+            return func(*args, **{**kwargs, "retain_graph": True})
+        except RuntimeError as error:
+            raise GraphRefusedError from error
+
+
+class SecondOrderProblem(Problem):
+    """A problem that can also give the Hessian at the latest point."""
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self.use_graph = getattr(task.closure, "keeps_graph", True)
+        self.graph_checked = False
+        self.losses: list[Tensor] = []
+
+    def call(self, gradient: bool) -> tuple[Tensor, Tensor | None]:
+        self.losses.clear()
+        try:
+            return super().call(gradient)
+        except GraphRefusedError:
+            self.use_graph = False
+        self.require_budget()
+        self.evaluations += 1
+        self.losses.clear()
+        self.clear_gradients()
+        return super().call(gradient)
+
+    def run_closure(self) -> Any:
+        if not self.use_graph:
+            return super().run_closure()
+        with KeepGraph(self.losses):
+            return super().run_closure()
+
+    def backward(self, loss: Tensor, retain_graph: bool = False) -> Tensor:
+        if not self.use_graph:
+            return super().backward(loss)
+        self.losses[:] = [loss]
+        try:
+            return super().backward(loss, retain_graph=True)
+        except RuntimeError:
+            self.use_graph = False
+            self.clear_gradients()
+            return super().backward(loss)
+
+    def hessian(self, point: Point) -> Hessian:
+        local = self._analytic(point) or self._from_graph(point)
+        if local is None:
+            return self._from_differences(point)
+        sign, ranks, dtype = -1 if self.task.maximize else 1, self.ranks, self.vector.dtype
+        return Hessian(
+            lambda vector: sign * ranks.mean(local.multiply(vector).to(dtype)),
+            lambda: _symmetric(sign * ranks.mean(local.dense().to(dtype))),
+        )
+
+    def _analytic(self, point: Point) -> Hessian | None:
+        if self.objective is None or not self.analytic:
+            return None
+        if point is not self.latest:
+            self.settle(point.x, point)
+        multiply = self.objective.hessian_operator()
+        return None if multiply is None else Hessian(multiply, self.objective.hessian)
+
+    def _from_graph(self, point: Point) -> Hessian | None:
+        if self.use_graph and point is not self.latest:
+            self.evaluate(point.x)
+        gradient = self._gradient_with_graph(point) if self.use_graph else None
+        if gradient is None:
+            return None
+        parameters, flatten = self.vector.parameters, self.vector.flatten
+        hessian = Hessian(
+            lambda vector: derivatives.product(gradient, parameters, vector, flatten),
+            lambda: derivatives.jacobian(gradient, parameters, flatten),
+        )
+        if self.graph_checked:
+            return hessian
+        self.graph_checked = True
+        self.use_graph = self._graph_is_whole(point, hessian)
+        return self._from_graph(point)
+
+    def _gradient_with_graph(self, point: Point) -> Tensor | None:
+        """The gradient as a function of the parameters, if it is the one that the closure gave."""
+        try:
+            with torch.enable_grad():
+                parts = torch.autograd.grad(self.losses, self.vector.parameters, create_graph=True, allow_unused=True)
+                gradient = self.vector.flatten(parts)
+        except (RuntimeError, ValueError):
+            gradient = torch.zeros_like(point.x)
+        if self.ranks.any(not gradient.requires_grad, self.vector.device):
+            return None
+        given = -point.gradient if self.task.maximize else point.gradient
+        if self.graph_checked or _agree(self.ranks.mean(gradient.detach()), given, self.scales.eps**0.25):
+            return gradient
+        self.use_graph = False  # the closure edits .grad after the backward pass
+        return None
+
+    def _graph_is_whole(self, point: Point, hessian: Hessian) -> bool:
+        probe = generic_vector(point.x) * self._difference_sizes(point)
+        try:
+            image = hessian.multiply(probe)
+        except RuntimeError:  # an operator with no second derivative
+            image = torch.full_like(probe, torch.nan)
+        image = self.ranks.mean(-image if self.task.maximize else image)
+        if not image.isfinite().all():
+            return False
+        if not self.ranks.any(derivatives.has_custom_function(self.losses), self.vector.device):
+            return True
+        return _agree(image, self._from_differences(point).multiply(probe), 0.01)
+
+    def _from_differences(self, point: Point) -> Hessian:
+        sizes = self._difference_sizes(point)
+
+        def multiply(vector: Tensor) -> Tensor:
+            reach = (vector / sizes).abs().max().item()
+            if not reach > 0:
+                return torch.zeros_like(vector)
+            for width in (self.scales.eps**0.5 / reach, -(self.scales.eps**0.5) / reach):
+                nearby = self.evaluate(point.x + width * vector)
+                if nearby.finite:
+                    break
+            return (nearby.gradient - point.gradient) / width
+
+        def dense() -> Tensor:
+            index = torch.arange(len(sizes), device=sizes.device)
+            return _symmetric(torch.stack([multiply((index == i).to(sizes.dtype)) for i in range(len(sizes))]))
+
+        return Hessian(multiply, dense)
+
+    def _difference_sizes(self, point: Point) -> Tensor:
+        """Each entry's own size, but not so small that its difference is rounding."""
+        return point.x.abs() + 0.01 * (self.scales.seen["reach"] or 1.0) / len(point.x) ** 0.5
+
+
+def _symmetric(matrix: Tensor) -> Tensor:
+    return (matrix + matrix.T) / 2
+
+
+def _agree(first: Tensor, second: Tensor, tolerance: float) -> bool:
+    gap, size = read_scalars(length(first - second), length(second))
+    return gap <= tolerance * size

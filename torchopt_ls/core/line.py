@@ -1,0 +1,106 @@
+"""A straight line through parameter space, offered to the searches as floats."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..search.armijo import FixedStep
+from ..search.line import Line, LineSearch, Trial
+from .points import Point, Step
+from .problem import Problem
+from .records import SearchRecord
+from .vector import length, read_scalars
+
+
+class ParameterLine(Line):
+    """``phi(a) = loss(start + a direction)``."""
+
+    def __init__(self, problem: Problem, start: Point, direction: Tensor) -> None:
+        self.problem, self.start, self.direction = problem, start, direction
+        self.trials: list[Trial] = []
+        scalars = [problem.region.slope(start.x, start.gradient, direction), length(direction)]
+        edge = problem.region.longest_step(start.x, direction)
+        slope, self.norm, *limits = read_scalars(*scalars, *([] if edge is None else [edge]))
+        if self.norm > 0:
+            limits.append(2 * problem.scales.horizon / self.norm)
+        super().__init__(start.loss, slope, problem.scales.noise(start), min(limits, default=0.0))
+
+    @property
+    def measurable(self) -> bool:
+        return 0 < self.norm < math.inf and math.isfinite(self.origin.slope)
+
+    @cached_property
+    def shortest(self) -> float:
+        """The step below which no parameter changes."""
+        scales = self.problem.scales
+        sizes = self.start.x.abs() + scales.eps * scales.near_zero
+        fastest = (self.direction.abs() / sizes).max().item()
+        return torch.finfo(self.direction.dtype).eps / (2 * fastest) if fastest > 0 else math.inf
+
+    def moves(self, step: float) -> bool:
+        scales = self.problem.scales
+        # The test on norms settles nearly every case without a pass over the vector.
+        return step * self.norm > scales.eps * scales.size(self.start) or step > self.shortest
+
+    def can_try(self, distance: float) -> bool:
+        return not self.problem.exhausted and self.moves(distance)
+
+    def at(self, step: float, *, slope: bool = True) -> Trial:
+        if step < torch.finfo(self.direction.dtype).max:
+            x = torch.add(self.start.x, self.direction, alpha=step)
+        else:
+            x = self.start.x + (self.direction.double() * step).to(self.direction.dtype)
+        point = self.problem.evaluate(x, self.direction, gradient=slope)
+        self.trials.append(Trial(step, math.nan))
+        trial = Trial(step, math.nan, point=point)
+        self._fill(trial)
+        return trial
+
+    def add_slope(self, trial: Trial) -> None:
+        if not trial.point.has_gradient:
+            self.problem.add_gradient(trial.point, self.direction)
+            self._fill(trial)
+
+    def step_to(self, trial: Trial, search: SearchRecord | None = None) -> Step:
+        size = trial.step
+        slopes = size * self.origin.slope, size * trial.slope
+        return Step(self.start, trial.point, size, size * self.norm, *slopes, search)
+
+    def search(self, search: LineSearch, first: float) -> Step | None:
+        fixed = isinstance(search, FixedStep)
+        if not self.measurable or not (fixed or self.origin.slope < 0):
+            return None
+        trial = search(self, first)
+        accepted = None if trial is None else trial.step
+        record = SearchRecord(self.origin, tuple(self.trials), search.c1, accepted)
+        if trial is not None:
+            return self.step_to(trial, record)
+        if self.trials:
+            self.problem.failed_search = record
+        return None
+
+    def _fill(self, trial: Trial) -> None:
+        point = trial.point
+        for copy in (trial, self.trials[-1]):  # the record holds no tensors
+            copy.value, copy.slope = point.loss if point.finite else math.nan, point.slope
+
+
+def search_along(
+    problem: Problem, start: Point, direction: Tensor, search: LineSearch, first: float
+) -> Step | None:
+    """Search along ``direction`` from the trial step ``first``. ``None`` means failure."""
+    line = ParameterLine(problem, start, direction)
+    if line.measurable and line.origin.slope != 0:
+        return line.search(search, first)
+    # Squares may have left the dtype's range although the direction is sound.
+    unit = direction.abs().max().item()
+    if not 0 < unit < math.inf:
+        return None
+    step = ParameterLine(problem, start, direction / unit).search(search, first * unit)
+    if step is not None:
+        step.size /= unit
+    return step

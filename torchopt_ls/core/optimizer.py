@@ -1,0 +1,330 @@
+"""The base class: torch's optimiser interface on top of the driver."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar, TypedDict
+
+import torch
+from torch import Tensor
+
+from . import checkpoint, checks, groups
+from .callbacks import Audience, Callback, RunInfo, as_callbacks
+from .closure import MISSING_CLOSURE, Closure, Surroundings
+from .criteria import AnyOf, Criterion, from_tolerances
+from .driver import Driver
+from .examine import examine
+from .objective import Objective
+from .points import Point, Step
+from .problem import Problem, Task
+from .progress import ProgressBar
+from .ranks import Ranks, world_size
+from .records import ConvergenceWarning, Result, Status, Stop, warn_unless_converged
+from .regions import Region
+from .scales import Scales
+from .vector import FlatVector, check_parameter
+
+if TYPE_CHECKING:
+    from torch.optim.optimizer import ParamsT
+
+
+class RunOptions(TypedDict, total=False):
+    stop: Criterion | Sequence[Criterion] | None
+    maximize: bool
+    callbacks: Callback | Iterable[Callback]
+    process_group: Any
+    replay_random: bool
+
+
+class Options(RunOptions, total=False):
+    max_iter: int
+    max_eval: int | None
+    tolerance_grad: float | None
+    tolerance_change: float | None
+
+
+class Optimizer(torch.optim.Optimizer):
+    """The base of every method. It treats all parameters as one vector.
+
+    These keywords are common to all methods.
+
+    Args:
+        max_iter: iterations in one ``step``.
+        max_eval: closure calls in one ``step``. It is never passed.
+        tolerance_grad: stop when the largest gradient entry is at most this.
+        tolerance_change: stop when the largest change in a parameter, or the change in the
+            loss, is at most this.
+        stop: a :class:`Criterion`, or a list of which any may hold. With no tolerance and no
+            criterion, a run goes on until the estimated relative distance to the optimum is
+            4e-11 (3e-6 in float32), or until rounding allows no more.
+        maximize: find a maximum.
+        callbacks: functions of an :class:`Iteration`. One that returns ``True`` stops the run.
+        process_group: average loss and gradient over these ranks, so that all decide alike.
+        replay_random: start each closure call of a step from the same state of torch's random
+            streams, so that dropout draws the same masks.
+
+    Attributes:
+        result: the :class:`Result` of the latest ``step`` or ``solve``.
+        callbacks: the list of callbacks, which may be changed between calls.
+    """
+
+    problem_type: ClassVar[type[Problem]] = Problem
+    group_options: ClassVar[tuple[str, ...]] = ("lr",)  # those that groups may differ in
+    float64_state: ClassVar[tuple[str, ...]] = ()  # memory that keeps its dtype when loaded
+
+    def __init__(
+        self,
+        params: ParamsT,
+        defaults: dict[str, Any],
+        *,
+        max_iter: int = 1,
+        max_eval: int | None = None,
+        tolerance_grad: float | None = None,
+        tolerance_change: float | None = None,
+        stop: Criterion | Sequence[Criterion] | None = None,
+        maximize: bool = False,
+        callbacks: Callback | Iterable[Callback] = (),
+        process_group: Any = None,
+        replay_random: bool = False,
+    ) -> None:
+        tolerances = {"tolerance_grad": tolerance_grad, "tolerance_change": tolerance_change}
+        common = {
+            "max_iter": checks.count("max_iter", max_iter, least=0),
+            "max_eval": None if max_eval is None else checks.count("max_eval", max_eval),
+            **{k: None if v is None else checks.number(k, v) for k, v in tolerances.items()},
+            "maximize": bool(maximize),
+            "replay_random": bool(replay_random),
+        }
+        if stop is not None and not isinstance(stop, Criterion):
+            stop = AnyOf(*stop) if isinstance(stop, list | tuple) else AnyOf(stop)  # type: ignore[arg-type]
+        self.stop = stop
+        self.callbacks = as_callbacks(callbacks)
+        self.ranks = Ranks(process_group)
+        self.result: Result | None = None
+        self.seconds = 0.0
+        self.warned: set[str] = set()
+        own = {**common, **defaults}
+        self.common_options = [name for name in own if name not in self.group_options]
+        super().__init__(params, own)
+
+    # What a method defines.
+
+    def advance(self, problem: Problem, point: Point) -> Step | None:
+        """Find the next iterate and learn from it. ``None`` means that no step was found."""
+        raise NotImplementedError
+
+    def restart(self) -> bool:
+        """Forget what was learnt. Returns whether another try could now go differently."""
+        learnt = bool(self.memory)
+        self.memory.clear()
+        self.shared["resets"] += learnt
+        return learnt
+
+    def escape(self, problem: Problem, point: Point) -> Step | None:
+        """A step away from a stationary point that is not a minimum."""
+        return None
+
+    def examine(self, problem: Problem, point: Point, claim: Stop) -> Stop | Step:
+        """The verdict on a point from which the method gets no further."""
+        return examine(problem, point, claim)
+
+    def extras(self, problem: Problem, step: Step) -> dict[str, float]:
+        """Figures for the iteration record. Called only if there is a callback."""
+        return {"resets": self.shared["resets"]}
+
+    def region(self, vector: FlatVector, closure: Closure) -> Region:
+        """The bounds or penalty that the method treats exactly."""
+        if isinstance(closure, Objective) and closure.l1_weights():
+            raise ValueError(
+                f"{type(self).__name__} needs a smooth loss, but this objective has an l1 penalty. "
+                "Use ProximalGradient, or fit."
+            )
+        return Region()
+
+    def check_size(self, vector: FlatVector) -> None:
+        """Refuse a problem that is too large for the method."""
+
+    def step_without_closure(self, vector: FlatVector) -> None:
+        """Move by the gradient already in ``.grad``, where the method can."""
+        raise ValueError(MISSING_CLOSURE.format(name=type(self).__name__))
+
+    # What a method may use.
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self.param_groups[0]
+
+    @property
+    def shared(self) -> dict[str, Any]:
+        """All state, under the first parameter and with the counters' names as in torch's LBFGS."""
+        state = self.state[next(p for group in self.param_groups for p in group["params"])]
+        if not state:
+            state.update(n_iter=0, func_evals=0, resets=0, skipped=0, last_length=0.0)
+            state.update(layout=[], seen={}, memory={})
+        return state
+
+    @property
+    def memory(self) -> dict[str, Any]:
+        """What the method has learnt: tensors and plain values, cleared by a restart."""
+        return self.shared["memory"]
+
+    def trainable(self) -> list[Tensor]:
+        return [p for p in self._parameters() if p.requires_grad and p.numel()]
+
+    def settings(self) -> dict[str, Any]:
+        """The settings, for a report."""
+        listed = {name: self.options[name] for name in self.defaults if name != "differentiable"}
+        return {**listed, "stop": self.stop}
+
+    # What a user calls.
+
+    def step(self, closure: Closure | None = None) -> Any:
+        """Take up to ``max_iter`` iterations. Returns the loss at entry, as torch does.
+
+        Args:
+            closure: returns the loss, with or without calling ``backward()``; or an objective.
+        """
+        if closure is None:
+            with torch.no_grad():
+                return self.step_without_closure(self.flat_vector())
+        options = self.options
+        problem = self.problem(closure, options["max_eval"])
+        result = self._run(problem, options["max_iter"], self.callbacks, whole=False)
+        failed = result.status in (Status.LINE_SEARCH_FAILED, Status.NON_FINITE)
+        if failed and not result.iterations:
+            self._warn_once("stuck", f"step() did not move. {result.message}", ConvergenceWarning)
+        return problem.first_returned
+
+    def solve(
+        self, closure: Closure, max_iter: int = 10_000, max_eval: int | None = None, progress: bool = False
+    ) -> Result:
+        """Run to the end. Warns with :class:`ConvergenceWarning` if that is not convergence.
+
+        Args:
+            closure: as for ``step``. It must compute the same function throughout.
+            max_iter: the most iterations, in place of the limit for one ``step``.
+            max_eval: the most closure calls, in place of the limit for one ``step``.
+            progress: show a bar with the loss and gradient norm.
+        """
+        bar = [ProgressBar()] if progress else []
+        return warn_unless_converged(self.solve_quietly(closure, max_iter, max_eval, bar))
+
+    def solve_quietly(
+        self, closure: Closure, max_iter: int, max_eval: int | None = None, callbacks: Sequence[Callback] = ()
+    ) -> Result:
+        """``solve`` for the library's own solvers, which report in their own way."""
+        max_iter = checks.count("max_iter", max_iter, least=0)
+        problem = self.problem(closure, None if max_eval is None else checks.count("max_eval", max_eval))
+        return self._run(problem, max_iter, [*self.callbacks, *callbacks], whole=True)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add parameters. What the method had learnt about the shorter vector is dropped."""
+        super().add_param_group(param_group)
+        try:
+            self.check_group(self.param_groups[-1])
+            groups.require_agreement(self.param_groups, self.common_options)
+            if trainable := self.trainable():
+                self.check_size(FlatVector(trainable))
+        except Exception:
+            self.param_groups.pop()
+            raise
+
+    def check_group(self, group: dict[str, Any]) -> None:
+        """Validate a new group's settings, and make them plain values."""
+        group["lr"] = checks.number("lr", group["lr"])
+        for parameter in group["params"]:
+            check_parameter(parameter)
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of the state, in tensors and plain values, with a format version."""
+        return checkpoint.export(super().state_dict(), self._stored_name(), self.param_groups)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume from ``state_dict()``. One of another method or shape is refused."""
+        checkpoint.validate(state_dict, self._stored_name(), self.param_groups)
+        vector = FlatVector(self.trainable() or self._parameters())
+        # torch would cast all state to the first parameter's dtype, so it gets the groups alone.
+        state = checkpoint.convert(state_dict["state"], vector.device, vector.dtype, self.float64_state)
+        super().load_state_dict({"state": {}, "param_groups": state_dict["param_groups"]})
+        for entry in state.values():
+            self.shared.update(entry)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # torch keeps only its own three fields. A scheduler's wrapper of `step` must not follow.
+        return {k: v for k, v in vars(self).items() if not k.startswith("_") and k != "step"}
+
+    def _stored_name(self) -> str:
+        """The library's class behind a user's subclass or a framework's wrapper."""
+        own = (c for c in type(self).__mro__ if c.__module__.startswith("torchopt_ls.optim."))
+        return next(own, type(self)).__name__
+
+    def _parameters(self) -> list[Tensor]:
+        return [parameter for group in self.param_groups for parameter in group["params"]]
+
+    def flat_vector(self) -> FlatVector:
+        """The parameters as they now are: they may have been frozen, moved or cast since."""
+        groups.require_agreement(self.param_groups, self.common_options)
+        vector = FlatVector(self.trainable())
+        for parameter in vector.parameters:
+            check_parameter(parameter)
+        self.check_size(vector)
+        active, state = set(vector.parameters), self.shared
+        layout = [p.numel() if p in active else 0 for p in self._parameters()]
+        if layout != state["layout"]:
+            state.update(layout=layout, seen={}, memory={})
+        if getattr(self, "_placed", None) != (vector.device, vector.dtype):
+            state.update(checkpoint.convert(state, vector.device, vector.dtype, self.float64_state))
+            self._placed = vector.device, vector.dtype
+        return vector
+
+    def problem(self, closure: Closure, max_eval: int | None) -> Problem:
+        if not callable(closure):
+            raise TypeError(MISSING_CLOSURE.format(name=type(self).__name__))
+        if self.ranks.group is None and world_size() > 1:
+            self._warn_once(
+                "ranks",
+                f"{world_size()} ranks are running, but {type(self).__name__} has no process_group, so "
+                "they may decide differently and hang. Pass process_group=torch.distributed.group.WORLD.",
+                UserWarning,
+            )
+        vector, options = self.flat_vector(), self.options
+        region, scales = self.region(vector, closure), Scales(self.shared["seen"])
+        surroundings = Surroundings(vector.device, options["replay_random"])
+        return self.problem_type(
+            Task(vector, closure, region, self.ranks, surroundings, scales, options["maximize"], max_eval)
+        )
+
+    def _run(self, problem: Problem, max_iter: int, callbacks: Sequence[Callback], whole: bool) -> Result:
+        options = self.options
+        criterion = from_tolerances(self.stop, options["tolerance_grad"], options["tolerance_change"])
+
+        def describe() -> RunInfo:
+            named = self._named_parameters(problem.objective)
+            return RunInfo(type(self).__name__, self.settings(), named, problem.task.closure, whole)
+
+        with Audience(callbacks, describe) as audience:
+            with problem.task.surroundings.of_optimizer():
+                result = Driver(self, problem, criterion, audience, max_iter).run()
+                if whole and problem.objective is not None:
+                    result = _with_diagnosis(result, problem.objective)
+            self.result = audience.result = result
+        return result
+
+    def _named_parameters(self, objective: Objective | None) -> dict[str, Tensor]:
+        names = {p: name for name, p in objective.named_parameters()} if objective else {}
+        for group in self.param_groups:
+            names.update(zip(group["params"], group.get("param_names", ()), strict=False))
+        return {names.get(p, str(index)): p for index, p in enumerate(self._parameters())}
+
+    def _warn_once(self, topic: str, message: str, category: type[Warning]) -> None:
+        if topic not in self.warned:
+            self.warned.add(topic)
+            warnings.warn(message, category, stacklevel=4)
+
+
+def _with_diagnosis(result: Result, objective: Objective) -> Result:
+    interrupted = result.status in (Status.STOPPED, Status.NON_FINITE)
+    reason = None if interrupted else objective.why_unbounded()
+    return result if reason is None else replace(result, status=Status.UNBOUNDED, message=reason)

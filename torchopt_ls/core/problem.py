@@ -1,0 +1,198 @@
+"""The function being minimised: the closure, evaluated at flat vectors within a budget."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .closure import Closure, Surroundings, as_loss
+from .objective import Objective
+from .points import Point
+from .ranks import Ranks
+from .records import Halt, SearchRecord, Status
+from .regions import Region
+from .scales import Scales
+from .vector import FlatVector, length, read_scalars
+
+FLOAT32_EPS = torch.finfo(torch.float32).eps
+
+
+@dataclass
+class Task:
+    """What one call of ``step`` or ``solve`` was asked to minimise."""
+
+    vector: FlatVector
+    closure: Closure
+    region: Region
+    ranks: Ranks
+    surroundings: Surroundings
+    scales: Scales
+    maximize: bool
+    max_eval: int | None
+
+
+class Problem:
+    """Evaluates all three forms of closure, and counts the calls."""
+
+    gradient_optional = False
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        self.vector, self.region, self.ranks = task.vector, task.region, task.ranks
+        self.scales = task.scales
+        self.objective = task.closure if isinstance(task.closure, Objective) else None
+        self.analytic = self.objective is not None and _same(self.objective, self.vector)
+        self.evaluations = 0
+        self.first_returned: Any = None
+        self.latest: Point | None = None  # where the parameters are, if that is known
+        self.failed_search: SearchRecord | None = None
+        self._loss_eps = self.vector.eps
+        self._deferred: Tensor | None = None  # a loss whose backward pass has not run
+        self._has_grad = [True] * len(self.vector.parameters)
+        self._no_gradient = torch.empty(0, device=self.vector.device)
+
+    @property
+    def exhausted(self) -> bool:
+        return self.task.max_eval is not None and self.evaluations >= self.task.max_eval
+
+    def start(self, x: Tensor) -> Point:
+        point = self.evaluate(x)
+        # A loss computed in float32 limits float64 parameters too.
+        eps = max(self.vector.eps, min(self._loss_eps, FLOAT32_EPS))
+        self.scales.enter(point, eps, max(eps, self._loss_eps))
+        return point
+
+    def evaluate(self, x: Tensor, direction: Tensor | None = None, *, gradient: bool = True) -> Point:
+        """Call the closure at ``x``. With ``gradient=False`` a backward pass may be put off."""
+        self.require_budget()
+        x = self._move(self.region.project(x))
+        self.evaluations += 1
+        loss, slopes = self.call(gradient or self.ranks.size > 1)
+        self._loss_eps = torch.finfo(loss.dtype).eps
+        loss = loss.detach().reshape(()).to(x.device)
+        if self.ranks.size > 1:
+            loss, slopes = self._average(loss, slopes)
+        self.latest = point = Point(x, math.nan, math.nan, self._no_gradient)
+        penalty = self.region.penalty(x)
+        scalars = [loss, length(x)] if penalty is None else [loss, length(x), penalty]
+        value, point.x_norm, *rest = self._measure(point, slopes, direction, scalars)
+        point.penalty = rest[0] if rest else 0.0
+        point.loss = (-value if self.task.maximize else value) + point.penalty
+        point.finite = point.finite and math.isfinite(point.loss) and not math.isnan(point.x_norm)
+        return point
+
+    def add_gradient(self, point: Point, direction: Tensor | None = None) -> None:
+        """Run the backward pass that ``evaluate`` put off for the latest point."""
+        if self._deferred is not None and point is self.latest:
+            loss, self._deferred = self._deferred, None
+            self._measure(point, self.backward(loss), direction, [])
+
+    def require_budget(self) -> None:
+        if self.exhausted:
+            message = f"All max_eval={self.task.max_eval} closure calls are used. Raise max_eval."
+            raise Halt(Status.MAX_EVAL, message)
+
+    def call(self, gradient: bool) -> tuple[Tensor, Tensor | None]:
+        """The closure's loss at the current parameters, and its gradient unless put off."""
+        if self.objective is not None and self.analytic:
+            shortcut = self.objective.loss_and_gradient()
+            if shortcut is not None:
+                self.note_returned(shortcut[0])
+                return shortcut[0], shortcut[1].to(self.vector.dtype)
+        returned = self.run_closure()
+        self.note_returned(returned)
+        loss = as_loss(returned, self.vector.device)
+        if any(parameter.grad is not None for parameter in self.vector.parameters):
+            return loss, self.gather_gradient()
+        if not loss.requires_grad:
+            return loss, self._without_gradient(loss)
+        if gradient:
+            return loss, self.backward(loss)
+        self._deferred = loss
+        return loss, None
+
+    def run_closure(self) -> Any:
+        closure = self.task.closure if self.objective is None else self.objective.smooth_loss
+        return self.task.surroundings.call(closure)
+
+    def clear_gradients(self) -> None:
+        for parameter in self.vector.parameters:
+            parameter.grad = None
+
+    def backward(self, loss: Tensor, retain_graph: bool = False) -> Tensor:
+        # DistributedDataParallel waits for the gradients of all its parameters, ours or not.
+        inputs = None if self.ranks.size > 1 else self.vector.parameters
+        torch.autograd.backward(loss, inputs=inputs, retain_graph=retain_graph)
+        return self.gather_gradient()
+
+    def gather_gradient(self) -> Tensor:
+        gradients = [parameter.grad for parameter in self.vector.parameters]
+        self._has_grad = [gradient is not None for gradient in gradients]
+        return self.vector.flatten(gradients)
+
+    def note_returned(self, returned: Any) -> None:
+        if self.first_returned is None:
+            self.first_returned = returned.detach() if isinstance(returned, Tensor) else returned
+
+    def settle(self, x: Tensor, point: Point | None) -> None:
+        """Leave the parameters at ``x``, and ``.grad`` at that point's gradient or ``None``."""
+        in_place = point is not None and point is self.latest
+        if not in_place:
+            self._move(x)
+        if point is None or not point.has_gradient:
+            return
+        parameters = self.vector.parameters
+        if in_place and self.ranks.size == 1 and any(p.grad is not None for p in parameters):
+            return
+        pieces = self.vector.unflatten(-point.gradient if self.task.maximize else point.gradient)
+        for parameter, piece, used in zip(parameters, pieces, self._has_grad, strict=True):
+            parameter.grad = torch.empty_like(parameter).copy_(piece) if used else None
+
+    def _move(self, x: Tensor) -> Tensor:
+        self.latest = self._deferred = None
+        self.vector.write(x)
+        self.clear_gradients()
+        return self.vector.read() if self.vector.mixed else x
+
+    def _measure(
+        self, point: Point, gradient: Tensor | None, direction: Tensor | None, scalars: list[Tensor]
+    ) -> list[float]:
+        """Give the point its gradient, and read ``scalars`` in the same transfer."""
+        if gradient is None:
+            return read_scalars(*scalars)
+        point.gradient = gradient = -gradient if self.task.maximize else gradient
+        steepest = self.region.steepest(point.x, gradient)
+        if steepest is not gradient:
+            steepest = steepest + 0 * gradient  # a bound must not hide a NaN
+        if direction is not None:
+            scalars = [*scalars, self.region.slope(point.x, gradient, direction)]
+        *values, lowest, highest = read_scalars(*scalars, *steepest.aminmax())
+        point.grad_norm = max(abs(lowest), abs(highest))
+        if direction is not None:
+            point.slope = values.pop()
+        point.finite = point.finite and (self.gradient_optional or math.isfinite(point.grad_norm))
+        return values
+
+    def _average(self, loss: Tensor, gradient: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        if gradient is None:
+            return self.ranks.mean(loss), None
+        loss, gradient = self.ranks.sum_all(loss.to(gradient.dtype), gradient)
+        return loss / self.ranks.size, gradient / self.ranks.size
+
+    def _without_gradient(self, loss: Tensor) -> Tensor | None:
+        if self.gradient_optional:
+            return None
+        if not torch.isfinite(loss):  # a closure may return inf outside its domain
+            return self.gather_gradient()
+        raise ValueError(
+            "closure gave no gradient for any parameter. Call loss.backward() in it, or return "
+            "a loss that depends on the parameters and is not detached."
+        )
+
+
+def _same(objective: Objective, vector: FlatVector) -> bool:
+    return list(map(id, objective.parameters())) == list(map(id, vector.parameters))

@@ -1,0 +1,81 @@
+"""Closures that return residuals, and their Jacobians."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from . import checks, derivatives
+from .points import Point
+from .problem import Problem, Task
+
+ADVICE = "Use fewer residuals, or LBFGS on their sum of squares, or raise max_bytes."
+
+
+class ResidualProblem(Problem):
+    """The loss ``sum(r**2) / 2`` of the residuals ``r`` that the closure returns."""
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self.residuals = torch.empty(0, device=task.vector.device)
+
+    def call(self, gradient: bool) -> tuple[Tensor, Tensor | None]:
+        closure = self.task.closure if self.objective is None else self.objective.residuals
+        with torch.enable_grad():
+            self.residuals = _as_vector(self.task.surroundings.call(closure))
+            loss = self.residuals.dot(self.residuals) / 2
+        if any(parameter.grad is not None for parameter in self.vector.parameters):
+            raise ValueError("closure must return the residuals, without calling backward()")
+        if not loss.requires_grad:
+            raise ValueError("closure must return residuals that depend on the parameters")
+        self.note_returned(loss)
+        return loss, self.backward(loss, retain_graph=True)
+
+    def linearise(self, point: Point, chunk: int, max_bytes: int) -> tuple[Tensor, Tensor]:
+        """``J`` and ``r``, or with several ranks a smaller pair with their mean ``J'J`` and ``J'r``."""
+        if point is not self.latest:
+            self.evaluate(point.x)
+        residuals, size = self.residuals, self.vector.size
+        checks.matrix_fits("The Jacobian", len(residuals), size, self.vector.dtype, max_bytes, ADVICE)
+        matrix = self._by_columns(chunk) if len(residuals) > max(size, chunk) else None
+        if matrix is None:
+            matrix = derivatives.jacobian(residuals, self.vector.parameters, self.vector.flatten, chunk)
+        values = residuals.detach().to(matrix.dtype)
+        if self.ranks.size == 1:
+            return matrix, values
+        checks.matrix_fits("The Jacobian", self.ranks.size * size, size, self.vector.dtype, max_bytes, ADVICE)
+        reduced = torch.linalg.qr(torch.column_stack([matrix, values]), mode="r").R
+        padded = torch.nn.functional.pad(reduced, (0, 0, 0, size + 1 - len(reduced)))
+        joined = self.ranks.stack(padded).flatten(0, 1) / self.ranks.size**0.5
+        return joined[:, :-1], joined[:, -1]
+
+    def _by_columns(self, chunk: int) -> Tensor | None:
+        """``J'u`` is linear in ``u``, so differentiating it takes a pass for each unknown, not residual."""
+        residuals, parameters = self.residuals, self.vector.parameters
+        seed = torch.ones_like(residuals, requires_grad=True)
+        try:
+            with torch.enable_grad():
+                parts = torch.autograd.grad(residuals, parameters, seed, create_graph=True, allow_unused=True)
+                pulled = self.vector.flatten(parts)
+            matrix = derivatives.jacobian(pulled, [seed], _only, chunk).T.to(self.vector.dtype)
+        except RuntimeError:  # an operator with no second derivative
+            return None
+        # The columns must add up to J'1. They do not if part of a backward pass hid from autograd.
+        gap = (matrix.sum(dim=0) - pulled).abs()
+        return matrix if (gap <= self.scales.eps**0.5 * matrix.abs().sum(dim=0)).all() else None
+
+
+def _only(parts: Sequence[Tensor | None], batch: tuple[int, ...]) -> Tensor:
+    if parts[0] is None:
+        raise RuntimeError("the gradient is not differentiable")
+    return parts[0]
+
+
+def _as_vector(returned: object) -> Tensor:
+    pieces = list(returned) if isinstance(returned, list | tuple) else [returned]
+    if not pieces or not all(isinstance(piece, Tensor) for piece in pieces):
+        raise TypeError(f"closure must return a tensor of residuals, or several, got {type(returned).__name__}")
+    real = [torch.view_as_real(p.resolve_conj()) if p.is_complex() else p for p in pieces]
+    return torch.cat([piece.reshape(-1) for piece in real])

@@ -1,0 +1,95 @@
+"""All of an optimiser's parameters as one real vector."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+SUPPORTED = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+
+
+def check_parameter(parameter: Tensor) -> None:
+    # FSDP2 shards are DTensors, which have placements; FSDP1 marks those that it flattens.
+    if any(hasattr(parameter, mark) for mark in ("placements", "_fsdp_flattened", "_is_flat_param")):
+        raise ValueError(
+            "params holds sharded (FSDP or DTensor) parameters, which are not supported: each "
+            "rank needs the whole vector. Use DistributedDataParallel with process_group=."
+        )
+    if parameter.requires_grad and parameter.dtype not in SUPPORTED:
+        raise ValueError(
+            f"params holds a {parameter.dtype} parameter, which is too coarse for a line search. "
+            "Keep the parameters in float32 (model.float()) and use torch.autocast in the closure."
+        )
+
+
+class FlatVector:
+    """Reads and writes parameters as one vector of their widest real dtype.
+
+    Entries are in logical order whatever the strides, and a complex entry counts as two.
+    """
+
+    def __init__(self, parameters: Iterable[Tensor]) -> None:
+        self.parameters = list(dict.fromkeys(parameters))  # tied weights count once
+        if not self.parameters:
+            raise ValueError("params holds no parameter with requires_grad=True")
+        devices = {parameter.device for parameter in self.parameters}
+        if len(devices) > 1:
+            raise ValueError(f"params must be on one device, got {sorted(map(str, devices))}")
+        self.device = devices.pop()
+        dtypes = {parameter.dtype.to_real() for parameter in self.parameters}
+        self.dtype = functools.reduce(torch.promote_types, dtypes)
+        self.mixed = len(dtypes) > 1
+        self.eps = max(torch.finfo(dtype).eps for dtype in dtypes)
+        self.sizes = [p.numel() * (2 if p.is_complex() else 1) for p in self.parameters]
+        self.size = sum(self.sizes)
+
+    def read(self) -> Tensor:
+        return self.flatten([parameter.detach() for parameter in self.parameters])
+
+    def write(self, x: Tensor) -> None:
+        for parameter, piece in zip(self.parameters, self.unflatten(x), strict=True):
+            parameter.copy_(piece)
+
+    def flatten(self, tensors: Sequence[Tensor | None], batch: tuple[int, ...] = ()) -> Tensor:
+        """One tensor for each parameter (``None`` for zeros) as a new vector, or a batch of them."""
+        pieces = []
+        for tensor, size in zip(tensors, self.sizes, strict=True):
+            if tensor is None:
+                tensor = torch.zeros((*batch, size), dtype=self.dtype, device=self.device)
+            elif tensor.layout != torch.strided:
+                tensor = tensor.to_dense()
+            if tensor.is_complex():
+                tensor = torch.view_as_real(tensor.resolve_conj())
+            pieces.append(tensor.reshape(*batch, size))
+        return torch.cat(pieces, dim=-1)
+
+    def unflatten(self, x: Tensor) -> list[Tensor]:
+        pieces = x.split_with_sizes(self.sizes) if len(self.sizes) > 1 else (x,)
+        return [
+            torch.complex(piece[0::2], piece[1::2]).view(parameter.shape)
+            if parameter.is_complex()
+            else piece.view(parameter.shape)
+            for parameter, piece in zip(self.parameters, pieces, strict=True)
+        ]
+
+    def spread(self, values: Sequence[float]) -> Tensor:
+        """A vector that holds each parameter's number in all of its entries."""
+        return torch.cat(
+            [
+                torch.full((size,), value, dtype=self.dtype, device=self.device)
+                for size, value in zip(self.sizes, values, strict=True)
+            ]
+        )
+
+
+def read_scalars(*scalars: Tensor) -> list[float]:
+    """Bring several scalars to the host in one transfer."""
+    return torch.stack(scalars).tolist()
+
+
+def length(vector: Tensor) -> Tensor:
+    """The Euclidean norm, by the fastest route on a CPU."""
+    return vector.dot(vector).sqrt()

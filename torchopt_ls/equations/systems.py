@@ -1,0 +1,95 @@
+"""Newton's method for a system of equations."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.callbacks import Callback
+from ..core.criteria import compare
+from ..core.records import Result, Status, warn_unless_converged
+from ..objectives.inputs import as_floats
+from ..optim.gauss_newton import GaussNewton
+from ..optim.levenberg_marquardt import LevenbergMarquardt
+from ..optim.linearised import LeastSquaresMethod
+from .result import RootResult
+
+# Full Newton steps that may be spent on leaving a local minimum of the residual's norm.
+BOLD_ITERATIONS = 200
+
+
+def root(
+    function: Callable[[Tensor], Any],
+    x0: Any,
+    *,
+    tolerance: float | None = None,
+    max_iter: int = 1000,
+    callbacks: Callback | Iterable[Callback] = (),
+) -> RootResult:
+    """Solve ``function(x) = 0`` by Newton's steps ``J s = -function(x)``, within a trust region.
+
+    If that ends in a local minimum of the residual's norm, full Newton steps try to leave it.
+    A point is called a root only if each residual is as small as rounding explains. Otherwise
+    the result says so, and there is a :class:`ConvergenceWarning`.
+
+    Args:
+        function: takes a tensor shaped like ``x0`` and returns the residuals, by torch operators.
+        x0: the start. It is not changed.
+        tolerance: the largest absolute residual to accept, in place of the test above.
+        max_iter: the most iterations.
+        callbacks: as for an optimiser. They see half the sum of squared residuals.
+    """
+    start = as_floats("x0", x0)
+    x = start.clone().requires_grad_()
+    safe = LevenbergMarquardt([x], callbacks=callbacks)
+    runs = [safe.solve_quietly(lambda: function(x), max_iter)]
+    found, residual, text = _is_root(safe, function, x, start, tolerance)
+    left = max_iter - runs[0].iterations
+    if not found and left and runs[0].status not in (Status.STOPPED, Status.NON_FINITE):
+        other = start.clone().requires_grad_()
+        bold = GaussNewton([other], line_search=None, callbacks=callbacks)
+        runs.append(bold.solve_quietly(lambda: function(other), min(left, BOLD_ITERATIONS)))
+        if (second := _is_root(bold, function, other, start, tolerance))[0]:
+            x, (found, residual, text) = other, second
+    status, message = _verdict(runs[0], found, text)
+    counts = sum(run.iterations for run in runs), sum(run.evaluations + 1 for run in runs)
+    solution = x.item() if isinstance(x0, Real) else x.detach()
+    result = RootResult(status, message, residual, runs[-1 if found else 0].grad_norm, *counts, x=solution)
+    warn_unless_converged(result)
+    return result
+
+
+@torch.no_grad()
+def _is_root(
+    method: LeastSquaresMethod, function: Callable[[Tensor], Any], x: Tensor, start: Tensor, tolerance: float | None
+) -> tuple[bool, float, str]:
+    """Whether each residual is within what a tiny relative change in ``x`` would make of it."""
+    problem = method.problem(lambda: function(x), None)
+    point = problem.start(problem.vector.read())
+    jacobian, residuals, _ = method.linearise(problem, point)
+    largest = residuals.abs().max().item()
+    if tolerance is not None or not math.isfinite(largest):
+        met, text = compare("largest residual", largest, tolerance or 0.0)
+        return met, largest, text
+    eps = problem.vector.eps
+    # A root at 0 has no size of its own, so the start lends it a little.
+    sizes = point.x.abs() + eps**0.25 * start.abs().max().clamp(max=1)
+    shares = (residuals.abs() / jacobian.abs().mv(sizes)).masked_fill(residuals == 0, 0)
+    met, text = compare("relative to its terms", shares.max().item(), eps**0.65)
+    return met, largest, f"largest residual {largest:.3g}; {text}"
+
+
+def _verdict(run: Result, found: bool, text: str) -> tuple[Status, str]:
+    if found:
+        return Status.CONVERGED, f"This is a root: {text}."
+    if not run.converged:
+        return run.status, f"This is not a root: {text}. {run.message}"
+    return (
+        Status.LINE_SEARCH_FAILED,
+        f"This is not a root, but a local minimum of the residual's norm: {text}. There may be no root; try another start.",
+    )

@@ -1,0 +1,1 @@
+"""``fit``: which method for which objective, and the structured solvers."""

@@ -1,0 +1,87 @@
+"""A model's loss in the coordinates that a solver chose, as an objective for the optimisers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from ..core.objective import Objective
+from ..core.records import Halt, Status
+from ..objectives.huber import ScaleSearch
+from ..objectives.linear_loss import LinearLoss
+from ..objectives.pointwise import Huber
+from .roots import Root
+
+
+class Inner(Objective):
+    """``loss(theta)``, with ``theta = start + P u`` if there is a root ``P`` and ``u`` otherwise.
+
+    With several ranks each sees the same sums and so takes the same decisions. A wish to stop
+    travels with the next pass.
+    """
+
+    def __init__(
+        self,
+        loss: LinearLoss,
+        start: Tensor,
+        root: Root | None = None,
+        *,
+        lasso: Tensor | None = None,
+        gram: Tensor | None = None,
+        scale_search: ScaleSearch | None = None,
+    ) -> None:
+        super().__init__()
+        self.u = nn.Parameter(start.clone() if root is None else torch.zeros_like(start))
+        # Plain attributes: nn.Module's bookkeeping is a visible share of a small fit.
+        vars(self).update(loss=loss, start=start, root=root, lasso=lasso, gram=gram, scale_search=scale_search)
+        vars(self).update(convex=loss.rows.convex, wants_stop=False)
+
+    loss: LinearLoss
+    start: Tensor
+    root: Root | None
+    lasso: Tensor | None
+    gram: Tensor | None  # with the rows' weights: the Hessian of a quadratic loss
+    scale_search: ScaleSearch | None
+    wants_stop: bool
+
+    def theta(self) -> Tensor:
+        u = self.u.detach()
+        return u.clone() if self.root is None else self.start + self.root.times(u)
+
+    def theta_gradient(self) -> Tensor:
+        gradient = torch.full_like(self.u, torch.nan) if self.u.grad is None else self.u.grad
+        return gradient if self.root is None else self.root.transposed_solve(gradient)
+
+    def loss_and_gradient(self) -> tuple[Tensor, Tensor]:
+        theta, features = self.theta(), self.loss.features
+        riders = [theta.new_tensor(float(self.wants_stop))] if features.ranks.size > 1 else []
+        value, gradient, *stops = self.loss.value_and_gradient(theta, *riders)
+        if stops and stops[0].item():
+            raise Halt(Status.STOPPED, "A callback stopped the run.")
+        # The loss's dtype tells the optimiser how much rounding to expect.
+        return value.to(features.design.dtype), gradient if self.root is None else self.root.transposed_times(gradient)
+
+    def hessian_operator(self) -> Callable[[Tensor], Tensor]:
+        multiply, root = self.loss.hessian_operator(self.theta()), self.root
+        return multiply if root is None else lambda u: root.transposed_times(multiply(root.times(u)))
+
+    def hessian(self) -> Tensor:
+        assert self.root is None
+        if self.gram is not None and self.loss.rows.quadratic:
+            return self.loss.with_ridge(self.gram)
+        return self.loss.hessian(self.u.detach())
+
+    def l1_weights(self) -> dict[Tensor, float | Tensor]:
+        return {} if self.lasso is None else {self.u: self.lasso}
+
+    def retune(self) -> bool:
+        rows = self.loss.rows
+        if self.scale_search is None or not isinstance(rows, Huber):
+            return False
+        delta = self.scale_search.next_delta(rows, self.loss.features.times(self.theta()))
+        if delta is not None:
+            self.loss = replace(self.loss, rows=replace(rows, delta=delta))
+        return delta is not None

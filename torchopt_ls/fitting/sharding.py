@@ -1,0 +1,65 @@
+"""A regression whose rows are spread over several ranks."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+
+from torch import Tensor, nn
+
+from ..core.objective import Objective
+from ..core.optimizer import Optimizer
+from ..core.ranks import Ranks
+from ..objectives.huber import HuberRegression
+from ..objectives.linear_model import LinearModel
+from ..objectives.logistic import LogisticRegression
+from ..objectives.multinomial import MultinomialRegression
+from ..objectives.quantile import QuantileRegression
+
+
+def join_shards(model: nn.Module, ranks: Ranks) -> LinearModel:
+    """Check that every rank holds a part of the same model, and agree on its classes."""
+    if not isinstance(model, LinearModel) or isinstance(model, QuantileRegression):
+        raise ValueError(f"process_group is not supported by fit for {type(model).__name__}")
+    if isinstance(model, HuberRegression) and model.estimates_delta:
+        raise ValueError('process_group is not supported with delta="auto": give delta a number')
+    own = {
+        "class": type(model).__name__,
+        "columns": model.names() if model.column_names else model.columns,
+        "l1": model.l1,
+        "l2": model.l2,
+        "intercept": model.has_intercept,
+        "layout": (model.sparse, model.coef.dtype),
+        "delta": float(getattr(model, "delta", 0.0)),
+    }
+    shards = ranks.gather(own)
+    for name in own:
+        if any(shard[name] != own[name] for shard in shards):
+            raise ValueError(f"objective differs between ranks in its {name}: {[shard[name] for shard in shards]}")
+    if isinstance(model, LogisticRegression | MultinomialRegression):
+        model.share_classes(ranks)
+    return model
+
+
+class Shard(Objective):
+    """One rank's loss, scaled so that the mean over ranks is the whole loss with one penalty."""
+
+    def __init__(self, model: LinearModel, shards: int) -> None:
+        super().__init__()
+        self.model, self.shards, self.convex = model, shards, model.convex
+
+    def forward(self) -> Tensor:
+        penalty = self.model.l2 / 2 * self.model.coef.square().sum()
+        return self.shards * self.model.smooth_loss() - (self.shards - 1) * penalty
+
+    def l1_weights(self) -> dict[Tensor, float | Tensor]:
+        return self.model.l1_weights()
+
+
+@contextlib.contextmanager
+def across(optimizer: Optimizer, ranks: Ranks) -> Iterator[None]:
+    own, optimizer.ranks = optimizer.ranks, ranks
+    try:
+        yield
+    finally:
+        optimizer.ranks = own

@@ -1,0 +1,52 @@
+"""From near a quantile regression's optimum to the exact fit through as many rows as unknowns."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..objectives.design import ALL, DenseDesign
+from ..objectives.linear_loss import LinearLoss
+from ..objectives.pointwise import Pinball
+
+# Rows looked at for each unknown. Tied rows add no rank, so some are passed over.
+CANDIDATES = 50
+# A row adds rank if the earlier ones leave this share of its length.
+INDEPENDENT = 1e-7
+
+
+def nearest_vertex(loss: LinearLoss, theta: Tensor) -> tuple[Tensor, bool] | None:
+    """The fit through the nearest independent rows, and whether its duals prove it optimal."""
+    features, rows, design = loss.features, loss.rows, loss.features.design
+    assert isinstance(rows, Pinball) and isinstance(design, DenseDesign) and features.multiplier is not None
+    live = features.join(features.multiplier, theta.new_ones(())) > 0
+    if not live.any() or (loss.ridge is not None and loss.ridge[live].any()):  # a ridge's optimum is no vertex
+        return None
+    weights = rows.weigh(torch.ones_like(rows.y))
+    distances = (rows.y - features.times(theta)).abs().masked_fill(weights == 0, torch.inf)
+    nearest = distances.topk(min(CANDIDATES * len(theta), int(weights.count_nonzero())), largest=False).indices
+    candidates = features.rows_of(DenseDesign(design.matrix[nearest], design.shift, True).dense_rows(ALL))[:, live]
+    chosen = _independent_rows(candidates)
+    if chosen is None:
+        return None
+    basis, through = candidates[chosen], nearest[chosen]
+    vertex = torch.zeros_like(theta)
+    vertex[live] = torch.linalg.solve(basis, rows.y[through])
+    slopes = rows.value_and_slope(features.times(vertex))[1].index_fill_(0, through, 0.0)
+    duals = torch.linalg.solve(basis.T, features.transposed_times(slopes)[live]) / weights[through]
+    return vertex, bool(((duals >= rows.quantile - 1) & (duals <= rows.quantile)).all())
+
+
+def _independent_rows(matrix: Tensor) -> list[int] | None:
+    """The first rows that together have full rank, by Gram-Schmidt."""
+    unknowns = matrix.shape[1]
+    for count in (2 * unknowns, len(matrix)):
+        left, lengths = matrix[:count].clone(), matrix[:count].norm(dim=1)
+        chosen: list[int] = []
+        while len(chosen) < unknowns and len(fresh := (left.norm(dim=1) > INDEPENDENT * lengths).nonzero()):
+            chosen.append(int(fresh[0]))
+            unit = left[chosen[-1]] / left[chosen[-1]].norm()
+            left.addr_(left.mv(unit), unit, alpha=-1)
+        if len(chosen) == unknowns:
+            return chosen
+    return None

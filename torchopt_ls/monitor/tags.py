@@ -1,0 +1,82 @@
+"""What goes into TensorBoard under which tag. The tags are the same for every method."""
+
+from __future__ import annotations
+
+import math
+import re
+
+from ..core.callbacks import RunInfo
+from ..core.records import Iteration, Result
+
+
+def scalars(record: Iteration) -> list[tuple[dict[str, float], int]]:
+    """Figures by tag, with their horizontal position. One that a method lacks is NaN."""
+    by_iteration = {
+        "convergence/loss": record.loss,
+        "convergence/grad_norm": record.grad_norm,
+        "convergence/decrease": record.decrease,
+        # TensorBoard stores float32, and its own log axis is one switch for each chart.
+        "convergence_log10/gradient": _log10(record.grad_norm),
+        "convergence_log10/decrease": _log10(record.decrease),
+        "step/step_size": record.step_size,
+        "step/step_norm": record.step_norm,
+        "step/trials": record.trials,
+        "step/angle_degrees": record.angle,
+        "cost/evaluations": record.evaluations,
+        "cost/seconds": record.seconds,
+        **{f"method/{name}": value for name, value in record.extras.items()},
+    }
+    by_evaluation = {
+        "convergence_vs_evaluations/value": record.loss,
+        "convergence_vs_evaluations/log10_gradient": _log10(record.grad_norm),
+    }
+    return [(by_iteration, record.iteration), (by_evaluation, record.evaluations)]
+
+
+def settings_text(info: RunInfo) -> str:
+    lines = [f"method: {info.method}", *(f"{name}: {value}" for name, value in info.settings.items())]
+    if hasattr(info.objective, "extra_repr"):
+        lines.append(f"objective: {_objective_name(info)}({info.objective.extra_repr()})")
+    lines.append(f"unknowns: {sum(parameter.numel() for parameter in info.parameters.values())}")
+    return "\n".join(lines)
+
+
+def hyperparameters(info: RunInfo, result: Result) -> dict[str, str | float]:
+    """The same columns for every run, since TensorBoard takes them from the first that it reads."""
+    settings = info.settings
+    return {
+        "method": info.method,
+        "status": result.status.name,
+        "objective": _objective_name(info),
+        "line_search": type(settings["line_search"]).__name__ if settings.get("line_search") else "none",
+        "lr": float(settings.get("lr", 1.0)),
+        "options": ", ".join(f"{k}={v}" for k, v in settings.items() if k in COMPARED and v is not None),
+        "l2": float(getattr(info.objective, "l2", 0.0)),
+        "l1": float(getattr(info.objective, "l1", settings.get("l1", 0.0))),
+    }
+
+
+COMPARED = ("update", "history_size", "momentum", "modification", "solver", "shrink", "adaptive", "accelerate")
+
+
+def final_scalars(result: Result, last: Iteration | None) -> dict[str, float]:
+    return {
+        "result/final_value": result.loss,
+        "result/final_gradient": result.grad_norm,
+        "result/iterations": last.iteration if last else result.iterations,
+        "result/closure_calls": max(result.evaluations, last.evaluations if last else 0),
+        "result/total_time": last.seconds if last else 0.0,
+    }
+
+
+def as_typed(text: str) -> str:
+    """An indented code block, in which TensorBoard's Markdown shows every character as it is."""
+    return "\n".join(f"    {line}" for line in re.split(r"\r\n|[\r\n]", text.rstrip()))
+
+
+def _objective_name(info: RunInfo) -> str:
+    return type(info.objective).__name__ if hasattr(info.objective, "extra_repr") else "closure"
+
+
+def _log10(value: float) -> float:
+    return math.log10(value) if value > 0 else math.nan

@@ -1,0 +1,1 @@
+"""Statistical models, their criteria, input checks and data passes. No optimiser is known here."""

@@ -1,0 +1,245 @@
+"""The Bradley-Terry model of paired comparisons."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..core import checks
+from ..core.objective import Objective
+from . import inputs, labels, win_graph
+from .features import Features
+from .games import PairDesign, read_games
+from .linear_loss import AnalyticLoss, LinearLoss
+from .pointwise import Binomial
+from .ranking_mm import ranking_update
+from .standardise import solve_semidefinite
+from .summary import LARGEST_REPORT, Summary, summarise
+
+# A ranking of k items makes k (k - 1) / 2 pairs. More than this many in all are refused.
+MAX_PAIRS = 50_000_000
+# Past this many items the summary leaves out the standard errors, which need a dense inverse.
+LARGEST_WITH_ERRORS = 4096
+
+
+class BradleyTerry(Objective):
+    """``P(i beats j) = sigmoid(s_i - s_j + h)``, where ``h`` is the home advantage of ``i``.
+
+    The loss is the negative log-likelihood plus ``l2 / 2 |s - mean(s)|^2``. Memory grows with
+    the pairs that met.
+
+    Args:
+        winners: each game's winner, as an index or a name.
+        losers: each game's loser.
+        weights: a weight of 3 equals three copies of the game.
+        l2: the ridge penalty, which gives an optimum whatever the games are.
+        home: for each game, +1 if the winner was at home, -1 if the loser was and 0 if neither;
+            or ``True`` and ``False`` for the first two; or the home side's name, or ``None``.
+        reference: the item whose log-strength is 0. Left out, they sum to 0.
+        ties: for each game, whether it was drawn. That is half a win for each side.
+        items: all the items, in order. Left out: those that played, sorted.
+
+    Attributes:
+        items: the items, in the order of ``log_strength``.
+        scores: the parameter behind ``log_strength``, which differs from it by a constant.
+        home_advantage: a scalar, never penalised. It is 0 without ``home``.
+    """
+
+    convex = True
+    first: Tensor
+    second: Tensor
+    venue: Tensor | None
+    wins: Tensor
+    played: Tensor
+    home_advantage: Tensor
+
+    def __init__(
+        self,
+        winners: Any,
+        losers: Any,
+        weights: Any = None,
+        l2: float = 0.0,
+        home: Any = None,
+        reference: Any = None,
+        *,
+        ties: Any = None,
+        items: Sequence[Any] | None = None,
+    ) -> None:
+        super().__init__()
+        self.l2 = checks.number("l2", l2)
+        games = read_games(winners, losers, weights, home, ties, items)
+        self.items, self.reference = games.items, reference
+        self.reference_index = None if reference is None else labels.positions("reference", [reference], self.items)[0]
+        device = winners.device if isinstance(winners, Tensor) else torch.device("cpu")
+        for name in ("first", "second", "venue", "wins", "played"):
+            column = getattr(games, name)
+            self.register_buffer(name, None if column is None else torch.from_numpy(column).to(device), persistent=False)
+        self.scores = nn.Parameter(self.wins.new_zeros(len(self.items)))
+        if home is None:
+            self.register_buffer("home_advantage", self.wins.new_zeros(()), persistent=False)
+        else:
+            self.home_advantage = nn.Parameter(self.wins.new_zeros(()))
+
+    @classmethod
+    def from_matrix(
+        cls, wins: Any, l2: float = 0.0, reference: Any = None, *, items: Sequence[Any] | None = None
+    ) -> BradleyTerry:
+        """From ``wins[i, j]``, the times that ``i`` beat ``j``. The diagonal is ignored.
+
+        A data frame's labels name the items, unless ``items`` does.
+        """
+        if hasattr(wins, "columns") and set(wins.columns) == set(wins.index):
+            wins, items = wins[list(wins.index)], list(wins.index) if items is None else items
+        matrix = inputs.as_floats("wins", wins)
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+            raise ValueError(f"wins must be a square matrix, got shape {tuple(matrix.shape)}")
+        matrix = matrix.clone().fill_diagonal_(0)
+        inputs.refuse_rows("wins", ~(matrix.isfinite() & (matrix >= 0)), "is negative, NaN or infinite")
+        names = list(range(len(matrix)) if items is None else items)
+        if len(names) != len(matrix):
+            raise ValueError(f"items has length {len(names)}, but wins has {len(matrix)} rows")
+        if not matrix.any():
+            raise ValueError("wins holds no games")
+        places = matrix.nonzero(as_tuple=True)
+        winners, losers = (np.fromiter(names, object, len(names))[side.cpu().numpy()] for side in places)
+        return cls(winners, losers, matrix[places], l2, None, reference, items=names).to(matrix.device)
+
+    @classmethod
+    def from_rankings(
+        cls, rankings: Iterable[Sequence[Any]], weights: Any = None, l2: float = 0.0, reference: Any = None
+    ) -> BradleyTerry:
+        """From orders of items, best first, with one weight each. Each item beats all after it."""
+        orders = [order.tolist() if hasattr(order, "tolist") else list(order) for order in rankings]
+        sizes = [math.comb(len(order), 2) for order in orders]
+        if not 0 < sum(sizes) <= MAX_PAIRS:
+            raise ValueError(f"rankings make {sum(sizes):,} pairs, but there must be 1 to {MAX_PAIRS:,}")
+        for row, order in enumerate(orders):
+            if len(set(order)) < len(order):
+                raise ValueError(f"rankings lists an item twice at row {row}")
+        amounts = inputs.as_amounts("weights", weights, len(orders), torch.device("cpu"), torch.float64)
+        winners, losers = zip(*(pair for order in orders for pair in itertools.combinations(order, 2)), strict=True)
+        return cls(winners, losers, None if amounts is None else np.repeat(amounts.numpy(), sizes), l2, None, reference)
+
+    @property
+    def log_strength(self) -> Tensor:
+        """Each item's ``s``. They sum to 0, or are 0 at ``reference``."""
+        return self._anchored(self.scores.detach())
+
+    def forward(self) -> Tensor:
+        return AnalyticLoss.apply(self.theta(), self.linear_loss())[0].to(self.scores.dtype)
+
+    def design(self) -> PairDesign:
+        return PairDesign(self.first, self.second, None if self.venue is None else self.venue.double(), len(self.items))
+
+    def linear_loss(self) -> LinearLoss:
+        design = self.design()
+        ridge = self.wins.new_full((design.columns,), self.l2, dtype=torch.float64)
+        ridge[design.items :] = 0
+        return LinearLoss(Features(design, False), Binomial(self.played, self.wins).to(torch.float64), ridge)
+
+    def theta(self) -> Tensor:
+        centred = self.scores - self.scores.mean()
+        return (centred if self.venue is None else torch.cat([centred, self.home_advantage[None]])).double()
+
+    @torch.no_grad()
+    def assign(self, theta: Tensor) -> None:
+        self.scores.copy_(self._anchored(theta[: len(self.items)]))
+        if self.venue is not None:
+            self.home_advantage.copy_(theta[-1])
+
+    def mm_update(self, simultaneous: bool = True) -> Callable[[], None]:
+        """Hunter's update ``u_m <- wins_m / sum_k games_mk / (u_m + u_k)``, for ``u = exp(s)``.
+
+        Args:
+            simultaneous: update all items at once. ``False`` goes item by item, each from the
+                newest values of the others.
+        """
+        update = ranking_update(self.design(), self.wins.double(), self.played.double(), self.l2, simultaneous)
+        return lambda: self.assign(update(self.theta().detach()))
+
+    def strong_groups(self) -> list[list[Any]]:
+        """The sets of items within which each beat each other by some chain of wins, largest first."""
+        groups = win_graph.members(win_graph.strong_groups(len(self.items), *self._win_edges()))
+        return [[self.items[index] for index in group] for group in sorted(groups, key=len, reverse=True)]
+
+    def why_unbounded(self) -> str | None:
+        if not self.l2:
+            edges = self._win_edges()
+            groups = win_graph.strong_groups(len(self.items), *edges)
+            if groups.any():
+                return win_graph.describe(self.items, groups, *edges)
+        if self.venue is not None and self.venue.any():
+            at_home = torch.where(self.venue > 0, self.wins, self.played - self.wins)[self.venue != 0]
+            if not at_home.any() or (at_home == self.played[self.venue != 0]).all():
+                return (
+                    "The home side won every game or none, so the home advantage has no finite optimum. "
+                    "In home, mark a game that the loser hosted with -1 or False; 0 is neutral ground."
+                )
+        return None
+
+    @torch.no_grad()
+    def win_probability(self, first: Any, second: Any, home: float = 0) -> Tensor:
+        """The chance that ``first`` beats ``second``. Each is an item, or a sequence of them.
+
+        ``home`` is +1 if ``first`` is at home, -1 if ``second`` is, and 0 on neutral ground.
+        """
+        sides = []
+        for name, side in (("first", first), ("second", second)):
+            named = inputs.as_array(name, side, object)
+            places = labels.positions(name, named.reshape(-1).tolist(), self.items)
+            sides.append(self.scores[places].view(named.shape))
+        return (sides[0] - sides[1] + home * self.home_advantage).sigmoid()
+
+    @torch.no_grad()
+    def covariance(self) -> Tensor:
+        """The covariance of ``log_strength`` and, after it, of ``home_advantage`` if there is one."""
+        count, loss = len(self.items), self.linear_loss()
+        size = loss.features.size
+        checks.matrix_fits("covariance", size, size, torch.float64, checks.MAX_BYTES, "Use fewer items.")
+        hessian = loss.hessian(self.theta())
+        hessian[:count, :count] += hessian.diagonal().mean() / count  # the common shift, removed below
+        inverse = solve_semidefinite(hessian, torch.diag(torch.ones_like(hessian[0])))
+        for _ in range(2):
+            inverse = torch.cat([self._anchored(inverse[:count]), inverse[count:]]).T
+        return inverse.to(self.scores.dtype)
+
+    def standard_errors(self) -> Tensor:
+        """The square roots of the diagonal of ``covariance()``."""
+        return self.covariance().diagonal().clamp(min=0).sqrt()
+
+    def ranking(self) -> list[tuple[Any, float]]:
+        """Each item with its log-strength, strongest first."""
+        return sorted(zip(self.items, self.log_strength.tolist(), strict=True), key=lambda pair: -pair[1])
+
+    @torch.no_grad()
+    def summary(self) -> Summary:
+        """The ranking as a table, with standard errors up to 4,096 items, deviance and AIC."""
+        loss, count = self.linear_loss(), len(self.items)
+        estimates = torch.cat([self.log_strength, self.home_advantage[None]])[: loss.features.size]
+        errors = self.standard_errors() if count <= LARGEST_WITH_ERRORS else torch.full_like(estimates, math.nan)
+        order = [*self.log_strength.argsort(descending=True, stable=True).tolist(), *range(count, len(estimates))]
+        names = [*map(str, self.items), "home advantage"]
+        deviance = 2 * loss.rows.value_and_slope(loss.features.times(self.theta()))[0].sum().item()
+        statistics = {"deviance": deviance, "AIC": deviance + 2 * (len(estimates) - 1)}
+        title = f"BradleyTerry({self.extra_repr()})"
+        return summarise(title, [names[index] for index in order], estimates[order], errors[order], statistics)
+
+    def report(self) -> str | None:
+        return self.summary() if len(self.items) <= LARGEST_REPORT else None
+
+    def extra_repr(self) -> str:
+        return f"items={len(self.items)}, games={self.played.sum().item():.10g}, l2={self.l2:g}"
+
+    def _anchored(self, scores: Tensor) -> Tensor:
+        return scores - (scores.mean(dim=0) if self.reference_index is None else scores[self.reference_index])
+
+    def _win_edges(self) -> tuple[np.ndarray, np.ndarray]:
+        first, second = self.first.cpu().numpy(), self.second.cpu().numpy()
+        forward, backward = (np.flatnonzero(mask.cpu().numpy()) for mask in (self.wins > 0, self.wins < self.played))
+        return np.concatenate([first[forward], second[backward]]), np.concatenate([second[forward], first[backward]])

@@ -1,0 +1,112 @@
+"""Huber's robust regression."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core import checks
+from .linear_model import LinearModel
+from .pointwise import Huber
+
+# delta is 1.345 deviations, for 95% efficiency under normal errors; the median of |normal| is 0.6745.
+DELTA_PER_MEDIAN = 1.345 / 0.6745
+
+
+def median(values: Tensor, weights: Tensor | None) -> float:
+    """The median, as if each value were repeated by its weight."""
+    if weights is None:
+        lower = values.median()
+        above = torch.where(values > lower, values, torch.inf).min()
+        return torch.where(2 * (values <= lower).sum() > len(values), lower, (lower + above) / 2).item()
+    ordered, order = values.sort()
+    mass = weights[order].double().cumsum(0)
+    halves = mass[-1] / 2 * mass.new_tensor([1 - 1e-12, 1 + 1e-12])
+    return ordered[torch.searchsorted(mass, halves)].mean().item()
+
+
+class ScaleSearch:
+    """Finds the ``delta`` that its own fit's residuals give back, by damped secant steps."""
+
+    def __init__(self, tolerance: float) -> None:
+        self.tolerance = tolerance
+        self.last: tuple[float, float] | None = None
+
+    def next_delta(self, rows: Huber, eta: Tensor) -> float | None:
+        """The next ``delta`` to try, or ``None`` if the present one stands."""
+        # In an exact fit the residuals are rounding, and delta stays just above them.
+        precision = torch.finfo(eta.dtype)
+        floor = max(16 * precision.eps * eta.abs().mean().item(), precision.tiny**0.5)
+        change = max(DELTA_PER_MEDIAN * median((rows.y - eta).abs(), rows.weights), floor) - rows.delta
+        if abs(change) <= max(self.tolerance * rows.delta, floor):
+            return None
+        stride = 1.0
+        if self.last is not None and change != self.last[1] and abs(self.last[1]) < self.last[0] / 2:
+            secant = (self.last[0] - rows.delta) / (change - self.last[1])
+            stride = min(max(secant, 0.1), 4.0) if secant > 0 else 1.0
+        self.last = rows.delta, change
+        return max(rows.delta + stride * change, (rows.delta + change) / 4)
+
+
+class HuberRegression(LinearModel):
+    """``sum_i w_i h(y_i - eta_i)``, with ``h(r) = r^2 / 2`` up to ``delta`` and linear beyond.
+
+    The penalty ``l1 |coef|_1 + l2 / 2 |coef|^2`` is added.
+
+    Args:
+        X: rows by columns, dense or CSR.
+        y: the response.
+        delta: in the units of ``y``. ``"auto"`` is ``1.345 median|r| / 0.6745``, re-estimated
+            each time a run reaches the optimum, until it stands (as R's ``MASS::rlm``).
+        weights: ``w``. A weight of 3 equals three copies of the row.
+        l2: the ridge penalty.
+        l1: the lasso penalty.
+        intercept: whether to fit one. It is never penalised.
+
+    Attributes:
+        coef: one coefficient for each column.
+        intercept: a scalar.
+        delta: the threshold in force. It is part of the ``state_dict``.
+    """
+
+    delta: Tensor
+
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        delta: float | str = "auto",
+        weights: Any = None,
+        l2: float = 0.0,
+        l1: float = 0.0,
+        intercept: bool = True,
+    ) -> None:
+        super().__init__(X, weights, l2, l1, intercept)
+        self.keep(y=self.column("y", y))
+        self.estimates_delta = isinstance(delta, str) and checks.choice("delta", delta, ("auto",)) == "auto"
+        first = self.first_delta() if self.estimates_delta else checks.number("delta", delta, positive=True)
+        self.register_buffer("delta", self.y.new_tensor(first))
+        self.scale_search = ScaleSearch(0.0)
+
+    def first_delta(self) -> float:
+        deviations = (self.y - (median(self.y, self.weights) if self.has_intercept else 0)).abs()
+        return DELTA_PER_MEDIAN * (median(deviations, self.weights) or deviations.mean().item() or 1.0)
+
+    def row_loss(self) -> Huber:
+        return Huber(self.weights, self.y, self.delta.item())
+
+    def retune(self) -> bool:
+        if not self.estimates_delta:
+            return False
+        self.scale_search.tolerance = torch.finfo(self.y.dtype).eps ** 0.6
+        delta = self.scale_search.next_delta(self.row_loss(), self.linear_predictor())
+        if delta is not None:
+            self.delta.fill_(delta)
+        return delta is not None
+
+    def mm_update(self) -> Callable[[], None]:
+        """The concave-convex update: ``r^2 / 2`` plus the tangent of the concave remainder."""
+        return self.bound_update(self.weights)

@@ -1,0 +1,90 @@
+"""Class labels and item names, as users hold them, turned into codes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .inputs import as_array, one_per_row
+
+
+def as_labels(name: str, data: Any, rows: int | None) -> np.ndarray:
+    # A list of strings would turn a NaN or a number among them into text.
+    textual = isinstance(data, list | tuple) and len(data) > 0 and isinstance(data[0], str)
+    labels = one_per_row(name, as_array(name, data, object if textual else None), rows)
+    if labels.dtype.kind == "f" and not np.isfinite(labels).all():
+        raise ValueError(f"{name} is NaN or infinite at row {np.argmin(np.isfinite(labels))}")
+    return labels
+
+
+def encode(name: str, labels: np.ndarray) -> tuple[list[Any], np.ndarray]:
+    """The distinct labels in order, and each row's position among them."""
+    if labels.dtype.kind in "iu" and len(labels) and labels.min() >= 0 and labels.max() <= 4 * len(labels):
+        small = labels.astype(np.int64, copy=False)
+        present = np.bincount(small) > 0
+        return np.flatnonzero(present).tolist(), small if present.all() else (present.cumsum() - 1)[small]
+    if labels.dtype.kind in "biuf":
+        distinct, codes = np.unique(labels, return_inverse=True)
+        return distinct.tolist(), codes
+    values = labels.tolist()  # hashing text is much faster than sorting it
+    found = set(values)
+    if any(map(is_missing, found)):
+        raise ValueError(f"{name} is missing at row {next(i for i, v in enumerate(values) if is_missing(v))}")
+    try:
+        ordered = sorted(found)
+    except TypeError as error:
+        kinds = sorted({type(value).__name__ for value in found})
+        raise ValueError(f"{name} mixes labels of types {' and '.join(kinds)}") from error
+    position = {label: index for index, label in enumerate(ordered)}
+    return ordered, np.fromiter(map(position.__getitem__, values), np.int64, len(values))
+
+
+def is_missing(value: Any) -> bool:
+    try:
+        return value is None or bool(value != value)
+    except TypeError:  # pandas.NA
+        return True
+
+
+def positions(name: str, labels: Sequence[Any], known: Sequence[Any]) -> list[int]:
+    position = {label: index for index, label in enumerate(known)}
+    for label in labels:
+        if label not in position:
+            raise ValueError(f"{name} has {label!r}, which is not one of {listing(known)}")
+    return [position[label] for label in labels]
+
+
+def binary(name: str, labels: np.ndarray) -> tuple[list[Any], np.ndarray]:
+    """Up to two classes, with the positive one last, and whether each row is positive."""
+    if labels.dtype.kind == "b":
+        return [False, True], labels
+    if labels.dtype.kind in "iuf":
+        positive = labels == 1
+        for negative in (0, -1):
+            if (positive | (labels == negative)).all():
+                return [negative, 1], positive
+    classes, codes = encode(name, labels)
+    if len(classes) > 2:
+        row = np.sort(np.unique(codes, return_index=True)[1])[2]
+        raise ValueError(
+            f"{name} must have two classes, but a third, {classes[codes[row]]!r}, is at row {row}. "
+            "For counts or shares of successes give trials=; for more classes use MultinomialRegression."
+        )
+    return classes, codes == len(classes) - 1
+
+
+def decode(classes: Sequence[Any], codes: Tensor) -> Any:
+    """Labels for ``codes``: a tensor if they are numbers, else an array."""
+    labels = np.asarray(classes)
+    if labels.dtype.kind in "bif":
+        return torch.from_numpy(labels).to(codes.device)[codes]
+    return labels[codes.cpu().numpy()]
+
+
+def listing(values: Sequence[Any], most: int = 10) -> str:
+    shown = ", ".join(f"'{value}'" if isinstance(value, str) else str(value) for value in values[:most])
+    return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"

@@ -1,0 +1,115 @@
+"""Least squares on a linear predictor, plain or through a sigmoid."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.ranks import Ranks
+from . import labels
+from .likelihood import LikelihoodModel
+from .linear_model import LinearModel
+from .pointwise import SigmoidSquared, Squared
+
+
+class LeastSquares(LikelihoodModel):
+    """``sum_i w_i (y_i - eta_i)^2 / 2 + l1 |coef|_1 + l2 / 2 |coef|^2``.
+
+    That is ordinary least squares, ridge, lasso or elastic net, for ``eta = X coef + intercept``.
+
+    Args:
+        X: rows by columns, dense or CSR.
+        y: the response.
+        weights: ``w``. A weight of 3 equals three copies of the row.
+        l2: scikit-learn's ``Ridge(alpha=l2)``.
+        l1: scikit-learn's ``Lasso(alpha=l1 / rows)``.
+        intercept: whether to fit one. It is never penalised.
+
+    Attributes:
+        coef: one coefficient for each column.
+        intercept: a scalar.
+    """
+
+    def __init__(
+        self, X: Any, y: Any, weights: Any = None, l2: float = 0.0, l1: float = 0.0, intercept: bool = True
+    ) -> None:
+        super().__init__(X, weights, l2, l1, intercept)
+        self.keep(y=self.column("y", y))
+
+    def row_loss(self) -> Squared:
+        return Squared(self.weights, self.y)
+
+    def residuals(self) -> Tensor:
+        return _residuals(self, lambda eta: eta)
+
+    def mm_update(self) -> Callable[[], None]:
+        """The loss is its own surrogate."""
+        return self.bound_update(self.weights)
+
+    def dispersion(self, ranks: Ranks, unknowns: float) -> float:
+        freedom = self._observations(ranks) - unknowns
+        return 2 * self.data_loss(ranks) / freedom if freedom > 0 else math.nan
+
+    def statistics(self, ranks: Ranks, unknowns: float) -> tuple[dict[str, float], float]:
+        squares, rows = 2 * self.data_loss(ranks), self._observations(ranks)
+        aic = rows * (math.log(2 * math.pi * squares / rows) + 1) + 2 * unknowns if squares else -math.inf
+        return {"deviance": squares, "AIC": aic}, rows - unknowns
+
+    def _observations(self, ranks: Ranks) -> float:
+        return ranks.sum(self.row_loss().totals())[1].item()
+
+
+class SigmoidLeastSquares(LinearModel):
+    """``sum_i w_i (y_i - sigmoid(eta_i))^2 / 2 + l2 / 2 |coef|^2``, which is not convex.
+
+    Args:
+        X: rows by columns, dense or CSR.
+        y: values in or near [0, 1], or labels of two classes (-1/+1, bool or text).
+        weights: ``w``. A weight of 3 equals three copies of the row.
+        l2: the ridge penalty.
+        l1: not supported; it must be 0.
+        intercept: whether to fit one. It is never penalised.
+
+    Attributes:
+        coef: one coefficient for each column.
+        intercept: a scalar.
+        classes: the labels that stand for 0 and 1.
+    """
+
+    convex = False
+    supports_l1 = False
+
+    def __init__(
+        self, X: Any, y: Any, weights: Any = None, l2: float = 0.0, l1: float = 0.0, intercept: bool = True
+    ) -> None:
+        super().__init__(X, weights, l2, l1, intercept)
+        given = labels.as_labels("y", y, self.design().rows)
+        self.classes = [0, 1]
+        if given.dtype.kind not in "iuf" or (abs(given) == 1).all():
+            self.classes, given = labels.binary("y", given)
+        self.keep(y=self.column("y", given))
+
+    def row_loss(self) -> SigmoidSquared:
+        return SigmoidSquared(self.weights, self.y)
+
+    def residuals(self) -> Tensor:
+        return _residuals(self, torch.sigmoid)
+
+    def predict(self, X: Any = None) -> Tensor:
+        """``sigmoid(X coef + intercept)``."""
+        return self.linear_predictor(X).sigmoid()
+
+    def predict_proba(self, X: Any = None) -> Tensor:
+        """The same as ``predict``."""
+        return self.predict(X)
+
+
+def _residuals(model: LinearModel, link: Callable[[Tensor], Tensor]) -> Tensor:
+    errors = link(model.linear_loss().features.times(model.theta())) - model.y
+    if model.weights is not None:
+        errors = errors * model.weights.sqrt()
+    return torch.cat([errors, math.sqrt(model.l2) * model.coef]) if model.l2 else errors

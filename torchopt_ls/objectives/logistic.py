@@ -1,0 +1,118 @@
+"""Logistic regression for binary and binomial outcomes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.ranks import Ranks
+from . import inputs, labels
+from .likelihood import LikelihoodModel
+from .pointwise import Binomial
+from .separation import CERTAIN, escapes, one_class_message, separation_message
+from .standardise import standardised
+
+# Past this many columns, a run by a general optimiser is checked for complete separation only.
+LARGEST_CHECKED = 2048
+
+
+class LogisticRegression(LikelihoodModel):
+    """``sum_i w_i (t_i log(1 + exp(eta_i)) - y_i eta_i)`` with ``eta = X coef + intercept``.
+
+    The penalty ``l1 |coef|_1 + l2 / 2 |coef|^2`` is added. ``l2`` is scikit-learn's ``1 / C``.
+
+    Args:
+        X: rows by columns: a tensor, array, list, data frame or CSR matrix, in any units.
+        y: labels of two classes (0/1, -1/+1, bool or text), or with ``trials`` the successes.
+        trials: ``t``, the trials in each row.
+        weights: ``w``. A weight of 3 equals three copies of the row.
+        l2: the ridge penalty.
+        l1: the lasso penalty.
+        intercept: whether to fit one. It is never penalised.
+
+    Attributes:
+        coef: one coefficient for each column.
+        intercept: a scalar.
+        classes: the negative label, then the positive one.
+    """
+
+    trials: Tensor | None
+
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        trials: Any = None,
+        weights: Any = None,
+        l2: float = 0.0,
+        l1: float = 0.0,
+        intercept: bool = True,
+    ) -> None:
+        super().__init__(X, weights, l2, l1, intercept)
+        design = self.design()
+        trials = inputs.as_amounts("trials", trials, design.rows, design.device, design.dtype)
+        if trials is None:
+            self.classes, positive = labels.binary("y", labels.as_labels("y", y, design.rows))
+            successes = torch.from_numpy(np.array(positive)).to(design.device, design.dtype)
+        else:
+            self.classes, successes = [0, 1], self.column("y", y)
+            inputs.refuse_rows("y", successes < 0, "is negative")
+            inputs.refuse_rows("y", successes > trials, "has more successes than trials")
+        self.keep(y=successes, trials=trials)
+
+    def row_loss(self) -> Binomial:
+        return Binomial.of(self.y, self.trials, self.weights)
+
+    def predict_proba(self, X: Any = None) -> Tensor:
+        """The probability of the positive class, ``classes[1]``, for each row."""
+        return self.linear_predictor(X).sigmoid()
+
+    def predict(self, X: Any = None) -> Any:
+        """The more probable label for each row: a tensor or, for text labels, an array."""
+        return labels.decode([self.classes[0], self.classes[-1]], (self.linear_predictor(X) > 0).long())
+
+    def share_classes(self, ranks: Ranks) -> None:
+        """Agree on the classes, since one rank's rows may hold only one of them."""
+        counts = self.y.sum().item(), (1 - self.y).sum().item()
+        own = [self.classes[0]] * (counts[1] > 0) + [self.classes[-1]] * (counts[0] > 0)
+        if self.trials is not None:
+            own = self.classes
+        present = sorted({label for shard in ranks.gather(own) for label in shard})
+        classes = labels.binary("y", np.array(present))[0]
+        if len(own) == 1:
+            self.y = torch.full_like(self.y, float(own[0] == classes[-1]))
+        self.classes = classes
+
+    def mm_update(self) -> Callable[[], None]:
+        """Böhning and Lindsay's update, from the bound ``X' diag(trials) X / 4`` on the Hessian."""
+        return self.bound_update(self.row_loss().weigh(torch.full_like(self.y, 0.25)))
+
+    @torch.no_grad()
+    def why_unbounded(self) -> str | None:
+        rows = self.row_loss().to(torch.float64)
+        if self.has_intercept and not rows.totals().all():
+            return one_class_message("y has only one class")
+        eta = self.linear_predictor()
+        if self.l2 or self.l1:
+            return None
+        if not (torch.where(eta > 0, rows.failures, rows.successes) + (eta == 0) * rows.failures).any():
+            return separation_message("these coefficients put every row on its own class's side")
+        if eta.abs().max() > CERTAIN and self.columns <= LARGEST_CHECKED:
+            features = self.standardised_features(rows.weights)
+            if escapes(features, rows, standardised(features, self.coef, self.intercept)):
+                return separation_message("some rows are fitted with ever more certainty")
+        return None
+
+    def statistics(self, ranks: Ranks, unknowns: float) -> tuple[dict[str, float], None]:
+        y = self.y.double()
+        trials = torch.ones_like(y) if self.trials is None else self.trials.double()
+        saturated = trials.xlogy(trials) - y.xlogy(y) - (trials - y).xlogy(trials - y)
+        orderings = (trials + 1).lgamma() - (y + 1).lgamma() - (trials - y + 1).lgamma()
+        both = torch.stack([saturated, orderings])
+        best, constant = ranks.sum((both if self.weights is None else both * self.weights).sum(dim=1)).tolist()
+        loss = self.data_loss(ranks)
+        return {"deviance": 2 * (loss - best), "AIC": 2 * (loss - constant + unknowns)}, None

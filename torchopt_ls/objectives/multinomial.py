@@ -1,0 +1,91 @@
+"""Logistic regression for several classes."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.ranks import Ranks
+from . import labels
+from .likelihood import LikelihoodModel
+from .pointwise import RowLoss, Softmax
+from .separation import one_class_message, separation_message
+
+
+class MultinomialRegression(LikelihoodModel):
+    """``-sum_i w_i log softmax(coef x_i + intercept)[y_i] + l2 / 2 |coef|^2``.
+
+    Adding one vector to every class changes no probability, so :func:`fit` returns the
+    coefficients and intercepts that sum to zero over the classes, as scikit-learn does.
+
+    Args:
+        X: rows by columns, dense or CSR.
+        y: each row's class: whole numbers or text.
+        weights: ``w``. A weight of 3 equals three copies of the row.
+        l2: the ridge penalty, scikit-learn's ``1 / C``.
+        l1: not supported; it must be 0.
+        intercept: whether to fit one for each class. It is never penalised.
+
+    Attributes:
+        coef: classes by columns.
+        intercept: one for each class.
+        classes: the labels, in the order of the rows of ``coef``.
+    """
+
+    supports_l1 = False
+
+    def __init__(
+        self, X: Any, y: Any, weights: Any = None, l2: float = 0.0, l1: float = 0.0, intercept: bool = True
+    ) -> None:
+        super().__init__(X, weights, l2, l1, intercept)
+        given = labels.as_labels("y", y, self.design().rows)
+        if given.dtype.kind == "f" and (fractional := given != given.round()).any():
+            raise ValueError(f"y must hold class labels, but has {given[fractional][0]} at row {fractional.argmax()}")
+        self.classes, codes = labels.encode("y", given)
+        self.keep(y=torch.tensor(codes, dtype=torch.long, device=self.coef.device))
+        self.make_parameters((len(self.classes),))
+
+    def row_loss(self) -> Softmax:
+        return Softmax(self.weights, self.y, len(self.classes))
+
+    def identified_loss(self) -> tuple[RowLoss, Tensor]:
+        rows = replace(self.row_loss(), reduced=True)
+        return rows, rows.basis(self.coef.new_zeros(0, dtype=torch.float64))
+
+    def predict_proba(self, X: Any = None) -> Tensor:
+        """Rows by classes: the probability of each of ``classes``."""
+        return self.linear_predictor(X).softmax(dim=1)
+
+    def predict(self, X: Any = None) -> Any:
+        """The most probable label for each row: a tensor or, for text labels, an array."""
+        return labels.decode(self.classes, self.linear_predictor(X).argmax(dim=1))
+
+    def share_classes(self, ranks: Ranks) -> None:
+        """Agree on the classes, since one rank's rows may lack some."""
+        classes = sorted({label for shard in ranks.gather(self.classes) for label in shard})
+        if classes != self.classes:
+            self.y = self.y.new_tensor(labels.positions("y", self.classes, classes))[self.y]
+            self.classes = classes
+            self.make_parameters((len(classes),))
+
+    @torch.no_grad()
+    def why_unbounded(self) -> str | None:
+        if self.has_intercept and not self.row_loss().totals().all():
+            return one_class_message("A class of y has no weight")
+        if self.l2 or len(self.classes) == 1:
+            return None
+        eta = self.linear_predictor()
+        rivals = (eta >= eta.gather(1, self.y[:, None])).sum(dim=1) - 1
+        if self.row_loss().weigh(rivals).any():
+            return None
+        return separation_message("these coefficients rank every row's own class first")
+
+    def row_names(self, names: list[str]) -> list[str]:
+        return [f"{label}: {name}" for label in self.classes for name in names]
+
+    def statistics(self, ranks: Ranks, unknowns: float) -> tuple[dict[str, float], None]:
+        deviance = 2 * self.data_loss(ranks)
+        return {"deviance": deviance, "AIC": deviance + 2 * unknowns}, None

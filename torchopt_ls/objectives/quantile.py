@@ -1,0 +1,76 @@
+"""Quantile regression."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from ..core import checks
+from .linear_model import LinearModel
+from .pointwise import Pinball
+from .standardise import penalty_weights, solve_semidefinite
+
+
+class QuantileRegression(LinearModel):
+    """``sum_i w_i r_i (quantile - [r_i < 0]) + l2 / 2 |coef|^2``, for ``r = y - X coef - intercept``.
+
+    The loss has kinks. :func:`fit` finds its exact optimum, and :class:`MM` comes close.
+
+    Args:
+        X: rows by columns, dense.
+        y: the response.
+        quantile: strictly between 0 and 1. At 0.5 the loss is half the absolute deviations.
+        weights: ``w``. A weight of 3 equals three copies of the row.
+        l2: the ridge penalty.
+        l1: not supported; it must be 0.
+        intercept: whether to fit one. It is never penalised.
+
+    Attributes:
+        coef: one coefficient for each column.
+        intercept: a scalar.
+    """
+
+    supports_l1 = False
+    supports_sparse = False
+
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        quantile: float = 0.5,
+        weights: Any = None,
+        l2: float = 0.0,
+        l1: float = 0.0,
+        intercept: bool = True,
+    ) -> None:
+        level = checks.number("quantile", quantile, positive=True, below=1.0)
+        super().__init__(X, weights, l2, l1, intercept)
+        self.quantile = level
+        self.keep(y=self.column("y", y))
+
+    def row_loss(self) -> Pinball:
+        return Pinball(self.weights, self.y, self.quantile)
+
+    def mm_update(self) -> Callable[[], None]:
+        """Hunter and Lange's update: each pinball lies under ``r^2 / (4 |r*|) + (q - 1/2) r + |r*| / 4``."""
+        features = self.standardised_features(self.weights)
+        ridge, rows = penalty_weights(features, self.l2, 2), self.row_loss().to(torch.float64)
+        guard = torch.finfo(self.y.dtype).eps ** 0.6
+
+        def update() -> None:
+            before, start = self.loss_and_gradient()[0], (self.coef.clone(), self.intercept.clone())
+            errors = self.linear_predictor().double() - rows.y
+            sizes = errors.abs().clamp(min=guard * errors.abs().mean())
+            if not sizes.any():  # an exact fit
+                return
+            slopes = rows.weigh(errors / (2 * sizes) + (0.5 - self.quantile))
+            shrinkage = features.join(self.l2 * self.coef.double(), ridge.new_zeros(()))
+            gradient = features.transposed_times(slopes) + self.gradient_in(features, shrinkage)
+            hessian = features.gram(rows.weigh(0.5 / sizes)) + torch.diag(ridge)
+            self.move_by(features, -solve_semidefinite(hessian, gradient[:, None])[:, 0])
+            if self.loss_and_gradient()[0] > before:  # the guarded surrogate does not quite touch
+                self.assign(*start)
+
+        return torch.no_grad()(update)

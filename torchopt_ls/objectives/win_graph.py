@@ -1,0 +1,85 @@
+"""The strongly connected groups of the graph in which each item points to those it beat."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .labels import listing
+
+# Sweeps over all edges before giving up on the quick test. Real leagues need only a few.
+SWEEPS = 12
+
+
+def strong_groups(count: int, winners: np.ndarray, losers: np.ndarray) -> np.ndarray:
+    """A group number for each item."""
+    if _reaches_all(count, winners, losers) and _reaches_all(count, losers, winners):
+        return np.zeros(count, dtype=np.int64)
+    # Kosaraju: search the reversed graph from each item, in reverse order of finishing.
+    groups = np.empty(count, dtype=np.int64)
+    finished = [item for tree in _search(count, winners, losers, range(count)) for item in tree]
+    for number, tree in enumerate(_search(count, losers, winners, finished[::-1])):
+        groups[tree] = number
+    return groups
+
+
+def members(groups: np.ndarray) -> list[np.ndarray]:
+    """Each group's items, by group number."""
+    return np.split(np.argsort(groups, kind="stable"), np.bincount(groups).cumsum()[:-1])
+
+
+def describe(items: Sequence[Any], groups: np.ndarray, winners: np.ndarray, losers: np.ndarray) -> str:
+    """Name the groups that never lost to, never beat, or never met the others."""
+    across = groups[winners] != groups[losers]
+    won, lost = set(groups[winners[across]].tolist()), set(groups[losers[across]].tolist())
+    kinds: dict[str, list[str]] = {}
+    for number, group in enumerate(members(groups)):
+        if number not in lost:
+            kind = "Never lost to the rest" if number in won else "Never met the rest"
+        else:
+            kind = "Never beat the rest" if number not in won else ""
+        if kind:
+            kinds.setdefault(kind, []).append(f"{{{listing([items[index] for index in group], 6)}}}")
+    found = [
+        f"{kind}: {', '.join(named[:40])}{f' and {len(named) - 40:,} more groups' * (len(named) > 40)}."
+        for kind, named in kinds.items()
+    ]
+    return (
+        f"The win graph is not strongly connected: it has {groups.max() + 1:,} groups, the largest of "
+        f"{np.bincount(groups).max():,} items, so no finite strengths rank them all. {' '.join(found)} "
+        "Add a penalty, such as l2=1.0, or keep the games within one of strong_groups()."
+    )
+
+
+def _reaches_all(count: int, sources: np.ndarray, targets: np.ndarray) -> bool:
+    reached = np.zeros(count, dtype=bool)
+    reached[sources[:1]] = True
+    for _ in range(SWEEPS):
+        reached[targets[reached[sources]]] = True
+        if reached.all():
+            return True
+    return False
+
+
+def _search(count: int, sources: np.ndarray, targets: np.ndarray, roots: Sequence[int]) -> list[list[int]]:
+    """Depth-first trees, each listed in order of finishing. It does not recurse."""
+    neighbours = targets[np.argsort(sources, kind="stable")].tolist()
+    starts = [0, *np.bincount(sources, minlength=count).cumsum().tolist()]
+    seen = [False] * count
+    trees = []
+    for root in roots:
+        if seen[root]:
+            continue
+        seen[root] = True
+        tree, path = [], [(root, iter(neighbours[starts[root] : starts[root + 1]]))]
+        while path:
+            child = next((item for item in path[-1][1] if not seen[item]), None)
+            if child is None:
+                tree.append(path.pop()[0])
+            else:
+                seen[child] = True
+                path.append((child, iter(neighbours[starts[child] : starts[child + 1]])))
+        trees.append(tree)
+    return trees

@@ -1,0 +1,1 @@
+"""One file a method: a direction or a model, and its update."""

@@ -1,0 +1,143 @@
+"""BFGS, plain and self-scaled."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ..core import checks
+from ..core.optimizer import Options
+from ..core.points import Point, Step
+from ..core.problem import Problem
+from ..core.spectrum import extreme_eigenvalues
+from ..core.vector import FlatVector, read_scalars
+from ..search.line import LineSearch
+from ..search.wolfe import StrongWolfe
+from .quasi_newton import QuasiNewton
+
+if TYPE_CHECKING:
+    from torch.optim.optimizer import ParamsT
+    from typing_extensions import Unpack
+
+
+class BFGS(QuasiNewton):
+    """BFGS: step along ``-H g``, then ``H <- (I - r s y') H (I - r y s') + r s s'``, ``r = 1 / y's``.
+
+    The first ``H`` is ``y's / y'y`` times the identity. Memory and time grow as ``n^2``.
+
+    Args:
+        params: the parameters, or groups of them.
+        lr: scales the first trial of the run; without a search, every step.
+        line_search: a search, or ``None`` for fixed steps.
+        update: ``"bfgs"``; ``"ssbfgs"``, which also rescales ``H`` at each step (Al-Baali); or
+            ``"ssbroyden"``, which also picks the member of Broyden's family. The last is much
+            the best on physics-informed networks.
+        initial_inverse_hessian: the first ``H``: a positive definite matrix, a diagonal or a number.
+        max_bytes: refuse a problem whose ``H`` is larger.
+        **options: see :class:`Optimizer`.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        line_search: LineSearch | None = StrongWolfe(),
+        update: str = "bfgs",
+        initial_inverse_hessian: Tensor | float | None = None,
+        max_bytes: int = checks.MAX_BYTES,
+        **options: Unpack[Options],
+    ) -> None:
+        self.max_bytes = checks.count("max_bytes", max_bytes)
+        defaults = {"lr": lr, "update": checks.choice("update", update, UPDATES)}
+        super().__init__(params, defaults, line_search, **options)
+        if initial_inverse_hessian is not None:
+            self.memory["inverse_hessian"] = _as_matrix(initial_inverse_hessian, self.flat_vector())
+
+    @property
+    def inverse_hessian(self) -> Tensor | None:
+        """A copy of the estimate ``H``, or ``None`` before the first update and after a reset."""
+        matrix = self.memory.get("inverse_hessian")
+        return None if matrix is None else matrix.clone()
+
+    def direction(self, problem: Problem, point: Point) -> Tensor | None:
+        matrix = self.memory.get("inverse_hessian")
+        return None if matrix is None else -(matrix @ point.gradient)
+
+    def learn(self, problem: Problem, step: Step) -> bool:
+        s, y = step.s, step.y
+        matrix = self.memory.get("inverse_hessian")
+        u = y * _first_scale(s, y) if matrix is None else matrix @ y
+        ys, yu = read_scalars(y.dot(s), y.dot(u))
+        if not (0 < ys < math.inf and 0 < yu < math.inf):
+            return False
+        if matrix is None:
+            matrix = self.memory["inverse_hessian"] = torch.diag(_first_scale(s, y).expand(len(s)))
+            b = step.length * (step.length / ys) / _first_scale(s, y).item()
+        else:
+            b = -step.size * step.start_slope / ys  # s'H^-1 s / y's, since s = -size H g
+        tau, phi = UPDATES[self.options["update"]](b, yu / ys, len(s))
+        # H <- (H - u u' / y'u + phi y'u v v') / tau + s s' / y's with v = s / y's - u / y'u,
+        # as one rank-two product in place.
+        s, u = s / math.sqrt(ys), u / math.sqrt(yu)
+        cross = -phi * math.sqrt(yu / ys) / tau
+        weighted = [(1 + phi * yu / ys / tau) * s + cross * u, cross * s + (phi - 1) / tau * u]
+        matrix.addmm_(torch.stack([s, u], dim=1), torch.stack(weighted), beta=1 / tau)
+        return True
+
+    def extras(self, problem: Problem, step: Step) -> dict[str, float]:
+        matrix = self.memory.get("inverse_hessian")
+        spectrum = {} if matrix is None else extreme_eigenvalues(matrix, of_inverse=True)
+        return {**super().extras(problem, step), **spectrum}
+
+    def check_size(self, vector: FlatVector) -> None:
+        advice = "Use LBFGS, or raise max_bytes."
+        checks.matrix_fits("BFGS", vector.size, vector.size, vector.dtype, self.max_bytes, advice)
+
+
+def _plain(b: float, h: float, n: int) -> tuple[float, float]:
+    return 1.0, 1.0
+
+
+def _self_scaled(b: float, h: float, n: int) -> tuple[float, float]:
+    return 1 / max(1.0, b), 1.0
+
+
+def _self_scaled_broyden(b: float, h: float, n: int) -> tuple[float, float]:
+    a = b * h - 1
+    if n == 1 or not 1e-6 < a < 1e15:  # s is parallel to H y, or rounding has taken over
+        return _self_scaled(b, h, n)
+    low, high = min(1.0, h * (1 - math.sqrt(a / (1 + a)))), min(1.0, 1 / b)
+    theta = max((low - 1) / a, min(1 / low, (1 - b) / b))
+    sigma = 1 + a * theta
+    if sigma <= 0:
+        return _self_scaled(b, h, n)
+    power = sigma ** (1 / (1 - n))
+    tau = min(high * power, sigma) if theta <= 0 else high * min(power, 1 / theta)
+    return tau, (1 - theta) / sigma
+
+
+# Each gives (tau, phi) from b = s'H^-1 s / y's, h = y'H y / y's and the dimension.
+UPDATES = {"bfgs": _plain, "ssbfgs": _self_scaled, "ssbroyden": _self_scaled_broyden}
+
+
+def _first_scale(s: Tensor, y: Tensor) -> Tensor:
+    """``y's / y'y``, without squaring a huge or tiny ``y``."""
+    unit = y / y.abs().max()
+    return unit.dot(s) / unit.dot(y)
+
+
+def _as_matrix(given: Tensor | float, vector: FlatVector) -> Tensor:
+    n = vector.size
+    matrix = torch.as_tensor(given, dtype=vector.dtype, device=vector.device).detach()
+    if matrix.shape not in ((), (n,), (n, n)):
+        raise ValueError(
+            f"initial_inverse_hessian must be a number or have shape ({n},) or ({n}, {n}), "
+            f"got {tuple(matrix.shape)}"
+        )
+    matrix = torch.diag(matrix.expand(n)) if matrix.ndim < 2 else (matrix + matrix.T) / 2
+    if not matrix.isfinite().all() or torch.linalg.cholesky_ex(matrix).info != 0:
+        raise ValueError("initial_inverse_hessian must be finite and positive definite")
+    return matrix

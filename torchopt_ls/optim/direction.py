@@ -1,0 +1,123 @@
+"""Methods that choose a direction and leave its length to a line search."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from ..core import groups
+from ..core.examine import examine
+from ..core.line import search_along
+from ..core.optimizer import Optimizer, Options
+from ..core.points import Point, Step
+from ..core.problem import Problem
+from ..core.records import ConvergenceWarning, Status, Stop
+from ..core.vector import FlatVector, length
+from ..search.armijo import FixedStep
+from ..search.line import LineSearch
+
+if TYPE_CHECKING:
+    from torch.optim.optimizer import ParamsT
+    from typing_extensions import Unpack
+
+# Where there is no curvature to go by, each first trial is this much longer than the last step.
+GROWTH = 4.0
+
+
+class DirectionMethod(Optimizer):
+    """A subclass defines ``direction`` and, if it learns, ``update``."""
+
+    def __init__(
+        self, params: ParamsT, defaults: dict[str, Any], line_search: LineSearch | None, **options: Unpack[Options]
+    ) -> None:
+        self.line_search = checked_search(line_search)
+        super().__init__(params, defaults, **options)
+
+    def direction(self, problem: Problem, point: Point) -> Tensor | None:
+        """A direction whose natural step is 1, or ``None`` for steepest descent."""
+        return None
+
+    def update(self, problem: Problem, step: Step) -> None:
+        """Learn from an accepted step."""
+
+    def search(self) -> LineSearch | None:
+        """The line search in force. ``None`` means fixed steps."""
+        return self.line_search
+
+    def advance(self, problem: Problem, point: Point) -> Step | None:
+        direction = self.direction(problem, point)
+        if direction is None:
+            step = self.move(problem, point, self.downhill(problem, point), self.steepest_trial(problem, point))
+        else:
+            step = self.move(problem, point, direction, self.first_trial())
+        if step is not None:
+            self.update(problem, step)
+        return step
+
+    def move(self, problem: Problem, point: Point, direction: Tensor, first: float) -> Step | None:
+        search = self.search()
+        if search is None:
+            return search_along(problem, point, self.by_group(problem, direction), FixedStep(), first)
+        return search_along(problem, point, direction, search, first)
+
+    @property
+    def lr(self) -> float:
+        return max(float(group["lr"]) for group in self.param_groups)
+
+    def by_group(self, problem: Problem, direction: Tensor) -> Tensor:
+        """Shorten each group's part of the direction by its share of the largest ``lr``."""
+        rates = groups.for_each_entry(self.param_groups, problem.vector, "lr")
+        return direction * (rates / self.lr) if isinstance(rates, Tensor) else direction
+
+    def downhill(self, problem: Problem, point: Point) -> Tensor:
+        return -problem.region.steepest(point.x, point.gradient)
+
+    def first_trial(self) -> float:
+        """``lr`` for fixed steps. With a search it scales only the first trial of a run."""
+        if self.search() is None:
+            return self.lr
+        return (self.lr or 1.0) if self.shared["n_iter"] == 0 else 1.0
+
+    def steepest_trial(self, problem: Problem, point: Point) -> float:
+        """A first trial along ``-g`` whose length does not depend on the scale of the loss."""
+        scales, last = problem.scales, self.shared["last_length"]
+        shortest = scales.eps**0.5 * scales.size(point)
+        distance = max(GROWTH * last, shortest) if last else scales.unit_move(point)
+        unit_gradient = self.downhill(problem, point) / point.grad_norm
+        return self.first_trial() * distance / (length(unit_gradient).item() * point.grad_norm)
+
+    def stored_gradient(self, vector: FlatVector) -> Tensor:
+        """The gradient in ``.grad``, for a step without a closure."""
+        gradient = self.ranks.mean(vector.flatten([p.grad for p in vector.parameters]))
+        return -gradient if self.options["maximize"] else gradient
+
+    def apply_step(self, vector: FlatVector, change: Tensor) -> bool:
+        """Take a step that no closure can check. Returns whether it was finite, and so taken."""
+        x = vector.read() + change
+        if not x.isfinite().all():
+            warnings.warn("step() was skipped: .grad is NaN or infinite", ConvergenceWarning, stacklevel=5)
+            return False
+        vector.write(x)
+        self.shared["n_iter"] += 1
+        return True
+
+    def examine(self, problem: Problem, point: Point, claim: Stop) -> Stop | Step:
+        outcome = examine(problem, point, claim)
+        if isinstance(outcome, Step) and self.search() is None:  # fixed steps take no detours
+            message = (
+                f"Fixed steps with lr={self.lr:.3g} make no progress, although the loss can fall by "
+                f"{outcome.decrease:.3g} or more. Change lr, or use a line search."
+            )
+            return Stop(Status.LINE_SEARCH_FAILED, message)
+        return outcome
+
+    def settings(self) -> dict[str, Any]:
+        return {**super().settings(), "line_search": self.search()}
+
+
+def checked_search(line_search: Any) -> LineSearch | None:
+    if line_search is not None and not isinstance(line_search, LineSearch):
+        raise TypeError(f"line_search must be an object such as StrongWolfe(), or None, got {line_search!r}")
+    return line_search

@@ -1,0 +1,147 @@
+"""Steepest descent: with fixed steps, with backtracking and with interpolation."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Literal
+
+from torch import Tensor
+
+from ..core import groups
+from ..core.optimizer import Options
+from ..core.points import Point, Step
+from ..core.problem import Problem
+from ..core.vector import FlatVector, read_scalars
+from ..search.armijo import Backtracking, Interpolating
+from ..search.line import LineSearch
+from .direction import GROWTH, DirectionMethod
+
+if TYPE_CHECKING:
+    from torch.optim.optimizer import ParamsT
+    from typing_extensions import Unpack
+
+# The first trial is `lr` unless the gradient is this many times larger or smaller than a unit
+# move. Past that, the scale of the loss would cost a trial for each factor of two.
+PLAUSIBLE_GRADIENT = 1e4
+# Where the short Barzilai-Borwein step is under this share of the long one, the least of the
+# last few short steps is used. It damps the stiff directions, so that a long step can follow.
+SHORT_SHARE, SHORT_MEMORY = 0.8, 5
+
+
+class SteepestDescent(DirectionMethod):
+    """``x <- x - a g``. With ``adaptive``, the first trial for ``a`` comes from the last step."""
+
+    def downhill(self, problem: Problem, point: Point) -> Tensor:
+        downhill = -point.gradient
+        return downhill if self.search() is None else self.by_group(problem, downhill)
+
+    def steepest_trial(self, problem: Problem, point: Point) -> float:
+        if self.search() is None or not self.options["adaptive"]:
+            return self.lr
+        if "step" in self.memory:
+            return self.memory["step"]
+        if self.shared["n_iter"]:
+            return super().steepest_trial(problem, point)
+        unit = problem.scales.unit_move(point) / point.grad_norm
+        return self.first_trial() * min(max(1.0, unit / PLAUSIBLE_GRADIENT), unit * PLAUSIBLE_GRADIENT)
+
+    def update(self, problem: Problem, step: Step) -> None:
+        if self.search() is None or not self.options["adaptive"]:
+            return
+        if step.curvature <= -problem.scales.eps * step.start_slope:
+            self.memory["step"] = GROWTH * step.size
+            return
+        long = step.size * -step.start_slope / step.curvature  # s's / s'y
+        y = step.y / step.start.grad_norm
+        (squares,) = read_scalars(y.dot(self.by_group(problem, y)))
+        short = step.curvature / step.start.grad_norm / step.start.grad_norm / (squares or 1.0)  # s'y / y'y
+        recent = self.memory["short_steps"] = [*self.memory.get("short_steps", ()), short or long][-SHORT_MEMORY:]
+        self.memory["step"] = min(recent) if short < SHORT_SHARE * long else long
+
+
+class GradientDescent(SteepestDescent):
+    """Gradient descent: ``x <- x - a g``.
+
+    With fixed steps ``a = lr``, a torch scheduler can decay it, and ``step()`` without a
+    closure uses the gradient in ``.grad``.
+
+    Args:
+        params: the parameters, or groups of them. Groups may differ in ``lr``.
+        lr: the fixed step (1e-3 if left out) or, with a search, the first trial of the run.
+        line_search: a search, or ``None`` for fixed steps. Left out: fixed steps if ``lr`` is
+            given, else :class:`Backtracking`.
+        **options: see :class:`Optimizer`.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | None = None,
+        line_search: LineSearch | Literal["auto"] | None = "auto",
+        **options: Unpack[Options],
+    ) -> None:
+        params = groups.listed(params)
+        search = Backtracking() if line_search == "auto" else line_search
+        fixed = line_search is None or (line_search == "auto" and groups.is_given("lr", lr, params))
+        if lr is None:
+            lr = 1e-3 if fixed else 1.0
+        super().__init__(params, {"lr": lr, "adaptive": not fixed}, search, **options)
+
+    def search(self) -> LineSearch | None:
+        return (self.line_search or Backtracking()) if self.options["adaptive"] else None
+
+    def step_without_closure(self, vector: FlatVector) -> None:
+        if self.search() is not None:
+            return super().step_without_closure(vector)
+        rates = groups.for_each_entry(self.param_groups, vector, "lr")
+        self.apply_step(vector, -rates * self.stored_gradient(vector))
+
+
+class ArmijoGD(SteepestDescent):
+    """Gradient descent that shrinks ``a`` until ``f(x - a g) <= f(x) - c1 a |g|^2``.
+
+    Args:
+        params: the parameters, or groups of them.
+        lr: the first trial.
+        shrink: the factor applied to a refused step.
+        c1: the share of the predicted decrease that is required.
+        adaptive: after the first iteration, start from the Barzilai-Borwein step ``s's / s'y``
+            (or a recent ``s'y / y'y``, where that is much shorter), which rises as well as falls.
+            ``False`` always starts from ``lr``.
+        **options: see :class:`Optimizer`.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        shrink: float = 0.5,
+        c1: float = 1e-4,
+        adaptive: bool = True,
+        **options: Unpack[Options],
+    ) -> None:
+        defaults = {"lr": lr, "shrink": float(shrink), "c1": float(c1), "adaptive": bool(adaptive)}
+        super().__init__(params, defaults, Backtracking(shrink, c1), **options)
+
+    def search(self) -> LineSearch:
+        return Backtracking(self.options["shrink"], self.options["c1"])
+
+
+class InterpolatingLineSearch(SteepestDescent):
+    """Gradient descent that reaches the Armijo condition by quadratic and cubic interpolation.
+
+    Args:
+        params: the parameters, or groups of them.
+        lr: the first trial.
+        c1: the share of the predicted decrease that is required.
+        adaptive: as for :class:`ArmijoGD`.
+        **options: see :class:`Optimizer`.
+    """
+
+    def __init__(
+        self, params: ParamsT, lr: float = 1.0, c1: float = 1e-4, adaptive: bool = True, **options: Unpack[Options]
+    ) -> None:
+        defaults = {"lr": lr, "c1": float(c1), "adaptive": bool(adaptive)}
+        super().__init__(params, defaults, Interpolating(c1), **options)
+
+    def search(self) -> LineSearch:
+        return Interpolating(self.options["c1"])

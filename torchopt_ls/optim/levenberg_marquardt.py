@@ -1,0 +1,69 @@
+"""The Levenberg-Marquardt method, in Moré's trust-region form."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from ..core import checks, derivatives
+from ..core.optimizer import Options
+from ..core.points import Point, Step
+from ..core.problem import Problem
+from ..core.vector import length, read_scalars
+from ..search.wolfe import StrongWolfe
+from .linearised import LeastSquaresMethod, LinearModel
+from .trust_region import trust_region_step
+
+if TYPE_CHECKING:
+    from torch.optim.optimizer import ParamsT
+    from typing_extensions import Unpack
+
+# A start whose scaled size is under this share of |r| says nothing about how far to go.
+TINY_START = 1e-3
+
+
+class LevenbergMarquardt(LeastSquaresMethod):
+    """Minimise ``sum(r**2) / 2`` by steps that solve ``(J'J + damping D^2) s = -J'r``.
+
+    ``D`` holds the largest length that each column of ``J`` has had, and the damping keeps
+    ``|D s|`` within a trust radius. The closure returns the residuals ``r``, in any shape, and
+    does not call ``backward()``.
+
+    Args:
+        params: the parameters, or groups of them.
+        lr: scales the first trust radius.
+        chunk_size: rows or columns of ``J`` in one vectorised backward pass.
+        max_bytes: refuse a ``J`` that is larger.
+        **options: see :class:`Optimizer`.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        chunk_size: int = derivatives.CHUNK,
+        max_bytes: int = checks.MAX_BYTES,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(params, lr, StrongWolfe(), chunk_size, max_bytes, **options)
+
+    def advance(self, problem: Problem, point: Point) -> Step | None:
+        memory = self.memory
+        jacobian, residuals, units = self.linearise(problem, point)
+        units = memory["units"] = torch.maximum(units, memory.get("units", units))
+        if "radius" not in memory:
+            size, misfit = read_scalars(length(units * point.x), length(residuals))
+            memory["radius"] = self.first_trial() * (size if size > TINY_START * misfit else misfit)
+        model = LinearModel(jacobian, residuals, units)
+        step = trust_region_step(problem, point, memory, model.propose)
+        memory["damping"] = model.damping
+        return step
+
+    def extras(self, problem: Problem, step: Step) -> dict[str, float]:
+        names = {"radius": "trust_radius", "gain_ratio": "gain_ratio", "damping": "damping"}
+        learnt = {tag: self.memory[name] for name, tag in names.items() if name in self.memory}
+        return {**super().extras(problem, step), **learnt}
+
+    def settings(self) -> dict[str, Any]:
+        return {**super().settings(), "line_search": None}

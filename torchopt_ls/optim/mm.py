@@ -1,0 +1,142 @@
+"""Majorise-minimise, with optional SQUAREM acceleration."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from ..core.optimizer import Optimizer, Options
+from ..core.points import Point, Step
+from ..core.problem import Problem
+from ..core.records import Halt, Status, Stop
+from ..core.vector import length, read_scalars
+
+if TYPE_CHECKING:
+    from torch.optim.optimizer import ParamsT
+    from typing_extensions import Unpack
+
+# SQUAREM's longest extrapolation grows and shrinks by this, as Varadhan and Roland advise.
+REACH_FACTOR = 4.0
+# Iterations with a flat loss and no shorter step, after which the updates are only rounding.
+PATIENCE = 30
+
+
+class SurrogateProblem(Problem):
+    """The closure need not be differentiable."""
+
+    gradient_optional = True
+    objective_update: Callable[[], Any] | None = None  # made once a call, since it may factor
+
+
+class MM(Optimizer):
+    """Majorise-minimise: move to the minimum of a surrogate that touches the loss from above.
+
+    The loss then never rises. If it does, the run ends with ``LINE_SEARCH_FAILED`` at the point
+    before. The closure returns the loss and need not be differentiable.
+
+    Args:
+        params: the tensors that ``update`` changes.
+        update: a function of no arguments that minimises the surrogate, in place. An objective
+            brings its own.
+        accelerate: extrapolate from two updates (SQUAREM), and fall back on them where that
+            would raise the loss. An iteration then takes three updates.
+        **options: see :class:`Optimizer`.
+    """
+
+    problem_type = SurrogateProblem
+
+    def __init__(
+        self,
+        params: ParamsT,
+        update: Callable[[], Any] | None = None,
+        accelerate: bool = False,
+        **options: Unpack[Options],
+    ) -> None:
+        if update is not None and not callable(update):
+            raise TypeError(f"update must be a function that changes the parameters, got {update!r}")
+        self.update = update
+        super().__init__(params, {"lr": 1.0, "accelerate": bool(accelerate)}, **options)
+
+    def trainable(self) -> list[Tensor]:
+        return super().trainable() or [p for group in self.param_groups for p in group["params"]]
+
+    def advance(self, problem: Problem, point: Point) -> Step | None:
+        seen, scales = problem.scales.seen, problem.scales
+        if seen.get("idle", 0) >= PATIENCE:
+            return None
+        x = self._apply(problem, point.x)
+        if torch.equal(x, point.x):
+            return None
+        end = self._extrapolate(problem, point, x) if self.options["accelerate"] else problem.evaluate(x)
+        step = Step.between(point, end)
+        if not end.finite:
+            raise Halt(Status.NON_FINITE, "The update led to a NaN or infinite loss, and was undone. Check the update.")
+        if -step.decrease > scales.worst_noise(point):
+            raise Halt(
+                Status.LINE_SEARCH_FAILED,
+                f"The update raised the loss by {-step.decrease:.3g} (rounding is {scales.worst_noise(point):.3g}), "
+                "and was undone. Check that the surrogate lies above the loss and touches it at the current point.",
+            )
+        idle = step.decrease <= scales.noise(point) and step.length >= seen.get("shortest", math.inf)
+        idle = idle and step.length <= scales.eps**0.25 * scales.size(end)
+        seen.update(idle=seen.get("idle", 0) + 1 if idle else 0)
+        seen["shortest"] = min(step.length, seen.get("shortest", math.inf)) if step.decrease <= scales.noise(point) else math.inf
+        # Linear convergence leaves a geometric series of steps still to come.
+        rate = step.length / (self.shared["last_length"] or step.length or 1.0)
+        step.remaining = step.length / (1 - rate) if rate < 1 else math.inf
+        return step
+
+    def examine(self, problem: Problem, point: Point, claim: Stop) -> Stop:
+        if claim.status is Status.CONVERGED:
+            return claim
+        return Stop(
+            Status.PRECISION_LIMIT,
+            f"The update no longer changes the loss beyond its rounding, {problem.scales.noise(point):.3g}.",
+        )
+
+    def extras(self, problem: Problem, step: Step) -> dict[str, float]:
+        return {"extrapolation": self.memory["stride"]} if "stride" in self.memory else {}
+
+    def restart(self) -> bool:
+        return False
+
+    def _apply(self, problem: Problem, x: Tensor) -> Tensor:
+        """One update from ``x``."""
+        assert isinstance(problem, SurrogateProblem)
+        update = self.update or problem.objective_update
+        if update is None:
+            if problem.objective is None:
+                raise ValueError("MM needs update=, or an objective in place of the closure")
+            update = problem.objective_update = problem.objective.mm_update()
+        if problem.latest is None or problem.latest.x is not x:
+            problem.vector.write(x)
+            problem.clear_gradients()
+        problem.latest = None
+        update()
+        return self.ranks.mean(problem.vector.read())
+
+    def _extrapolate(self, problem: Problem, point: Point, first: Tensor) -> Point:
+        second = self._apply(problem, first)
+        change = first - point.x
+        bend = second - first - change
+        speed, turn = read_scalars(length(change), length(bend))
+        reach = self.memory.get("reach", 1.0)
+        stride = min(reach, max(1.0, speed / turn if turn > 0 else reach))
+        if stride == reach:
+            self.memory["reach"] = reach * REACH_FACTOR
+        self.memory["stride"] = 1.0
+        if stride > 1:
+            try:
+                x = self._apply(problem, point.x + 2 * stride * change + stride**2 * bend)
+            except (ValueError, torch.linalg.LinAlgError):  # the leap left the update's domain
+                x = None
+            leap = problem.evaluate(x) if x is not None and x.isfinite().all() else None
+            if leap is not None and leap.finite and leap.loss <= point.loss + problem.scales.noise(point) / 16:
+                self.memory["stride"] = stride
+                return leap
+            self.memory["reach"] = max(1.0, stride / REACH_FACTOR)
+        return problem.evaluate(second)

@@ -1,0 +1,51 @@
+"""Solving ``H d = -g`` where ``H`` may not be positive definite."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+MODIFICATIONS = ("auto", "clip", "abs", "shift", None)
+
+
+def newton_direction(hessian: Tensor, gradient: Tensor, modification: str | None) -> Tensor | None:
+    """``-H^-1 g`` for the modified ``H``, or ``None`` if there is no curvature to go by."""
+    factor, failure = torch.linalg.cholesky_ex(hessian)
+    eps = torch.finfo(hessian.dtype).eps
+    # A pivot that has cancelled to rounding means a singular matrix, although the factor exists.
+    if ((failure == 0) & (factor.diagonal().square() > 16 * eps * hessian.diagonal()).all()).item():
+        return torch.cholesky_solve(-gradient[:, None], factor)[:, 0]
+    if not hessian.isfinite().all() or not hessian.any():
+        return None
+    unit = equilibration(hessian) if modification == "auto" else torch.ones_like(gradient)
+    values, vectors = torch.linalg.eigh(hessian / unit / unit[:, None])
+    along = vectors.T.mv(gradient / unit)
+    # Along a flat direction, a gradient at rounding level must not be blown up into a step.
+    flat = values.abs() < 16 * eps * values.abs().max()
+    along = along.masked_fill(flat & (along.abs() < eps**0.5 * along.abs().max()), 0)
+    direction = -vectors.mv(along / _modified(values, modification, eps)) / unit
+    return direction.masked_fill((gradient == 0) & ~hessian.any(dim=1), 0)  # unused parameters
+
+
+def equilibration(matrix: Tensor) -> Tensor:
+    """``u`` such that ``matrix / u u'`` has rows of like size (Ruiz), whatever the units."""
+    unit = torch.ones_like(matrix[0])
+    sizes = matrix.abs()
+    for _ in range(8):
+        rows = (sizes / unit / unit[:, None]).amax(dim=1).sqrt()
+        unit = unit * torch.where(rows > 0, rows, rows.max())
+    return unit
+
+
+def _modified(values: Tensor, modification: str | None, eps: float) -> Tensor:
+    largest = values.abs().max()
+    if modification is None:
+        return values.masked_fill(values.abs() < 16 * eps * largest, torch.inf)
+    if modification == "auto":
+        return values.abs().clamp(min=16 * eps * largest)
+    floor = eps**0.5 * largest
+    if modification == "clip":
+        return torch.where(values < floor, 2 * floor, values)
+    if modification == "abs":
+        return values.abs().clamp(min=floor)
+    return values + (floor - 2 * values[0].clamp(max=0))

@@ -1,0 +1,42 @@
+"""Nesterov's accelerated gradient."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from ..core.optimizer import Options
+from ..core.points import Point, Step
+from ..core.problem import Problem
+from ..search.armijo import Backtracking
+from .accelerated import AcceleratedMethod
+
+if TYPE_CHECKING:
+    from torch.optim.optimizer import ParamsT
+    from typing_extensions import Unpack
+
+
+class Nesterov(AcceleratedMethod):
+    """Nesterov's method: ``x <- y - a g(y)`` at the look-ahead ``y = x + b (x - x_prev)``.
+
+    Given ``lr`` and ``momentum`` this is exactly that recurrence. Otherwise backtracking keeps
+    ``a`` below the inverse curvature (and below a given ``lr``), ``b`` rises as ``k / (k + 3)``
+    unless it is given, and the momentum is dropped whenever it leads uphill. The parameters
+    hold ``x``, never ``y``, so an iteration takes two evaluations.
+
+    Args:
+        params: the parameters, or groups of them.
+        lr: the step ``a``.
+        momentum: ``b``, from 0 to below 1.
+        **options: see :class:`Optimizer`.
+    """
+
+    def __init__(
+        self, params: ParamsT, lr: float | None = None, momentum: float | None = None, **options: Unpack[Options]
+    ) -> None:
+        super().__init__(params, {}, Backtracking(c1=0.5), lr, momentum, **options)
+
+    def advance(self, problem: Problem, point: Point) -> Step | None:
+        if self.search() is not None:
+            return super().advance(problem, point)
+        ahead = self.look_ahead(problem, point)
+        return self.follow_recurrence(problem, point, ahead.gradient) if ahead.finite else None

@@ -1,0 +1,146 @@
+"""Newton's method with a line search."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, cast
+
+import torch
+from torch import Tensor
+
+from ..core import checks
+from ..core.hessians import Hessian, SecondOrderProblem
+from ..core.line import ParameterLine
+from ..core.optimizer import Options
+from ..core.points import Point, Step
+from ..core.problem import Problem
+from ..core.spectrum import conjugate_gradient, extreme_eigenvalues, generic_vector, lanczos
+from ..core.vector import FlatVector, read_scalars
+from ..search.line import LineSearch
+from ..search.wolfe import StrongWolfe
+from .direction import DirectionMethod
+from .modifications import MODIFICATIONS, equilibration, newton_direction
+
+if TYPE_CHECKING:
+    from torch.optim.optimizer import ParamsT
+    from typing_extensions import Unpack
+
+# Autograd needs a backward pass for each row, so past this size conjugate gradients are cheaper.
+LARGEST_DENSE = 256
+# An analytic Hessian is one matrix product, and stays cheaper for longer.
+LARGEST_ANALYTIC = 2048
+# Products spent looking for negative curvature where the Hessian is not formed.
+LANCZOS_STEPS = 40
+# Quarterings of a unit step along negative curvature: enough for a well of width 1e-14.
+ESCAPE_TRIALS = 24
+
+
+class DampedNewton(DirectionMethod):
+    """Newton's method: search along ``d`` with ``H d = -g``, for the exact Hessian ``H``.
+
+    An ordinary closure is enough. ``H`` comes from an objective's formula, else from autograd,
+    else from differences of gradients. At a saddle or a maximum the method leaves along
+    negative curvature.
+
+    Args:
+        params: the parameters, or groups of them.
+        lr: scales the first trial of the run; without a search, every step.
+        line_search: a search, or ``None`` for full steps.
+        modification: what to do where Cholesky's factorisation fails. With ``e`` at
+            ``sqrt(eps)`` of the largest eigenvalue, ``"clip"`` sets those below ``e`` to ``2e``,
+            ``"abs"`` flips negative ones, and ``"shift"`` adds a multiple of the identity.
+            ``"auto"`` flips them after scaling rows and columns alike. ``None`` is plain
+            Newton, which may end at any stationary point.
+        solver: ``"dense"`` factors ``H``. ``"cg"`` uses only its products with vectors, and
+            deals with negative curvature by itself. ``"auto"`` is dense up to 256 unknowns.
+        max_bytes: refuse a dense ``H`` that is larger.
+        **options: see :class:`Optimizer`.
+    """
+
+    problem_type = SecondOrderProblem
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        line_search: LineSearch | None = StrongWolfe(),
+        modification: str | None = "auto",
+        solver: str = "auto",
+        max_bytes: int = checks.MAX_BYTES,
+        **options: Unpack[Options],
+    ) -> None:
+        self.max_bytes = checks.count("max_bytes", max_bytes)
+        self.matrix: Tensor | None = None  # the latest Hessian, kept only for the log
+        defaults = {
+            "lr": lr,
+            "modification": checks.choice("modification", modification, MODIFICATIONS),
+            "solver": checks.choice("solver", solver, ("auto", "dense", "cg")),
+        }
+        super().__init__(params, defaults, line_search, **options)
+
+    def direction(self, problem: Problem, point: Point) -> Tensor | None:
+        hessian = _hessian(problem, point)
+        if self._is_dense(problem):
+            self.matrix = hessian.dense()
+            return newton_direction(self.matrix, point.gradient, self.options["modification"])
+        # Solve loosely far from the optimum, and ever more exactly as the gradient falls.
+        largest = problem.scales.seen["steepest"] = max(problem.scales.seen.get("steepest", 0.0), point.grad_norm)
+        tolerance = min(0.1, max((point.grad_norm / largest) ** 0.5, problem.scales.eps**0.5))
+        return conjugate_gradient(hessian.multiply, point.gradient, tolerance, min(20 + 4 * len(point.x), 1000))
+
+    def escape(self, problem: Problem, point: Point) -> Step | None:
+        if self.options["modification"] is None or (problem.objective is not None and problem.objective.convex):
+            return None
+        direction = self._negative_curvature(problem, point)
+        if direction is None:
+            return None
+        line = ParameterLine(problem, point, direction)
+        size = problem.scales.unit_move(point) / line.norm
+        # The slope may be zero here, so ask only for a decrease that rounding cannot explain.
+        for _ in range(ESCAPE_TRIALS):
+            trial = line.at(size)
+            flat = abs(trial.value - point.loss) <= line.noise
+            if trial.value < point.loss - line.noise or (flat and trial.slope < 2 * line.origin.slope):
+                return line.step_to(trial)
+            size /= 4
+            if not line.moves(size * problem.scales.eps**0.5):
+                break
+        return None
+
+    def extras(self, problem: Problem, step: Step) -> dict[str, float]:
+        spectrum = {} if self.matrix is None else extreme_eigenvalues(self.matrix)
+        return {"curvature": step.curvature, **spectrum}
+
+    def check_size(self, vector: FlatVector) -> None:
+        if self.options["solver"] == "dense":
+            advice = 'Use solver="cg" or LBFGS, or raise max_bytes.'
+            checks.matrix_fits("DampedNewton", vector.size, vector.size, vector.dtype, self.max_bytes, advice)
+
+    def _is_dense(self, problem: Problem) -> bool:
+        vector, solver = problem.vector, self.options["solver"]
+        small = vector.size <= (LARGEST_ANALYTIC if problem.analytic else LARGEST_DENSE)
+        affordable = vector.size**2 * vector.dtype.itemsize <= self.max_bytes
+        return solver == "dense" or (solver == "auto" and small and affordable)
+
+    def _negative_curvature(self, problem: Problem, point: Point) -> Tensor | None:
+        hessian = _hessian(problem, point)
+        if self._is_dense(problem):
+            matrix = hessian.dense()
+            if not matrix.isfinite().all() or not matrix.any():
+                return None
+            unit = equilibration(matrix)
+            values, vectors = torch.linalg.eigh(matrix / unit / unit[:, None])
+            direction = (vectors[:, 0] / unit).masked_fill(~matrix.any(dim=1), 0)
+        else:  # one product first clears the entries of unused parameters
+            start = hessian.multiply(generic_vector(point.x))
+            if not start.any():
+                return None
+            values, vectors = lanczos(hessian.multiply, start / start.abs().max(), LANCZOS_STEPS)
+            direction = vectors[0]
+        lowest, largest, slope = read_scalars(values[0], values.abs().max(), point.gradient.dot(direction))
+        if not lowest < -(problem.scales.eps**0.5) * largest:
+            return None
+        return -direction if slope > 0 else direction
+
+
+def _hessian(problem: Problem, point: Point) -> Hessian:
+    return cast(SecondOrderProblem, problem).hessian(point)

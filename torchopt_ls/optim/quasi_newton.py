@@ -1,0 +1,35 @@
+"""What BFGS and L-BFGS share: the rule for when a step teaches something about curvature."""
+
+from __future__ import annotations
+
+from ..core.points import Step
+from ..core.problem import Problem
+from .direction import GROWTH, DirectionMethod
+
+# y's is a difference of two slopes, so below this many eps of them it is rounding.
+CURVATURE_FLOOR = 16.0
+
+
+class QuasiNewton(DirectionMethod):
+    """A subclass defines ``direction`` and ``learn``."""
+
+    def learn(self, problem: Problem, step: Step) -> bool:
+        """Take in a pair with ``y's > 0``. Returns whether it could be used."""
+        raise NotImplementedError
+
+    def update(self, problem: Problem, step: Step) -> None:
+        convex = step.curvature > CURVATURE_FLOOR * problem.scales.eps * abs(step.start_slope)
+        self.memory.pop("stretch", None)
+        if convex and self.learn(problem, step):
+            return
+        self.shared["skipped"] += 1
+        if self.memory:  # a search that only shrinks would repeat the same short step
+            self.memory["stretch"] = GROWTH * step.size
+
+    def first_trial(self) -> float:
+        plain = super().first_trial()
+        return plain if self.search() is None else max(plain, self.memory.get("stretch", 0.0))
+
+    def extras(self, problem: Problem, step: Step) -> dict[str, float]:
+        learnt = {"curvature": step.curvature, "skipped_updates": self.shared["skipped"]}
+        return {**super().extras(problem, step), **learnt}

@@ -1,0 +1,74 @@
+"""The trust-region iteration of SR1 and Levenberg-Marquardt, and their common subproblem."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ..core.line import ParameterLine
+from ..core.points import Point, Step
+from ..core.problem import Problem
+from ..core.vector import length, read_scalars
+
+# The share of the model's decrease that a step must achieve to be taken,
+ACCEPT = 1e-4
+# below which the region shrinks, and above which it may grow.
+POOR, GOOD = 0.25, 0.75
+# Each refusal at least halves the radius, so this many cover any range of scales.
+MAX_REFUSALS = 200
+
+
+class Proposal(NamedTuple):
+    step: Tensor
+    predicted: float  # the model's change in the loss, which is negative
+    length: float  # in the norm of the trust region
+
+
+def trust_region_step(
+    problem: Problem,
+    point: Point,
+    memory: dict[str, Any],
+    propose: Callable[[float], Proposal],
+    learn: Callable[[Step], Any] | None = None,
+) -> Step | None:
+    """Shrink ``memory["radius"]`` until the loss bears out enough of the model's prediction."""
+    for refusals in range(MAX_REFUSALS):
+        proposal = propose(memory["radius"])
+        line = ParameterLine(problem, point, proposal.step)
+        if not (line.measurable and proposal.predicted < 0 and line.moves(1.0)):
+            return None
+        trial = line.at(1.0)
+        gain = line.change(trial) / proposal.predicted if trial.finite else -math.inf
+        if refusals and gain > ACCEPT and line.unconfirmed(trial):
+            return None
+        step = line.step_to(trial)
+        if learn is not None and trial.finite:
+            learn(step)
+        if gain < POOR:
+            memory["radius"] = proposal.length * (0.5 if gain > -1 else 0.25)
+        elif gain > GOOD:
+            memory["radius"] = max(memory["radius"], 2 * proposal.length)
+        if gain > ACCEPT:
+            memory["gain_ratio"] = gain
+            return step
+    return None
+
+
+def damping_for_radius(values: Tensor, gradient: Tensor, radius: float) -> float:
+    """The least ``damping >= 0`` with ``|gradient / (values + damping)|`` near or below ``radius``.
+
+    ``values`` must be positive. Newton's method on the inverse norm rises to the answer.
+    """
+    damping = 0.0
+    for _ in range(50):
+        shifted = values + damping
+        step = gradient / shifted
+        unit = step / step.abs().max()
+        norm, size, slope = read_scalars(length(unit), step.abs().max(), unit.dot(unit / shifted))
+        if not norm * size > 1.01 * radius or not 0 < slope < math.inf:
+            break
+        damping += (norm * size / radius - 1) * norm * norm / slope
+    return damping

@@ -1,0 +1,1 @@
+"""Line searches on plain floats. Nothing here imports torch."""
