@@ -51,7 +51,7 @@ class Surroundings:
                 torch.cuda.set_rng_state(self.random_state[1], self.device)
         # Autocast keeps its low-precision copies of the weights even after they are changed.
         torch.clear_autocast_cache()
-        with torch.enable_grad(), self._autocast(True):
+        with torch.set_grad_enabled(True), self._autocast(True):
             return closure()
 
     def _autocast(self, enabled: bool) -> contextlib.AbstractContextManager[Any]:
@@ -66,9 +66,9 @@ class Surroundings:
 
 def as_loss(returned: Any, device: torch.device) -> Tensor:
     """What the closure returned, as a real scalar tensor."""
-    if isinstance(returned, Real):
-        return torch.tensor(float(returned), dtype=torch.float64, device=device)
     if not isinstance(returned, Tensor):
+        if isinstance(returned, Real):
+            return torch.tensor(float(returned), dtype=torch.float64, device=device)
         raise TypeError(f"closure must return the loss, got {type(returned).__name__}")
     if returned.numel() != 1:
         raise ValueError(

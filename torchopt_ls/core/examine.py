@@ -61,9 +61,13 @@ def examine(problem: Problem, point: Point, claim: Stop) -> Stop | Step:
             "be a minimum. For a loss with kinks try line_search=WeakWolfe() or, for an l1 "
             f"penalty, ProximalGradient. If the loss should be smooth, {RANDOMNESS}."
         )
+    # If doubling every parameter would gain only rounding at this slope, no valley can gain more.
+    sloping = -probe.start_slope > math.sqrt(scales.eps) * scales.noise(point)
+    if sloping and (step := _search_valley(problem, point, downhill)) is not None:
+        return step
     if claim.status is Status.CONVERGED:
         return claim
-    return _search_valley(problem, point, downhill) or Stop(
+    return Stop(
         Status.PRECISION_LIMIT,
         f"{claim.message} beyond rounding: the gradient norm is {point.grad_norm:.3g}, and the "
         f"loss is known to within {scales.noise(point):.3g}.",

@@ -13,7 +13,7 @@ from ..search.line import Line, LineSearch, Trial
 from .points import Point, Step
 from .problem import Problem
 from .records import SearchRecord
-from .vector import length, read_scalars
+from .vector import read_scalars
 
 
 class ParameterLine(Line):
@@ -22,9 +22,10 @@ class ParameterLine(Line):
     def __init__(self, problem: Problem, start: Point, direction: Tensor) -> None:
         self.problem, self.start, self.direction = problem, start, direction
         self.trials: list[Trial] = []
-        scalars = [problem.region.slope(start.x, start.gradient, direction), length(direction)]
+        scalars = [problem.region.slope(start.x, start.gradient, direction), direction.dot(direction)]
         edge = problem.region.longest_step(start.x, direction)
-        slope, self.norm, *limits = read_scalars(*scalars, *([] if edge is None else [edge]))
+        slope, squares, *limits = read_scalars(*scalars, *([] if edge is None else [edge]))
+        self.norm = math.sqrt(squares)
         if self.norm > 0:
             limits.append(2 * problem.scales.horizon / self.norm)
         super().__init__(start.loss, slope, problem.scales.noise(start), min(limits, default=0.0))
@@ -50,7 +51,7 @@ class ParameterLine(Line):
         return not self.problem.exhausted and self.moves(distance)
 
     def at(self, step: float, *, slope: bool = True) -> Trial:
-        if step < torch.finfo(self.direction.dtype).max:
+        if step < self.problem.vector.largest:
             x = torch.add(self.start.x, self.direction, alpha=step)
         else:
             x = self.start.x + (self.direction.double() * step).to(self.direction.dtype)

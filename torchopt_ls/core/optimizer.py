@@ -73,6 +73,7 @@ class Optimizer(torch.optim.Optimizer):
     problem_type: ClassVar[type[Problem]] = Problem
     group_options: ClassVar[tuple[str, ...]] = ("lr",)  # those that groups may differ in
     float64_state: ClassVar[tuple[str, ...]] = ()  # memory that keeps its dtype when loaded
+    _shared: dict[str, Any] | None = None
 
     def __init__(
         self,
@@ -159,11 +160,12 @@ class Optimizer(torch.optim.Optimizer):
     @property
     def shared(self) -> dict[str, Any]:
         """All state, under the first parameter and with the counters' names as in torch's LBFGS."""
-        state = self.state[next(p for group in self.param_groups for p in group["params"])]
-        if not state:
-            state.update(n_iter=0, func_evals=0, resets=0, skipped=0, last_length=0.0)
-            state.update(layout=[], seen={}, memory={})
-        return state
+        if self._shared is None:
+            self._shared = self.state[self._parameters()[0]]
+            if not self._shared:
+                self._shared.update(n_iter=0, func_evals=0, resets=0, skipped=0, last_length=0.0)
+                self._shared.update(layout=[], seen={}, memory={})
+        return self._shared
 
     @property
     def memory(self) -> dict[str, Any]:
@@ -248,6 +250,7 @@ class Optimizer(torch.optim.Optimizer):
         # torch would cast all state to the first parameter's dtype, so it gets the groups alone.
         state = checkpoint.convert(state_dict["state"], vector.device, vector.dtype, self.float64_state)
         super().load_state_dict({"state": {}, "param_groups": state_dict["param_groups"]})
+        self._shared = None
         for entry in state.values():
             self.shared.update(entry)
 
@@ -270,6 +273,7 @@ class Optimizer(torch.optim.Optimizer):
         for parameter in vector.parameters:
             check_parameter(parameter)
         self.check_size(vector)
+        self._shared = None  # frameworks may have replaced or cleared `state`
         active, state = set(vector.parameters), self.shared
         layout = [p.numel() if p in active else 0 for p in self._parameters()]
         if layout != state["layout"]:

@@ -16,7 +16,7 @@ from .ranks import Ranks
 from .records import Halt, SearchRecord, Status
 from .regions import Region
 from .scales import Scales
-from .vector import FlatVector, length, read_scalars
+from .vector import FlatVector, read_scalars
 
 FLOAT32_EPS = torch.finfo(torch.float32).eps
 
@@ -50,7 +50,7 @@ class Problem:
         self.first_returned: Any = None
         self.latest: Point | None = None  # where the parameters are, if that is known
         self.failed_search: SearchRecord | None = None
-        self._loss_eps = self.vector.eps
+        self._loss_dtype = self.vector.dtype
         self._deferred: Tensor | None = None  # a loss whose backward pass has not run
         self._has_grad = [True] * len(self.vector.parameters)
         self._no_gradient = torch.empty(0, device=self.vector.device)
@@ -62,8 +62,9 @@ class Problem:
     def start(self, x: Tensor) -> Point:
         point = self.evaluate(x)
         # A loss computed in float32 limits float64 parameters too.
-        eps = max(self.vector.eps, min(self._loss_eps, FLOAT32_EPS))
-        self.scales.enter(point, eps, max(eps, self._loss_eps))
+        loss_eps = torch.finfo(self._loss_dtype).eps
+        eps = max(self.vector.eps, min(loss_eps, FLOAT32_EPS))
+        self.scales.enter(point, eps, max(eps, loss_eps))
         return point
 
     def evaluate(self, x: Tensor, direction: Tensor | None = None, *, gradient: bool = True) -> Point:
@@ -72,15 +73,16 @@ class Problem:
         x = self._move(self.region.project(x))
         self.evaluations += 1
         loss, slopes = self.call(gradient or self.ranks.size > 1)
-        self._loss_eps = torch.finfo(loss.dtype).eps
-        loss = loss.detach().reshape(()).to(x.device)
+        self._loss_dtype = loss.dtype
+        if loss.ndim or loss.device != x.device:
+            loss = loss.reshape(()).to(x.device)
         if self.ranks.size > 1:
             loss, slopes = self._average(loss, slopes)
         self.latest = point = Point(x, math.nan, math.nan, self._no_gradient)
         penalty = self.region.penalty(x)
-        scalars = [loss, length(x)] if penalty is None else [loss, length(x), penalty]
-        value, point.x_norm, *rest = self._measure(point, slopes, direction, scalars)
-        point.penalty = rest[0] if rest else 0.0
+        scalars = [loss, x.dot(x)] if penalty is None else [loss, x.dot(x), penalty]
+        value, squares, *rest = self._measure(point, slopes, direction, scalars)
+        point.x_norm, point.penalty = math.sqrt(squares), rest[0] if rest else 0.0
         point.loss = (-value if self.task.maximize else value) + point.penalty
         point.finite = point.finite and math.isfinite(point.loss) and not math.isnan(point.x_norm)
         return point

@@ -71,21 +71,23 @@ def conjugate_gradient(
             if radius < math.inf:
                 return _to_boundary(step * unit, direction, radius)
             if curvature < 0:  # go on downhill, as if the curvature had the other sign
-                return torch.add(step, direction, alpha=squares / -curvature) * unit
+                return (step + direction * (squares / -curvature)) * unit
             return step * unit if count else None
-        longer = torch.add(step, direction, alpha=squares / curvature)
-        residual = torch.add(residual, image, alpha=-squares / curvature)
+        longer = step + direction * (squares / curvature)
+        residual = residual - image * (squares / curvature)
         reach, remaining = read_scalars(length(longer), residual.dot(residual))
+        if not reach + remaining < math.inf:
+            break
         if reach * unit > radius:
             return _to_boundary(step * unit, direction, radius)
         step = longer
         if remaining <= tolerance**2 * first:
             break
-        direction, squares = torch.add(residual, direction, alpha=remaining / squares), remaining
+        direction, squares = residual + direction * (remaining / squares), remaining
     return step * unit
 
 
 def _to_boundary(step: Tensor, direction: Tensor, radius: float) -> Tensor:
     direction = direction / length(direction)
     along = step.dot(direction)
-    return step + direction * ((along * along + radius**2 - step.dot(step)).clamp(min=0).sqrt() - along)
+    return step + direction * ((along * along + radius * radius - step.dot(step)).clamp(min=0).sqrt() - along)

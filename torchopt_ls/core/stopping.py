@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 
-import torch
-
 from .criteria import Criterion, compare
 from .points import Point, Step
 from .problem import Problem
@@ -27,13 +25,25 @@ class StoppingRule:
     def __init__(self, problem: Problem, criterion: Criterion | None) -> None:
         self.problem, self.criterion = problem, criterion
         self.scales = problem.scales
-        self.standing = "no step taken"  # the latest measured value beside its threshold
+        self.verdict = "no step taken"  # the user's criterion's
+        self.distance: float | None = None  # the default test's
+
+    @property
+    def tolerance(self) -> float:
+        return min(self.scales.eps ** (2 / 3), LOOSEST_TOLERANCE)
+
+    @property
+    def standing(self) -> str:
+        """The latest measured value beside its threshold."""
+        if self.distance is None:
+            return self.verdict
+        return compare("estimated relative distance to the optimum", self.distance, self.tolerance)[1]
 
     def check(self, point: Point, step: Step | None) -> Stop | None:
         if step is not None and (runaway := self._runaway(point)):
             return runaway
         if self.criterion is not None:
-            met, self.standing = self.criterion.test(self.problem, point, step)
+            met, self.verdict = self.criterion.test(self.problem, point, step)
             if met:
                 return Stop(Status.CONVERGED, _sentence(self.standing))
         if point.grad_norm == 0 and (step is None or step.remaining is None):
@@ -62,13 +72,11 @@ class StoppingRule:
         if remaining is None:
             gradient = step.end.grad_norm * math.sqrt(self.problem.vector.size)
             remaining = gradient * (self.scales.seen["flattest"] or math.inf)
-        distance = max(remaining, step.length) / self.scales.size(step.end)
-        tolerance = min(self.scales.eps ** (2 / 3), LOOSEST_TOLERANCE)
-        met, self.standing = compare("estimated relative distance to the optimum", distance, tolerance)
-        return met
+        self.distance = max(remaining, step.length) / self.scales.size(step.end)
+        return self.distance <= self.tolerance
 
     def _runaway(self, point: Point) -> Stop | None:
-        lowest = -(torch.finfo(point.x.dtype).max ** 0.75)
+        lowest = -(self.problem.vector.largest**0.75)
         if point.x_norm < self.scales.horizon and point.loss > lowest:
             return None
         if point.loss >= self.scales.seen["peak"] > 0:

@@ -45,6 +45,7 @@ class FlatVector:
         self.eps = max(torch.finfo(dtype).eps for dtype in dtypes)
         self.sizes = [p.numel() * (2 if p.is_complex() else 1) for p in self.parameters]
         self.size = sum(self.sizes)
+        self.largest = torch.finfo(self.dtype).max
 
     def read(self) -> Tensor:
         return self.flatten([parameter.detach() for parameter in self.parameters])
@@ -63,7 +64,7 @@ class FlatVector:
                 tensor = tensor.to_dense()
             if tensor.is_complex():
                 tensor = torch.view_as_real(tensor.resolve_conj())
-            pieces.append(tensor.reshape(*batch, size))
+            pieces.append(tensor if tensor.ndim == 1 and not batch else tensor.reshape(*batch, size))
         return torch.cat(pieces, dim=-1)
 
     def unflatten(self, x: Tensor) -> list[Tensor]:
@@ -71,7 +72,7 @@ class FlatVector:
         return [
             torch.complex(piece[0::2], piece[1::2]).view(parameter.shape)
             if parameter.is_complex()
-            else piece.view(parameter.shape)
+            else (piece if parameter.ndim == 1 else piece.view(parameter.shape))
             for parameter, piece in zip(self.parameters, pieces, strict=True)
         ]
 

@@ -29,6 +29,7 @@ from .regression import fit_regression
 from .run import Run
 from .setting import Setting
 from .sharding import Shard, across, join_shards
+from .small import fit_small
 
 
 def fit(
@@ -89,18 +90,22 @@ def _structured(model: nn.Module, callbacks: list[Callback], ranks: Ranks, max_i
 
     device = next(model.parameters()).device
     with Audience(callbacks, describe) as audience, Surroundings(device, False).of_optimizer():
-        if isinstance(model, BradleyTerry):
-            run = Run(model, partial(publish_ranking, model), audience, ranks, max_iter)
-            result = fit_ranking(model, run)
-        else:
-            assert isinstance(model, LinearModel)
-            setting = Setting(model, ranks)
-            run = Run(model, setting.publish, audience, ranks, max_iter)
-            result = fit_regression(setting, run)
-        audience.result = result = replace(result, message=" ".join([result.message, *run.warnings]))
-    for message in run.warnings:
-        warnings.warn(message, UserWarning, stacklevel=3)
+        small = fit_small(model, audience, max_iter) if ranks.size == 1 else None
+        result, notes = (small, []) if small else _in_phases(model, audience, ranks, max_iter)
+        audience.result = result = replace(result, message=" ".join([result.message, *notes]))
+    for note in notes:
+        warnings.warn(note, UserWarning, stacklevel=3)
     return result
+
+
+def _in_phases(model: nn.Module, audience: Audience, ranks: Ranks, max_iter: int) -> tuple[Result, list[str]]:
+    if isinstance(model, BradleyTerry):
+        run = Run(model, partial(publish_ranking, model), audience, ranks, max_iter)
+        return fit_ranking(model, run), run.warnings
+    assert isinstance(model, LinearModel)
+    setting = Setting(model, ranks)
+    run = Run(model, setting.publish, audience, ranks, max_iter)
+    return fit_regression(setting, run), run.warnings
 
 
 def _optimizer_for(objective: nn.Module, optimizer: Any) -> Optimizer:

@@ -7,6 +7,9 @@ The residual is split as ``r = above - below``. Each row has a dual ``d`` betwee
 
 from __future__ import annotations
 
+import math
+from dataclasses import dataclass, replace
+
 import torch
 from torch import Tensor
 
@@ -31,22 +34,39 @@ VERTEX_GAP, FINAL_GAP = 1e-6, 1e-13
 MAX_ITERATIONS = 400
 
 
+@dataclass
 class DualityGap(Criterion):
-    def __init__(self) -> None:
-        self.gap = float("inf")
+    tolerance: float
+    gap: float = math.inf
 
     def test(self, problem: Problem, point: Point, step: Step | None) -> tuple[bool, str]:
-        return compare("relative duality gap", self.gap if point.loss else 0.0, FINAL_GAP)
+        return compare("relative duality gap", self.gap if point.loss else 0.0, self.tolerance)
 
 
-class InteriorPoint(Optimizer):
-    """Mehrotra's predictor-corrector method. The loss need not fall at every iterate."""
+class GapMethod(Optimizer):
+    """A method that only its duality gap can judge. The loss need not fall at every iterate."""
 
     def __init__(self, inner: Inner, test: DualityGap) -> None:
         super().__init__([inner.u], {"lr": 1.0}, stop=test)
         self.loss, self.test = inner.loss, test
         assert isinstance(inner.loss.rows, Pinball)
         self.rows = inner.loss.rows
+
+    def step_to(self, start: Point, end: Point) -> Step:
+        return replace(Step.between(start, end), remaining=math.inf)
+
+    def examine(self, problem: Problem, point: Point, claim: Stop) -> Stop:
+        return Stop(Status.LINE_SEARCH_FAILED, f"The relative duality gap stays at {self.test.gap:.3g}.")
+
+    def extras(self, problem: Problem, step: Step) -> dict[str, float]:
+        return {"duality_gap": self.test.gap}
+
+
+class InteriorPoint(GapMethod):
+    """Mehrotra's predictor-corrector method."""
+
+    def __init__(self, inner: Inner, test: DualityGap) -> None:
+        super().__init__(inner, test)
         residuals = self.rows.y - self.loss.features.times(inner.theta())
         self.weights = self.rows.weigh(torch.ones_like(residuals))
         typical = self.weights.dot(residuals.abs()) / self.weights.sum()
@@ -68,15 +88,7 @@ class InteriorPoint(Optimizer):
                 corner = problem.evaluate(theta)
                 if corner.loss <= end.loss + self.rounding + problem.scales.noise(end):
                     end, self.test.gap = corner, 0.0 if optimal else self.test.gap
-        step = Step.between(point, end)
-        step.remaining = float("inf")  # only the duality gap judges this method
-        return step
-
-    def examine(self, problem: Problem, point: Point, claim: Stop) -> Stop:
-        return claim
-
-    def extras(self, problem: Problem, step: Step) -> dict[str, float]:
-        return {"duality_gap": self.test.gap}
+        return self.step_to(point, end)
 
     def _gap(self, parts: Tensor, slacks: Tensor) -> Tensor:
         return (parts * slacks).mv(self.weights).sum()
@@ -117,15 +129,3 @@ class InteriorPoint(Optimizer):
 
 def _longest(values: Tensor, changes: Tensor) -> float:
     return TO_BOUNDARY / max(-(changes / values).min().item(), TO_BOUNDARY)
-
-
-def fit_quantile(setting: Setting, run: Run, columns: Columns) -> Result:
-    loss = setting.loss(columns.features)
-    inner, test = Inner(loss, _least_squares_start(loss, columns.gram)), DualityGap()
-    return run.solve(InteriorPoint(inner, test), inner, MAX_ITERATIONS)
-
-
-def _least_squares_start(loss: LinearLoss, gram: Tensor) -> Tensor:
-    assert isinstance(loss.rows, Pinball)
-    right = loss.features.transposed_times(loss.rows.weigh(loss.rows.y))
-    return solve_semidefinite(loss.with_ridge(gram), right[:, None])[:, 0]

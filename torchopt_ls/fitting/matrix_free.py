@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import torch
@@ -15,22 +16,26 @@ from ..objectives.linear_loss import LinearLoss
 from ..objectives.pointwise import Binomial, Softmax
 from ..objectives.separation import separating_columns, separation_message
 from ..objectives.sparse import SparseDesign
-from ..objectives.standardise import rough_center, unit_multiplier, with_exact_shift
+from ..objectives.standardise import rough_center, unit_multiplier, whole_center, with_exact_shift
 from ..optim.proximal_gradient import ProximalGradient
 from .inner import Inner
 from .newton_phase import newton_phase
 from .quick_phase import GapTest, gap_tolerance, quick_optimizer
 from .roots import DiagonalRoot, KroneckerRoot, Root
 from .run import Run
+from .sample import centred_copy
 from .setting import Setting
 
 # Up to this many columns, a multinomial fit is preconditioned with a Gram matrix.
 LARGEST_KRONECKER = 4096
-GRAM_ROWS_PER_COLUMN = 20
 # Iterations after which that preconditioner is first made anew. The spacing then doubles.
 FIRST_REFRESH = 25
 # Without a penalty, Newton's method takes over at this gap, to tell convergence from separation.
 HANDOVER_GAP = 1e-8
+# A multinomial fit to a gap no finer than this works on a float32 copy of up to this many entries.
+FLOAT32_GAP, LARGEST_COPY = 1e-11, 2**26
+# A sparse entry costs about as much as this many dense ones.
+SPARSE_WORK = 8
 # Numbers that the L-BFGS history may hold.
 HISTORY_ENTRIES = 2**23
 
@@ -55,21 +60,37 @@ def fit_matrix_free(setting: Setting, run: Run) -> Result:
 
 def _minimise(setting: Setting, run: Run, loss: LinearLoss, theta: Tensor) -> tuple[Inner, GapTest, Result]:
     design = setting.design
-    entries = len(design.values) if isinstance(design, SparseDesign) else design.rows * design.columns
-    work = setting.ranks.sum(theta.new_tensor(entries)).item()
+    work = SPARSE_WORK * len(design.values) if isinstance(design, SparseDesign) else design.rows * design.columns
+    work = setting.ranks.sum(theta.new_tensor(work * math.prod(loss.features.outputs))).item()
     tolerance = HANDOVER_GAP if setting.can_diverge else max(gap_tolerance(work), 100 * setting.eps**2)
     history = min(max(HISTORY_ENTRIES // len(theta), 10), 100)
     kronecker = isinstance(loss.rows, Softmax) and isinstance(design, DenseDesign)
     kronecker = kronecker and design.columns <= min(LARGEST_KRONECKER, setting.count)
-    budget, first_loss = FIRST_REFRESH if kronecker else run.max_iter, float("nan")
+    current = _in_float32(setting, loss) if kronecker and tolerance >= FLOAT32_GAP else loss
+    budget, first_loss, root = FIRST_REFRESH if kronecker else run.max_iter, math.nan, None
     while True:
-        root = _kronecker_root(setting, loss, theta) if kronecker else _uniform_root(setting, theta)
-        inner = Inner(loss, theta, root, scale_search=setting.scale_search)
+        root = root or (_kronecker_root(setting, current, theta) if kronecker else _uniform_root(setting, theta))
+        inner = Inner(current, theta, root, scale_search=setting.scale_search)
         test = GapTest(inner, tolerance, first_loss=first_loss)
         result = run.solve(quick_optimizer(test, history), inner, budget)
-        if result.status is not Status.MAX_ITER or run.iterations >= run.max_iter:
+        theta, first_loss = inner.theta(), test.first_loss
+        if result.status is Status.MAX_ITER and run.iterations < run.max_iter:
+            budget, root = 2 * budget, None
+        elif current is loss or result.status is Status.STOPPED:
             return inner, test, result
-        theta, budget, first_loss = inner.theta(), 2 * budget, test.first_loss
+        else:  # only the data itself can confirm the answer
+            current = loss
+
+
+def _in_float32(setting: Setting, loss: LinearLoss) -> LinearLoss:
+    """The loss on a centred float32 copy, if one is affordable. Its passes take half the time."""
+    design, features = setting.design, loss.features
+    assert isinstance(design, DenseDesign) and features.multiplier is not None
+    in_range = ((features.multiplier == 0) | (features.multiplier.log().abs() < 25)).all()
+    if design.dtype == torch.float32 or setting.count * design.columns > LARGEST_COPY or not in_range:
+        return loss
+    copy = centred_copy(design, torch.arange(design.rows, device=design.device), whole_center(features))
+    return setting.loss(replace(features, design=DenseDesign(copy), center=None))
 
 
 def _diagonally_scaled(setting: Setting) -> Features:
@@ -78,10 +99,7 @@ def _diagonally_scaled(setting: Setting) -> Features:
     center = rough_center(design, weights, ranks) if setting.intercept else None
     dense = isinstance(design, DenseDesign)
     centred = replace(design, shift=center) if isinstance(design, DenseDesign) else design.in_float64()
-    squares = torch.zeros(design.columns, dtype=torch.float64, device=design.device)
-    for rows, block in centred.blocks():
-        ones = torch.ones(block.rows, dtype=block.dtype, device=block.device)
-        squares += block.squares_times(ones if weights is None else weights[rows].to(block.dtype))
+    squares = centred.column_sums(weights, 2)
     variances = ranks.sum(squares) / setting.total_weight
     if center is not None and not dense:
         variances = torch.maximum(variances - center.square(), 1e-15 * variances)
@@ -99,16 +117,11 @@ def _uniform_root(setting: Setting, theta: Tensor) -> Root:
 
 def _kronecker_root(setting: Setting, loss: LinearLoss, theta: Tensor) -> Root:
     """Each row's curvature is taken as a multiple of one matrix over the classes."""
-    features, design = loss.features, loss.features.design
-    assert isinstance(design, DenseDesign) and isinstance(loss.rows, Softmax)
-    # At the start all rows count alike, so some will do. Later a few hard rows hold the curvature.
-    started = features.split(theta)[0].any()
-    stride = 1 if started else max(int(setting.count) // (GRAM_ROWS_PER_COLUMN * features.width), 1)
-    features = replace(features, design=replace(design, matrix=design.matrix[::stride]))
-    rows = loss.rows.select(slice(None, None, stride))
-    classes, sizes = rows.factored_curvature(features.times(theta))
+    features = loss.features
+    assert isinstance(loss.rows, Softmax)
+    classes, sizes = loss.rows.factored_curvature(features.times(theta))
     classes = setting.ranks.sum(classes.double())
-    gram = features.gram(sizes) * stride
+    gram = features.gram(sizes, torch.float32)  # a preconditioner needs few digits
     ridge = torch.zeros_like(theta) if loss.ridge is None else loss.ridge
     try:
         return KroneckerRoot(features, classes / classes.trace(), gram, ridge)

@@ -23,8 +23,8 @@ LAST_CHANGE = 1e-4
 # Under separation each step goes on moving some logit by about 1, for nothing.
 RUNAWAY_CHANGE = 0.5
 RUNAWAY_STEPS = 2
-# A gradient under this share of its natural size is rounding.
-GRADIENT_FLOOR = 1e-14
+# A gradient under this share of its natural size is rounding; under l1, the damping leaves more.
+GRADIENT_FLOOR = {False: 1e-14, True: 1e-11}
 
 
 class NewtonTest(Criterion):
@@ -44,7 +44,7 @@ class NewtonTest(Criterion):
         if self.reference is None:
             self.reference = point.loss
         if not rows.saturates and self.inner.root is None:
-            floor = GRADIENT_FLOOR * math.sqrt(self.total_weight * point.loss)
+            floor = GRADIENT_FLOOR[self.inner.lasso is not None] * math.sqrt(self.total_weight * point.loss)
             if point.grad_norm <= floor:
                 return compare("standardised (sub)gradient norm", point.grad_norm, floor)
         if step is None:

@@ -13,8 +13,9 @@ from ..core.problem import Problem
 from ..optim.lbfgs import LBFGS
 from .inner import Inner
 
-# With a sampled Hessian, the largest error left in a column's part of the linear predictor,
-COLUMN_ERROR = 1e-5
+# With a sampled Hessian, the largest error left in a column's part of the linear predictor, as a
+# multiple of the tolerance's square root,
+COLUMN_ERROR = 10.0
 # and the largest such change in the last step: a coefficient that runs away moves by about 1.
 COLUMN_CHANGE = 1e-2
 # Progress is slow if this many iterations do not cut the gap by this factor.
@@ -55,7 +56,7 @@ class GapTest(Criterion):
         met, text = compare("estimated relative gap to the optimum", gap * self.flattest / (size or 1.0), self.tolerance)
         if self.reach is None:
             return met, text
-        met = met and self._moves_under(point.gradient, COLUMN_ERROR)
+        met = met and self._moves_under(point.gradient, COLUMN_ERROR * self.tolerance**0.5)
         if met and (step is None or self._moves_under(step.s, COLUMN_CHANGE)):
             return True, text
         self.slow = len(self.gaps) > SLOW_ITERATIONS and gap * SLOW_FACTOR > self.gaps[-1 - SLOW_ITERATIONS]
@@ -71,6 +72,6 @@ def quick_optimizer(test: GapTest, history_size: int = 30) -> LBFGS:
 
 
 def gap_tolerance(work: float) -> float:
-    """Cheap problems go on to rounding. On large ones the rest would take half as long again,
-    for digits far below the estimates' standard errors."""
-    return 1e-19 if work < 1e7 else 1e-13
+    """By the multiplications in a pass. Cheap problems go on to rounding. On large ones that would
+    double the time, for digits a thousand times below the estimates' standard errors."""
+    return 1e-19 if work < 1e7 else 1e-14 if work < 5e7 else 1e-10

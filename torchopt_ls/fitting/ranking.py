@@ -20,7 +20,7 @@ FEW_ITEMS, MANY_ITEMS = 200, 4096
 # A well-mixed league needs about ten iterations. More than this means a thinly linked one.
 QUICK_ITERATIONS = 60
 # A pair costs about as much as this many entries of a dense matrix.
-PAIR_WORK = 40
+PAIR_WORK = 120
 
 
 def fit_ranking(model: BradleyTerry, run: Run) -> Result:

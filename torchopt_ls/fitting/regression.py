@@ -13,7 +13,7 @@ from ..objectives.separation import one_class_message
 from ..objectives.sparse import SparseDesign
 from ..objectives.standardise import Columns, original, standardise, standardised
 from .inner import Inner
-from .interior_point import fit_quantile
+from .quantile import fit_quantile
 from .matrix_free import fit_matrix_free
 from .newton_phase import newton_phase
 from .quick_phase import GapTest, gap_tolerance, quick_optimizer

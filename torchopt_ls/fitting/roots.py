@@ -57,7 +57,7 @@ class KroneckerRoot:
         spread, self.rotation = torch.linalg.eigh(classes)
         typical = spread.mean()
         whole = typical * gram + torch.diag(ridge)
-        factor = torch.linalg.cholesky(whole + torch.diag(whole.diagonal() * 1e-6))
+        factor = torch.linalg.cholesky(whole + torch.diag(whole.diagonal() * 1e-5))
         inverse = torch.linalg.solve_triangular(factor, torch.diag(torch.ones_like(ridge)), upper=False)
         shares, vectors = torch.linalg.eigh((inverse * ridge) @ inverse.T)  # the ridge's share of `whole`
         self.columns, self.undo = vectors.T @ inverse, (factor @ vectors).T

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..objectives.design import DenseDesign, block_entries, spans
+from ..objectives.design import DenseDesign, Design, block_entries, spans
 from ..objectives.features import Features
 from ..objectives.huber import ScaleSearch
 from ..objectives.linear_loss import LinearLoss
@@ -43,9 +43,9 @@ def sampled_start(setting: Setting) -> SampledStart | None:
     # The float32 copy must stay under a fifth of the data's size.
     if not isinstance(design, DenseDesign) or not design.columns or share > design.dtype.itemsize / 20:
         return None
-    index, factors = _draw(rows, design, share)
+    index, factors = draw_rows(rows, design, share)
     center = rough_center(design, rows.weights, setting.ranks) if setting.intercept else None
-    sample, sample_rows = _centred_copy(design, index, center), rows.select(index).reweighted(factors)
+    sample, sample_rows = centred_copy(design, index, center), rows.select(index).reweighted(factors)
     columns = _scaled(setting, DenseDesign(sample), sample_rows, center)
     loss = setting.loss(columns.features, sample_rows)
     try:
@@ -64,7 +64,7 @@ def sampled_start(setting: Setting) -> SampledStart | None:
     return SampledStart(setting.loss(features), inner.theta(), root if multiplier.all() else None, reach)
 
 
-def _draw(rows: RowLoss, design: DenseDesign, share: float) -> tuple[Tensor, Tensor]:
+def draw_rows(rows: RowLoss, design: Design, share: float) -> tuple[Tensor, Tensor]:
     """One random row from each stretch of equal importance, and the rows that it stands for.
 
     Sorted rows are covered evenly, and the draw uses a generator of its own.
@@ -80,9 +80,9 @@ def _draw(rows: RowLoss, design: DenseDesign, share: float) -> tuple[Tensor, Ten
     return index, mass[-1] / count / importance[index]
 
 
-def _centred_copy(design: DenseDesign, index: Tensor, center: Tensor | None) -> Tensor:
+def centred_copy(design: DenseDesign, index: Tensor, center: Tensor | None) -> Tensor:
     sample = design.matrix.new_empty((len(index), design.columns), dtype=torch.float32)
-    for rows in spans(len(index), max(block_entries(design.device) // 2 // design.columns, 1)):
+    for rows in spans(len(index), max(block_entries(design.device) // design.columns, 1)):
         block = design.matrix.index_select(0, index[rows])
         sample[rows] = block if center is None else block.sub_(center.to(block.dtype))
     return sample

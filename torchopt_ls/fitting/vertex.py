@@ -25,7 +25,7 @@ def nearest_vertex(loss: LinearLoss, theta: Tensor) -> tuple[Tensor, bool] | Non
     weights = rows.weigh(torch.ones_like(rows.y))
     distances = (rows.y - features.times(theta)).abs().masked_fill(weights == 0, torch.inf)
     nearest = distances.topk(min(CANDIDATES * len(theta), int(weights.count_nonzero())), largest=False).indices
-    candidates = features.rows_of(DenseDesign(design.matrix[nearest], design.shift, True).dense_rows(ALL))[:, live]
+    candidates = features.rows_of(design.rows_at(nearest))[:, live]
     chosen = _independent_rows(candidates)
     if chosen is None:
         return None

@@ -11,7 +11,7 @@ from torch import Tensor
 
 # Entries in a block. On a CPU it should stay in cache between its two uses. On an accelerator
 # few, large operators matter more, and blocks exist only to bound temporaries.
-CPU_BLOCK = 2**19
+CPU_BLOCK = 2**18
 DEVICE_BLOCK = 2**26
 ALL = slice(None)
 
@@ -40,9 +40,13 @@ class Design(ABC):
     def transposed_times(self, values: Tensor) -> Tensor:
         """``values' X``."""
 
-    @abstractmethod
-    def squares_times(self, values: Tensor) -> Tensor:
-        """``values' (X * X)``."""
+    def column_sums(self, weights: Tensor | None, power: int) -> Tensor:
+        """``weights' X**power``, in float64."""
+        total = torch.zeros(self.columns, dtype=torch.float64, device=self.device)
+        for rows, block in self.blocks():
+            matrix = block.dense_rows(ALL) ** power
+            total += matrix.sum(dim=0) if weights is None else matrix.T.mv(weights[rows].to(matrix.dtype))
+        return total
 
     def dense_rows(self, rows: slice) -> Tensor:
         """Some rows as a dense matrix, which must not be changed. Not needed beside a ``gram``."""
@@ -80,14 +84,11 @@ class DenseDesign(Design):
 
     def times(self, coef: Tensor) -> Tensor:
         matrix = self.dense_rows(ALL)
-        return matrix.mv(coef) if coef.ndim == 1 else coef.mm(matrix.T).T
+        return matrix.mv(coef) if coef.ndim == 1 else matrix.mm(coef.T.contiguous())
 
     def transposed_times(self, values: Tensor) -> Tensor:
         matrix = self.dense_rows(ALL)
         return matrix.T.mv(values) if values.ndim == 1 else values.T.mm(matrix)
-
-    def squares_times(self, values: Tensor) -> Tensor:
-        return self.dense_rows(ALL).square().T.mv(values)
 
     def dense_rows(self, rows: slice) -> Tensor:
         matrix = self.matrix if rows is ALL else self.matrix[rows]
@@ -95,10 +96,13 @@ class DenseDesign(Design):
             return matrix - self.shift.to(self.dtype)
         return matrix.double() if self.widened else matrix
 
+    def rows_at(self, index: Tensor) -> Tensor:
+        return replace(self, matrix=self.matrix.index_select(0, index)).dense_rows(ALL)
+
     def blocks(self) -> Iterator[tuple[slice, Design]]:
         plain = self.shift is None and self.dtype == self.matrix.dtype
         # Without a copy to keep in cache, larger blocks spread the cost of each operator.
-        size = block_entries(self.device) * (4 if plain else 1) // max(self.columns, 1)
+        size = block_entries(self.device) * (16 if plain else 1) // max(self.columns, 1)
         for rows in spans(self.rows, max(size, 1)):
             yield rows, self if plain and rows is ALL else DenseDesign(self.dense_rows(rows))
 

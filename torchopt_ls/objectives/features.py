@@ -12,7 +12,7 @@ from ..core.ranks import Ranks
 from .design import ALL, Design, block_entries, spans
 
 # Columns in one panel of a Gram matrix. Only panels on and above the diagonal are computed.
-PANEL = 256
+PANEL = 128
 
 
 @dataclass
@@ -80,19 +80,20 @@ class Features:
             matrix = matrix * self.multiplier.to(matrix.dtype)
         return torch.nn.functional.pad(matrix, (0, 1), value=1.0) if self.intercept else matrix
 
-    def gram(self, weights: Tensor | None) -> Tensor:
-        """``Z' diag(weights) Z`` over all ranks, in float64."""
-        design = self.design
-        weights = None if weights is None else weights.to(design.dtype)
+    def gram(self, weights: Tensor | None, dtype: torch.dtype | None = None) -> Tensor:
+        """``Z' diag(weights) Z`` over all ranks. Blocks are multiplied in ``dtype`` and summed in float64."""
+        design, dtype = self.design, dtype or self.design.dtype
+        weights = None if weights is None else weights.to(dtype)
         if hasattr(design, "gram"):
             return self.rescaled(self.ranks.sum(design.gram(weights)))
         total = None
-        size = max(block_entries(design.device) // max(design.columns, 1), min(4 * design.columns, 2048), 1)
+        # A wide product gains more from long blocks than it loses by their leaving the cache.
+        size = block_entries(design.device) * (16 if design.columns > PANEL else 1) // max(design.columns, 1) + 1
         for rows in spans(design.rows, size):
             block = design.dense_rows(rows)
             if self.center is not None:
                 block = block - self.center.to(block.dtype)
-            part = self._block_gram(block, weights if weights is None or rows is ALL else weights[rows])
+            part = self._block_gram(block.to(dtype), weights if weights is None or rows is ALL else weights[rows])
             total = part.double() if total is None else total.add_(part)
         assert total is not None
         if design.columns > PANEL:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from . import inputs, labels
-from .design import Design
+from .design import Design, block_entries, spans
 
 CPU = torch.device("cpu")
 
@@ -124,6 +124,12 @@ class PairDesign(Design):
     def squares_times(self, values: Tensor) -> Tensor:
         totals = self.by_item(self.first, values) + self.by_item(self.second, values)
         return totals if self.venue is None else torch.cat([totals, (self.venue.abs() * values).sum()[None]])
+
+    def blocks(self) -> Iterator[tuple[slice, Design]]:
+        # A pass makes a dozen temporaries for each row, and they should stay in cache.
+        for rows in spans(self.rows, max(block_entries(self.device) // 4, self.items)):
+            venue = None if self.venue is None else self.venue[rows]
+            yield rows, PairDesign(self.first[rows], self.second[rows], venue, self.items)
 
     def by_item(self, items: Tensor, values: Tensor) -> Tensor:
         return values.new_zeros(self.items).scatter_add(0, items, values)

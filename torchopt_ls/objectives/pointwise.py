@@ -103,7 +103,7 @@ class Binomial(RowLoss):
     def value_and_slope(self, eta: Tensor) -> tuple[Tensor, Tensor]:
         # Mirrored so that the exponent is never positive: nothing overflows or cancels. The
         # mirror is a constant to autograd, so derivatives are right at eta = 0 as well.
-        mirror = torch.ones_like(eta).copysign_(eta.detach())
+        mirror = eta.new_ones(()).copysign(eta.detach())
         size = mirror * eta
         against = torch.where(mirror > 0, self.failures, self.successes)
         odds = size.neg().exp()
@@ -193,7 +193,7 @@ class Softmax(RowLoss):
         return self._coordinates(totals.log()[:, None])[0]
 
     def _scores(self, eta: Tensor) -> Tensor:
-        return self.basis(eta).T @ eta.T if self.reduced else eta.T
+        return self.basis(eta).T @ eta.T if self.reduced else eta.T.contiguous()
 
     def _coordinates(self, scores: Tensor) -> Tensor:
         return (self.basis(scores) @ scores if self.reduced else scores).T

@@ -45,16 +45,22 @@ class SparseDesign(Design):
         terms = values.movedim(0, -1).index_select(-1, self._row_of_each()) * self.values
         return terms.new_zeros((*terms.shape[:-1], self.columns)).index_add(-1, self.indices.long(), terms)
 
-    def squares_times(self, values: Tensor) -> Tensor:
-        return replace(self, values=self.values.square()).transposed_times(values)
+    def column_sums(self, weights: Tensor | None, power: int) -> Tensor:
+        total = self.values.new_zeros(self.columns, dtype=torch.float64)
+        for rows, block in self.in_float64().blocks():
+            terms = block.values if power == 1 else block.values**power
+            if weights is not None:
+                terms = terms * weights[rows].index_select(0, block._row_of_each())
+            total.scatter_add_(0, block.indices.long(), terms)
+        return total
 
     def dense_rows(self, rows: slice) -> Tensor:
         part = self._part(rows)
         places = part._row_of_each().long(), part.indices.long()
         return part.values.new_zeros((part.rows, self.columns)).index_put_(places, part.values, accumulate=True)
 
-    def blocks(self) -> Iterator[tuple[slice, Design]]:
-        size = 2 * block_entries(self.device) * self.rows // max(len(self.values), 1)
+    def blocks(self) -> Iterator[tuple[slice, SparseDesign]]:
+        size = 4 * block_entries(self.device) * self.rows // max(len(self.values), 1)
         for rows in spans(self.rows, max(size, 1)):
             yield rows, self._part(rows)
 

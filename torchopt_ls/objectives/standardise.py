@@ -35,10 +35,9 @@ def rough_center(design: Design, weights: Tensor | None, ranks: Ranks) -> Tensor
         if weights is not None and not weights[::stride].any():
             stride = 1
         design, weights = DenseDesign(design.matrix[::stride]), None if weights is None else weights[::stride]
-    if weights is None:
-        weights = torch.ones(design.rows, dtype=torch.float64, device=design.device)
-    sums = Features(design.in_float64(), True, ranks=ranks).transposed_times(weights)
-    return (sums[:-1] / sums[-1]).to(design.dtype).double()  # the data's dtype can subtract it exactly
+    sums = ranks.sum(design.in_float64().column_sums(weights, 1))
+    center = sums / total_weight(Features(design, True, ranks=ranks), weights)
+    return center.to(design.dtype).double()  # the data's dtype can subtract it exactly
 
 
 def standardise(design: Design, weights: Tensor | None, intercept: bool, ranks: Ranks, drop: bool = True) -> Columns:

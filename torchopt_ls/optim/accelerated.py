@@ -53,7 +53,7 @@ class AcceleratedMethod(MomentumMethod):
             return Step.between(base, base, 0.0)
         size = min(self.memory.get("step") or self._first_size(problem, base), ceiling)
         for refusals in range(MAX_REFUSALS):
-            size = min(size, torch.finfo(base.x.dtype).max)
+            size = min(size, problem.vector.largest)
             x = problem.region.proximal(torch.add(base.x, base.gradient, alpha=-size), size)
             if torch.equal(x, base.x):
                 return None

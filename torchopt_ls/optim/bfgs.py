@@ -79,6 +79,8 @@ class BFGS(QuasiNewton):
         else:
             b = -step.size * step.start_slope / ys  # s'H^-1 s / y's, since s = -size H g
         tau, phi = UPDATES[self.options["update"]](b, yu / ys, len(s))
+        if not problem.scales.eps < tau < 1 / problem.scales.eps:
+            tau, phi = 1.0, 1.0
         # H <- (H - u u' / y'u + phi y'u v v') / tau + s s' / y's with v = s / y's - u / y'u,
         # as one rank-two product in place.
         s, u = s / math.sqrt(ys), u / math.sqrt(yu)

@@ -13,118 +13,140 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..core.points import Step
 
-FLOAT64_STATE = ("r_inverse", "y_products", "curvatures", "gamma", "gradient_products")
+FLOAT64_STATE = ("r_inverse", "y_products", "curvatures", "gamma", "products")
 # The ring grows by this factor, so a short run does not hold a long history's memory.
 RING_GROWTH = 4
 # Columns in one block of a masked product, to bound its temporary.
 BLOCK = 2**14
+# Pairs past which NumPy would start threads of its own, beside torch's.
+LARGEST_FOR_NUMPY = 256
+FLOAT32_MAX = torch.finfo(torch.float32).max
 
 
 class History:
-    """A view of an optimiser's memory that holds up to ``size`` pairs."""
+    """Up to ``size`` pairs, stored in an optimiser's memory.
+
+    ``memory["pairs"]`` is the ring ``s0, y0, s1, y1, ...``, and ``memory["products"]`` holds its
+    products with the current gradient. An iteration makes two passes over the ring.
+    """
 
     def __init__(self, memory: dict[str, Any], size: int) -> None:
         self.memory, self.size = memory, size
         self.count = memory.get("count", 0)
+        self.ring = memory.get("pairs")
+        self.slots: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
+        if self.count:
+            self._make_views()
 
-    @property
-    def rows(self) -> Tensor:
-        """``s0, y0, s1, y1, ...``"""
-        return _head(self.memory["pairs"], 2 * self.count)
+    def is_for(self, memory: dict[str, Any], size: int) -> bool:
+        return memory is self.memory and memory.get("pairs") is self.ring and size == self.size
 
-    def products(self, vector: Tensor) -> Tensor:
-        """``S v`` and ``Y v``, interleaved: one pass over the ring."""
-        return self.rows.mv(vector).double()
+    def look_at(self, gradient: Tensor) -> None:
+        """Make ``gradient`` the current one."""
+        torch.mv(self.rows, gradient, out=self.ring_out)
+        self.products[:] = self.ring_values
 
+    @np.errstate(all="ignore")  # an overflow gives a NaN direction, and so a reset
     def add(self, step: Step) -> None:
-        """Store a pair. ``memory["gradient_products"]`` moves from its start to its end."""
-        memory = self.memory
+        """Store a pair. The current gradient moves from the step's start to its end."""
         slot = self._next_slot(step.end.x)
-        pair = memory["pairs"][2 * slot : 2 * slot + 2]
-        torch.sub(step.end.x, step.start.x, out=pair[0])
-        y = torch.sub(step.end.gradient, step.start.gradient, out=pair[1])
+        if slot not in self.slots:
+            pair = self.rows[2 * slot : 2 * slot + 2]
+            self.slots[slot] = pair, pair[0], pair[1]
+        pair, s, y = self.slots[slot]
+        torch.sub(step.end.x, step.start.x, out=s)
+        torch.sub(step.end.gradient, step.start.gradient, out=y)
+        torch.mv(pair, y, out=self.pair_out)
+        torch.mv(self.rows, step.end.gradient, out=self.ring_out)
         # The products with y are differences of those with the gradients, which saves a pass.
-        before, after = memory["gradient_products"], self.products(step.end.gradient)
-        with_y = after.clone()
-        with_y[: len(before)] -= before
-        own = pair.mv(y).double()
-        with_y[2 * slot : 2 * slot + 2] = own
-        ys, yy = own.unbind()
-        r_inverse, y_products, curvatures = self._small()
-        r_inverse[slot] = 0
-        column = r_inverse.mv(with_y[0::2])
+        with_y = self.ring_values - self.products
+        self.products[:] = self.ring_values
+        with_y[2 * slot : 2 * slot + 2] = self.pair_values
+        ys, yy = with_y[2 * slot], with_y[2 * slot + 1]
+        self.r_inverse[slot] = 0
+        column = self.r_inverse @ with_y[0::2]
         column[slot] = -1
-        r_inverse[:, slot] = column.div_(-ys)
-        y_products[slot] = y_products[:, slot] = with_y[1::2]
-        curvatures[slot] = ys
-        memory.update(gamma=ys / yy, gradient_products=after)
+        self.r_inverse[:, slot] = column / -ys
+        self.y_products[slot] = self.y_products[:, slot] = with_y[1::2]
+        self.curvatures[slot], self.gamma[0] = ys, ys / yy
 
-    def coefficients(self, products: Tensor) -> Tensor:
-        """``c`` with ``H v = gamma v + rows' c``, from ``products(v)``."""
-        r_inverse, y_products, curvatures = self._small()
-        gamma = self.memory["gamma"]
-        p = r_inverse.mv(products[0::2])
-        inner = torch.addmv(products[1::2], y_products, p, beta=-1).mul_(gamma).addcmul_(curvatures, p)
-        return torch.stack([r_inverse.T.mv(inner), p.mul_(-gamma)], dim=1).view(-1)
-
-    def descent(self, gradient: Tensor, coefficients: Tensor) -> Tensor:
-        """``-(gamma g + rows' c)``: the second pass over the ring."""
-        scaled = gradient * self.memory["gamma"]
-        return scaled.addmv_(self.rows.T, coefficients.to(gradient.dtype), beta=-1, alpha=-1)
+    @np.errstate(all="ignore")
+    def descent(self, gradient: Tensor) -> Tensor:
+        """``-H g`` for the current gradient."""
+        gamma, p = self.gamma[0], self.r_inverse @ self.products[0::2]
+        inner = self.curvatures * p + gamma * (self.y_products @ p - self.products[1::2])
+        self.ring_values[0::2], self.ring_values[1::2] = inner @ self.r_inverse, -gamma * p
+        return self._combine(gradient, self.ring_out)
 
     def constrained_descent(self, gradient: Tensor, fixed: Tensor, move: Tensor) -> Tensor:
         """The minimiser of the quadratic model among steps that equal ``move`` where ``fixed``.
 
         With ``H = gamma I + W'M W`` and ``G`` the Gram matrix of the fixed columns of ``W``, the
-        coefficients solve ``(I + M G / gamma) c = M W v``, for ``v`` as below.
+        coefficients of ``W`` solve ``(I + M G / gamma) c = M W v``, for ``v`` as below.
         """
-        gamma, rows = self.memory["gamma"], self.rows
+        gamma, rows = self.gamma_tensor, self.rows
         v = torch.where(fixed, move / -gamma, gradient)
         gram = gamma.new_zeros((len(rows), len(rows)))
         for columns in fixed.nonzero().squeeze(1).split(BLOCK):
             block = rows.index_select(1, columns).double()
             gram.addmm_(block, block.T)
-        middle = self._middle()
+        r_inverse, y_products, curvatures = self._in_use()
+        middle = torch.zeros_like(gram)
+        middle[0::2, 0::2] = r_inverse.T @ (torch.diag(curvatures) + gamma * y_products) @ r_inverse
+        middle[1::2, 0::2], middle[0::2, 1::2] = -gamma * r_inverse, -gamma * r_inverse.T
         # Pairs differ in size by many orders, which pivoting does not forgive.
-        root = self._small()[2].sqrt()
-        unit = torch.stack([root * gamma.sqrt(), root / gamma.sqrt()], dim=1).view(-1)
+        unit = torch.stack([curvatures * gamma, curvatures / gamma], dim=1).view(-1).sqrt()
         system = middle @ gram / gamma * unit[:, None] / unit
         system.diagonal().add_(1)
-        solved = torch.linalg.solve_ex(system, middle.mv(self.products(v)) * unit).result
-        return torch.where(fixed, move, self.descent(v, solved / unit))
+        solved = torch.linalg.solve_ex(system, middle.mv(rows.mv(v).double()) * unit).result
+        return torch.where(fixed, move, self._combine(v, (solved / unit).to(v.dtype)))
 
-    def _middle(self) -> Tensor:
-        r_inverse, y_products, curvatures = self._small()
-        gamma = self.memory["gamma"]
-        middle = gamma.new_zeros((2 * self.count, 2 * self.count))
-        middle[0::2, 0::2] = r_inverse.T @ (torch.diag(curvatures) + gamma * y_products) @ r_inverse
-        middle[1::2, 0::2] = -gamma * r_inverse
-        middle[0::2, 1::2] = -gamma * r_inverse.T
-        return middle
+    def _combine(self, vector: Tensor, coefficients: Tensor) -> Tensor:
+        """``-(gamma v + W'c)``."""
+        gamma = self.gamma[0]
+        if isinstance(gamma, float) and 0 < gamma < FLOAT32_MAX:  # one call, where gamma is on the host
+            return torch.addmv(vector, self.columns, coefficients, beta=-float(gamma), alpha=-1)
+        return (vector * self.gamma_tensor).addmv_(self.columns, coefficients, beta=-1, alpha=-1)
 
-    def _small(self) -> tuple[Tensor, Tensor, Tensor]:
-        memory, count = self.memory, self.count
-        if count == memory["curvatures"].shape[0]:
-            return memory["r_inverse"], memory["y_products"], memory["curvatures"]
-        return memory["r_inverse"][:count, :count], memory["y_products"][:count, :count], memory["curvatures"][:count]
+    def _in_use(self) -> tuple[Tensor, Tensor, Tensor]:
+        memory, used = self.memory, slice(self.count)
+        return memory["r_inverse"][used, used], memory["y_products"][used, used], memory["curvatures"][used]
+
+    def _make_views(self) -> None:
+        """On a CPU the small algebra goes through NumPy views, whose calls cost far less than torch's.
+
+        On other devices the same lines run on the tensors, and nothing is read back.
+        """
+        memory, used = self.memory, 2 * self.count
+        self.ring = memory["pairs"]
+        self.rows = memory["pairs"][:used]
+        self.columns, self.gamma_tensor = self.rows.T, memory["gamma"][0]
+        self.ring_out, self.pair_out = self.rows.new_zeros(used), self.rows.new_zeros(2)
+        small: Any = (*self._in_use(), memory["gamma"], memory["products"][:used], self.ring_out, self.pair_out)
+        if self.rows.device.type == "cpu" and self.count <= LARGEST_FOR_NUMPY:
+            small = [np.from_dlpack(tensor) for tensor in small]
+        self.r_inverse, self.y_products, self.curvatures, self.gamma, self.products = small[:5]
+        self.ring_values, self.pair_values = small[5:]
 
     def _next_slot(self, like: Tensor) -> int:
         memory = self.memory
         if self.count == 0:
             empty = like.new_zeros(0, dtype=torch.float64)
-            memory.update(pairs=like.new_zeros((0, len(like))), curvatures=empty, gradient_products=empty)
-            memory.update(r_inverse=empty.view(0, 0), y_products=empty.view(0, 0), newest=-1)
+            memory.update(pairs=like.new_zeros((0, len(like))), curvatures=empty, products=empty, newest=-1)
+            memory.update(r_inverse=empty.view(0, 0), y_products=empty.view(0, 0), gamma=empty.new_ones(1))
         if self.count < self.size and memory["newest"] == self.count - 1:
             if self.count == len(memory["curvatures"]):
                 self._grow()
-            self.count += 1
-        memory.update(count=self.count, newest=(memory["newest"] + 1) % self.count)
-        return memory["newest"]
+            memory["count"] = self.count = self.count + 1
+            self._make_views()
+        memory["newest"] = slot = (memory["newest"] + 1) % self.count
+        return slot
 
     def _grow(self) -> None:
         memory, count, capacity = self.memory, self.count, self.size
@@ -132,11 +154,9 @@ class History:
             capacity //= RING_GROWTH
         pairs = memory["pairs"].new_empty((2 * capacity, memory["pairs"].shape[1]))
         pairs[: 2 * count] = memory["pairs"]
-        memory["pairs"] = pairs  # frees the old ring before the rest of the new one is touched
+        # The old ring is freed before the rest of the new one is touched.
+        self.slots.clear()
+        memory["pairs"] = self.ring = self.rows = self.columns = pairs
         pairs[2 * count :] = 0
-        for name in ("r_inverse", "y_products", "curvatures"):
-            memory[name] = torch.nn.functional.pad(memory[name], (0, capacity - count) * memory[name].ndim)
-
-
-def _head(tensor: Tensor, count: int) -> Tensor:
-    return tensor if count == tensor.shape[0] else tensor[:count]
+        for name, rate in (("r_inverse", 1), ("y_products", 1), ("curvatures", 1), ("products", 2)):
+            memory[name] = torch.nn.functional.pad(memory[name], (0, rate * (capacity - count)) * memory[name].ndim)

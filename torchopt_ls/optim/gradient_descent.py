@@ -22,9 +22,9 @@ if TYPE_CHECKING:
 # The first trial is `lr` unless the gradient is this many times larger or smaller than a unit
 # move. Past that, the scale of the loss would cost a trial for each factor of two.
 PLAUSIBLE_GRADIENT = 1e4
-# Where the short Barzilai-Borwein step is under this share of the long one, the least of the
-# last few short steps is used. It damps the stiff directions, so that a long step can follow.
-SHORT_SHARE, SHORT_MEMORY = 0.8, 5
+# The short Barzilai-Borwein step is used where it is under this share of the long one. It damps
+# the stiff directions, so that a long step can follow.
+SHORT_SHARE = 0.2
 
 
 class SteepestDescent(DirectionMethod):
@@ -54,8 +54,7 @@ class SteepestDescent(DirectionMethod):
         y = step.y / step.start.grad_norm
         (squares,) = read_scalars(y.dot(self.by_group(problem, y)))
         short = step.curvature / step.start.grad_norm / step.start.grad_norm / (squares or 1.0)  # s'y / y'y
-        recent = self.memory["short_steps"] = [*self.memory.get("short_steps", ()), short or long][-SHORT_MEMORY:]
-        self.memory["step"] = min(recent) if short < SHORT_SHARE * long else long
+        self.memory["step"] = short if 0 < short < SHORT_SHARE * long else long
 
 
 class GradientDescent(SteepestDescent):
@@ -105,7 +104,7 @@ class ArmijoGD(SteepestDescent):
         shrink: the factor applied to a refused step.
         c1: the share of the predicted decrease that is required.
         adaptive: after the first iteration, start from the Barzilai-Borwein step ``s's / s'y``
-            (or a recent ``s'y / y'y``, where that is much shorter), which rises as well as falls.
+            (or ``s'y / y'y``, where that is much shorter), which rises as well as falls.
             ``False`` always starts from ``lr``.
         **options: see :class:`Optimizer`.
     """

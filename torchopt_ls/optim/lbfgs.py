@@ -50,6 +50,7 @@ class LBFGS(QuasiNewton):
 
     group_options = ("lr", "bounds")
     float64_state = FLOAT64_STATE
+    _cached: History | None = None
 
     def __init__(
         self,
@@ -87,10 +88,11 @@ class LBFGS(QuasiNewton):
         if not history.count:
             return None
         if memory["products_at"] != point.fingerprint:  # the closure changed, or a pair was skipped
-            memory.update(gradient_products=history.products(point.gradient), products_at=point.fingerprint)
+            history.look_at(point.gradient)
+            memory["products_at"] = point.fingerprint
         if isinstance(problem.region, Box):
             return bounded_direction(history, problem.region, point)
-        return history.descent(point.gradient, history.coefficients(memory["gradient_products"]))
+        return history.descent(point.gradient)
 
     def learn(self, problem: Problem, step: Step) -> bool:
         self._history().add(step)
@@ -126,4 +128,6 @@ class LBFGS(QuasiNewton):
         return extras
 
     def _history(self) -> History:
-        return History(self.memory, self.options["history_size"])
+        if self._cached is None or not self._cached.is_for(self.memory, self.options["history_size"]):
+            self._cached = History(self.memory, self.options["history_size"])
+        return self._cached

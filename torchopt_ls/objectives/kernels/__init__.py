@@ -33,7 +33,7 @@ def is_fused(design: Design, rows: RowLoss) -> bool:
     if design.device.type != "cpu" or not isinstance(rows, Binomial):
         return False
     if isinstance(design, DenseDesign):
-        large = design.rows * design.columns >= FUSED_DENSE and 1 in design.matrix.stride()
+        large = design.rows * design.columns >= FUSED_DENSE and 1 in design.matrix.stride() and design.shift is None
     else:
         large = isinstance(design, SparseDesign) and len(design.values) >= FUSED_SPARSE
     return large and _fused() is not None

@@ -1,0 +1,48 @@
+"""Run the benchmarks: python -m benchmarks [--quick] [--device cuda] [--nist FOLDER] [names]"""
+
+import argparse
+import os
+import platform
+from importlib.metadata import version
+from pathlib import Path
+
+import torch
+
+from . import evaluations, harness, logistic, models, nist, optimisers, scaling
+
+BENCHMARKS = {
+    "logistic": logistic.dense,
+    "first-call": logistic.first_call,
+    "small": logistic.small,
+    "sparse": logistic.sparse,
+    "multinomial": logistic.multinomial,
+    "quantile": models.quantile,
+    "huber": models.huber,
+    "lasso": models.lasso,
+    "bradley-terry": models.bradley_terry,
+    "overhead": optimisers.overhead,
+    "evaluations": evaluations.run,
+    "classic": optimisers.classic,
+    "physics": optimisers.physics,
+    "minibatch": optimisers.minibatch,
+    "logging": optimisers.logging_cost,
+    "nist": nist.run,
+    "scaling": scaling.run,
+}
+
+parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)} (default: all)")
+parser.add_argument("--device", default="cpu", help="for torchopt_ls and torch; other peers use the CPU")
+parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs: the ratios mean nothing")
+parser.add_argument("--nist", type=Path, help="the folder of NIST's nonlinear regression files")
+options = parser.parse_args()
+if unknown := set(options.names) - BENCHMARKS.keys():
+    parser.error(f"no benchmark is called {', '.join(sorted(unknown))}")
+if options.quick:
+    harness.REPEAT_SECONDS = 0.0
+
+print(f"{platform.machine()}, {os.cpu_count()} cores, {torch.get_num_threads()} threads, device {options.device}")
+print(", ".join(f"{name} {version(name)}" for name in ("torch", "numpy", "scipy", "scikit-learn", "statsmodels")))
+for name in options.names or BENCHMARKS:
+    print(f"\n== {name}", flush=True)
+    BENCHMARKS[name](options)
