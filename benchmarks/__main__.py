@@ -33,7 +33,9 @@ BENCHMARKS = {
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)} (default: all)")
 parser.add_argument("--device", default="cpu", help="for torchopt_ls and torch; other peers use the CPU")
-parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs: the ratios mean nothing")
+parser.add_argument(
+    "--quick", action="store_true", help="tiny sizes, to check that it runs: the ratios mean nothing"
+)
 parser.add_argument("--nist", type=Path, help="the folder of NIST's nonlinear regression files")
 options = parser.parse_args()
 if unknown := set(options.names) - BENCHMARKS.keys():
@@ -41,8 +43,12 @@ if unknown := set(options.names) - BENCHMARKS.keys():
 if options.quick:
     harness.REPEAT_SECONDS = 0.0
 
-print(f"{platform.machine()}, {os.cpu_count()} cores, {torch.get_num_threads()} threads, device {options.device}")
-print(", ".join(f"{name} {version(name)}" for name in ("torch", "numpy", "scipy", "scikit-learn", "statsmodels")))
+print(f"{platform.machine()}, {os.cpu_count()} cores, {torch.get_num_threads()} threads, on {options.device}")
+print(
+    ", ".join(
+        f"{name} {version(name)}" for name in ("torch", "numpy", "scipy", "scikit-learn", "statsmodels")
+    )
+)
 for name in options.names or BENCHMARKS:
     print(f"\n== {name}", flush=True)
     BENCHMARKS[name](options)

@@ -44,7 +44,9 @@ def regression(rows, columns):
     """Normal columns, half of which matter, and Student's t noise with 2 degrees of freedom."""
     random = np.random.default_rng(0)
     X = random.standard_normal((rows, columns))
-    return X, X @ (random.standard_normal(columns) * (np.arange(columns) % 2)) + 1 + random.standard_t(2, rows)
+    return X, X @ (random.standard_normal(columns) * (np.arange(columns) % 2)) + 1 + random.standard_t(
+        2, rows
+    )
 
 
 def games(items, count):

@@ -80,6 +80,7 @@ def race(title, ours, peers, mean_loss, target):
     for (name, job), goal in zip(ours.items(), target, strict=True):
         results[name] = Timing(name, best_time(job), losses[name] - min(best, *seen))
         ratio = fastest.seconds / results[name].seconds
-        verdict = "" if goal is None else f" (target {goal:g}x: {'met' if ratio >= goal and results[name].gap <= ACCURACY else 'MISSED'})"
+        met = ratio >= (goal or 0) and results[name].gap <= ACCURACY
+        verdict = "" if goal is None else f" (target {goal:g}x: {'met' if met else 'MISSED'})"
         print(f"  {results[name]}: {ratio:.2f}x {fastest.name}{verdict}", flush=True)
     return results

@@ -60,10 +60,14 @@ def mean_loss(X, y, l2=1.0):
 
 def scikit(X, y, solver, l2=1.0, max_iter=200):
     def fit(tolerance):
-        model = LogisticRegression(C=1 / l2 if l2 else math.inf, solver=solver, tol=tolerance, max_iter=max_iter)
+        model = LogisticRegression(
+            C=1 / l2 if l2 else math.inf, solver=solver, tol=tolerance, max_iter=max_iter
+        )
         return model.fit(X, y).coef_, model.intercept_
 
-    return Peer(f"scikit-learn {solver}", fit, NEWTON_TOLERANCES if solver == "newton-cholesky" else TOLERANCES)
+    return Peer(
+        f"scikit-learn {solver}", fit, NEWTON_TOLERANCES if solver == "newton-cholesky" else TOLERANCES
+    )
 
 
 def glum(X, y):
@@ -81,7 +85,12 @@ def torch_lbfgs(X, y, device):
     def fit(tolerance):
         data, labels = torch.from_numpy(X).to(device), torch.from_numpy(y).to(device)
         theta = data.new_zeros(X.shape[1] + 1, requires_grad=True)
-        settings = {"max_iter": 200, "max_eval": 10_000, "tolerance_change": 0, "line_search_fn": "strong_wolfe"}
+        settings = {
+            "max_iter": 200,
+            "max_eval": 10_000,
+            "tolerance_change": 0,
+            "line_search_fn": "strong_wolfe",
+        }
         optimizer = torch.optim.LBFGS([theta], tolerance_grad=tolerance, **settings)
 
         def closure():
@@ -105,13 +114,24 @@ def report_reads(timings, entries, device):
 
 
 def dense(options):
-    for rows, columns, ill, target in ((10**6, 100, False, (4, 1)), (10**6, 100, True, (15, 4)), (10**5, 1000, True, (7, None))):
+    for rows, columns, ill, target in (
+        (10**6, 100, False, (4, 1)),
+        (10**6, 100, True, (15, 4)),
+        (10**5, 1000, True, (7, None)),
+    ):
         rows, columns = (rows // 100, columns // 10) if options.quick else (rows, columns)
         X, y = datasets.logistic(rows, columns, ill)
         job = ours(X, y, options.device)
-        peers = [scikit(X, y, "lbfgs"), scikit(X, y, "newton-cholesky"), glum(X, y), torch_lbfgs(X, y, options.device)]
+        peers = [
+            scikit(X, y, "lbfgs"),
+            scikit(X, y, "newton-cholesky"),
+            glum(X, y),
+            torch_lbfgs(X, y, options.device),
+        ]
         title = f"Logistic, {rows:,} x {columns:,}{', ill-scaled' * ill}"
-        timings = race(title, {"fit": job, "fit without Numba": without_numba(job)}, peers, mean_loss(X, y), target)
+        timings = race(
+            title, {"fit": job, "fit without Numba": without_numba(job)}, peers, mean_loss(X, y), target
+        )
         report_reads(timings, X, options.device)
 
 
@@ -120,7 +140,9 @@ def first_call(options):
     with tempfile.TemporaryDirectory() as cache:
         for title in ("compiling the kernel", "with the kernel cached on disk"):
             environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
-            seconds = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True).strip()
+            seconds = subprocess.check_output(
+                [sys.executable, "-c", code], env=environment, text=True
+            ).strip()
             print(f"First ill-scaled fit in a new process, {title}: {seconds} s")
 
 
@@ -135,7 +157,12 @@ def small(options):
         return found[1:], found[0]
 
     for title, matrix, l2, extra in (
-        ("WDBC, 10 standardised features, no penalty", first, 0.0, [Peer("statsmodels", logit, (1, 1e-1, *NEWTON_TOLERANCES))]),
+        (
+            "WDBC, 10 standardised features, no penalty",
+            first,
+            0.0,
+            [Peer("statsmodels", logit, (1, 1e-1, *NEWTON_TOLERANCES))],
+        ),
         ("WDBC, all 30 features as they come, l2=1", data.data, 1.0, []),
     ):
         peers = [scikit(matrix, y, solver, l2, 10_000) for solver in ("lbfgs", "newton-cholesky")] + extra
@@ -150,7 +177,9 @@ def sparse(options):
     for peer in peers:  # gradients of a mean loss are tiny here, so loose tolerances only waste time
         peer.tolerances = TOLERANCES[4:]
     title = f"Sparse logistic, {rows:,} x {columns:,}, {X.nnz:,} non-zeros"
-    timings = race(title, {"fit": job, "fit without Numba": without_numba(job)}, peers, mean_loss(X, y), (1.5, None))
+    timings = race(
+        title, {"fit": job, "fit without Numba": without_numba(job)}, peers, mean_loss(X, y), (1.5, None)
+    )
     report_reads(timings, np.ones((X.data.nbytes + X.indices.nbytes) // 8), options.device)
 
 
@@ -161,11 +190,14 @@ def multinomial(options):
 
         def loss(solution, X=X, y=y):
             scores = X @ solution[0].T + solution[1]
-            return (np.sum(logsumexp(scores, axis=1) - scores[np.arange(rows), y]) + np.sum(solution[0] ** 2) / 2) / rows
+            return (
+                np.sum(logsumexp(scores, axis=1) - scores[np.arange(rows), y]) + np.sum(solution[0] ** 2) / 2
+            ) / rows
 
         def job(X=X, y=y):
             return fitted(tls.MultinomialRegression(X, y, l2=1.0), options.device)
 
         peers = [scikit(X, y, solver, max_iter=2000) for solver in ("lbfgs", "newton-cg")]
-        title = f"Multinomial, {rows:,} x {columns}, 10 classes, {'embedding-like' if embedding else 'independent'} columns"
+        kind = "embedding-like" if embedding else "independent"
+        title = f"Multinomial, {rows:,} x {columns}, 10 classes, {kind} columns"
         report_reads(race(title, {"fit": job}, peers, loss, (1.5,)), X, options.device)

@@ -34,7 +34,13 @@ def quantile(options):
         return split(sm.QuantReg(y, sm.add_constant(X)).fit(0.9, p_tol=tolerance).params)
 
     ours = {"fit": lambda: fitted(tls.QuantileRegression(X, y, 0.9), options.device)}
-    race(f"Quantile 0.9, {size}", ours, [Peer("statsmodels QuantReg", reweighted, TOLERANCES[2:6])], loss, (10,))
+    race(
+        f"Quantile 0.9, {size}",
+        ours,
+        [Peer("statsmodels QuantReg", reweighted, TOLERANCES[2:6])],
+        loss,
+        (10,),
+    )
 
 
 def huber(options):
@@ -61,7 +67,13 @@ def huber(options):
     model = tls.HuberRegression(X, y)
     tls.fit(model)
     peer = Peer("statsmodels RLM", rlm, TOLERANCES)
-    race(f"Huber, scale from the median, {size}", {"fit": ours("auto")}, [peer], loss_at(model.delta.item()), (2,))
+    race(
+        f"Huber, scale from the median, {size}",
+        {"fit": ours("auto")},
+        [peer],
+        loss_at(model.delta.item()),
+        (2,),
+    )
     delta = regressor(1e-8)[2]
     peer = Peer("scikit-learn HuberRegressor", regressor, (1e3, 1e2, 10, 1, *TOLERANCES))
     race(f"Huber, at scikit-learn's scale, {size}", {"fit": ours(delta)}, [peer], loss_at(delta), (2,))
@@ -98,7 +110,11 @@ def bradley_terry(options):
         return model.log_strength.cpu().numpy()
 
     def by_evalica(tolerance):
-        return np.log(evalica.bradley_terry(*lists, outcomes, tolerance=tolerance, limit=1000).scores.sort_index().to_numpy())
+        return np.log(
+            evalica.bradley_terry(*lists, outcomes, tolerance=tolerance, limit=1000)
+            .scores.sort_index()
+            .to_numpy()
+        )
 
     peers = [
         Peer("evalica", by_evalica, TOLERANCES),

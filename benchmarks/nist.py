@@ -1,6 +1,6 @@
 """NIST's 27 nonlinear regressions, from both starts: correct digits, beside SciPy.
 
-    python -m benchmarks.nist FOLDER
+python -m benchmarks.nist FOLDER
 """
 
 import argparse
@@ -25,7 +25,9 @@ def rational(b, x, terms):
 
 def cycles(b, x):
     waves = ((12.0, b[1], b[2]), (b[3], b[4], b[5]), (b[6], b[7], b[8]))
-    return b[0] + sum(c * cos(math.tau * x / period) + s * sin(math.tau * x / period) for period, c, s in waves)
+    return b[0] + sum(
+        c * cos(math.tau * x / period) + s * sin(math.tau * x / period) for period, c, s in waves
+    )
 
 
 # By the file's name or, failing that, its name without the final digit.
@@ -36,7 +38,9 @@ MODELS = {
     "DanWood": lambda b, x: b[0] * x ** b[1],
     "ENSO": cycles,
     "Eckerle": lambda b, x: b[0] / b[1] * exp(-0.5 * ((x - b[2]) / b[1]) ** 2),
-    "Gauss": lambda b, x: b[0] * exp(-b[1] * x) + sum(b[k] * exp(-(((x - b[k + 1]) / b[k + 2]) ** 2)) for k in (2, 5)),
+    "Gauss": lambda b, x: (
+        b[0] * exp(-b[1] * x) + sum(b[k] * exp(-(((x - b[k + 1]) / b[k + 2]) ** 2)) for k in (2, 5))
+    ),
     "Hahn": lambda b, x: rational(b, x, 4),
     "Kirby": lambda b, x: rational(b, x, 3),
     "Lanczos": lambda b, x: sum(b[k] * exp(-b[k + 1] * x) for k in (0, 2, 4)),
@@ -77,10 +81,14 @@ def read(path):
     text = path.read_text()
 
     def table(lines):
-        return torch.tensor([[float(v) for v in line.split()] for line in lines if line.strip()], dtype=torch.float64)
+        return torch.tensor(
+            [[float(v) for v in line.split()] for line in lines if line.strip()], dtype=torch.float64
+        )
 
     values = table(re.findall(r"^\s*b\d+\s*=(.*)$", text, re.MULTILINE)).T
-    return Regression(path.stem, values[:2], values[2], values[3], table(text.rsplit("Data:", 1)[1].splitlines()[1:]))
+    return Regression(
+        path.stem, values[:2], values[2], values[3], table(text.rsplit("Data:", 1)[1].splitlines()[1:])
+    )
 
 
 def ours(problem, start):
@@ -96,7 +104,10 @@ def scipy_fit(problem, start, **tolerances):
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         found = scipy.optimize.least_squares(
-            lambda values: problem.residuals(torch.tensor(values)).numpy(), start.numpy(), jacobian, **tolerances
+            lambda values: problem.residuals(torch.tensor(values)).numpy(),
+            start.numpy(),
+            jacobian,
+            **tolerances,
         )
     return torch.tensor(found.x)
 
@@ -114,10 +125,12 @@ def run(options):
         print("Not run: give the folder of NIST's .dat files.")
         return
     for title, solve in SOLVERS.items():
-        digits = {f"{p.name} start {k + 1}": p.digits(solve(p, p.starts[k])) for p in problems for k in (0, 1)}
+        digits = {
+            f"{p.name} start {k + 1}": p.digits(solve(p, p.starts[k])) for p in problems for k in (0, 1)
+        }
         missed = [name for name, count in digits.items() if count < 6]
-        summary = f"{title}: 6 digits on {len(digits) - len(missed)} of {len(digits)}, fewest {min(digits.values()):.1f}."
-        print(summary, *(["Missed:", ", ".join(missed)] if missed else []))
+        solved, fewest = len(digits) - len(missed), min(digits.values())
+        print(f"{title}: 6 digits on {solved} of {len(digits)}, fewest {fewest:.1f}. Missed: {missed}")
 
 
 if __name__ == "__main__":

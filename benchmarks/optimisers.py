@@ -13,7 +13,12 @@ import torchopt_ls as tls
 
 from .classic import PROBLEMS
 
-TORCH_SETTINGS = {"max_eval": 10**9, "tolerance_grad": 0, "tolerance_change": 0, "line_search_fn": "strong_wolfe"}
+TORCH_SETTINGS = {
+    "max_eval": 10**9,
+    "tolerance_grad": 0,
+    "tolerance_change": 0,
+    "line_search_fn": "strong_wolfe",
+}
 
 
 def clock(device):
@@ -50,7 +55,9 @@ def overhead(options):
     makers = tls.LBFGS, lambda params, **given: torch.optim.LBFGS(params, **given, **TORCH_SETTINGS)
     for size, history, target in cases[:1] if options.quick else cases:
         iterations = 20 if options.quick or size > 10**5 else 100
-        rounds = [[own_time(make, size, history, options.device, iterations) for make in makers] for _ in range(5)]
+        rounds = [
+            [own_time(make, size, history, options.device, iterations) for make in makers] for _ in range(5)
+        ]
         ours, theirs = map(min, zip(*rounds, strict=True))
         print(
             f"LBFGS outside the closure, {size:,} parameters, history {history}: {ours * 1e3:.2f} ms against "
@@ -63,7 +70,13 @@ def overhead(options):
 def poisson_error(make, seed, seconds, device):
     """The relative error in u, for -u'' = f with u = sin(pi x) + sin(4 pi x) / 2."""
     torch.manual_seed(seed)
-    layers = torch.nn.Linear(1, 20), torch.nn.Tanh(), torch.nn.Linear(20, 20), torch.nn.Tanh(), torch.nn.Linear(20, 1)
+    layers = (
+        torch.nn.Linear(1, 20),
+        torch.nn.Tanh(),
+        torch.nn.Linear(20, 20),
+        torch.nn.Tanh(),
+        torch.nn.Linear(20, 1),
+    )
     network = torch.nn.Sequential(*layers).to(device, torch.float64)
     x = torch.linspace(-1, 1, 128, dtype=torch.float64, device=device)[:, None].requires_grad_()
     source = (math.pi**2 * (torch.sin(math.pi * x) + 8 * torch.sin(4 * math.pi * x))).detach()
@@ -94,8 +107,8 @@ def physics(options):
     for seed in range(seeds):
         ours, theirs = (poisson_error(make, seed, seconds, options.device) for make in makers)
         print(
-            f"Physics-informed network after {seconds} s, seed {seed}: error {ours:.1e} against torch LBFGS's "
-            f"{theirs:.1e}, {theirs / ours:.0f}x lower (target 100x)",
+            f"Physics-informed network after {seconds} s, seed {seed}: error {ours:.1e} against "
+            f"torch LBFGS's {theirs:.1e}, {theirs / ours:.0f}x lower (target 100x)",
             flush=True,
         )
 
@@ -106,7 +119,9 @@ def digits_accuracy(make, device, epochs=10, seed=0):
     parts = train_test_split(X.astype("float32") / 16, y, test_size=0.25, random_state=0)
     X, test_X, y, test_y = (torch.from_numpy(part).to(device) for part in parts)
     torch.manual_seed(seed)
-    network = torch.nn.Sequential(torch.nn.Linear(64, 32), torch.nn.ReLU(), torch.nn.Linear(32, 10)).to(device)
+    network = torch.nn.Sequential(torch.nn.Linear(64, 32), torch.nn.ReLU(), torch.nn.Linear(32, 10)).to(
+        device
+    )
     optimizer = make(network.parameters())
     start = clock(device)
     for batch in (batch for _ in range(epochs) for batch in torch.randperm(len(y)).split(128)):
@@ -131,29 +146,43 @@ def minibatch(options):
     }
     epochs, seeds = (1, 1) if options.quick else (10, 3)
     for name, make in makers.items():
-        accuracies, times = zip(*(digits_accuracy(make, options.device, epochs, seed) for seed in range(seeds)), strict=True)
-        print(f"Digits, {epochs} epochs, {name}: accuracy {min(accuracies):.3f} to {max(accuracies):.3f}, {min(times):.2f} s")
+        accuracies, times = zip(
+            *(digits_accuracy(make, options.device, epochs, seed) for seed in range(seeds)), strict=True
+        )
+        print(
+            f"Digits, {epochs} epochs, {name}: "
+            f"accuracy {min(accuracies):.3f} to {max(accuracies):.3f}, {min(times):.2f} s"
+        )
 
 
 def logging_cost(options):
     def seconds_each(**logging):
         model = tls.functions.Quadratic(torch.logspace(0, 6, 100, dtype=torch.float64)).to(options.device)
         with tempfile.TemporaryDirectory() as folder, tls.TensorBoardLogger(folder, **logging) as logger:
-            optimizer = tls.LBFGS(model.parameters(), max_iter=300, history_size=10, callbacks=[logger] if logging else [])
+            optimizer = tls.LBFGS(
+                model.parameters(), max_iter=300, history_size=10, callbacks=[logger] if logging else []
+            )
             optimizer.step(model)
         return optimizer.seconds / optimizer.result.iterations
 
-    settings = {"every iterate": {"every": 1}, "every 10th": {"every": 10}, "with histograms": {"histograms": True}}
+    settings = {
+        "every iterate": {"every": 1},
+        "every 10th": {"every": 10},
+        "with histograms": {"histograms": True},
+    }
     repeats = range(1 if options.quick else 5)
     plain = min(seconds_each() for _ in repeats)
     for name, logging in settings.items():
-        print(f"TensorBoard, {name}: {(min(seconds_each(**logging) for _ in repeats) - plain) * 1e3:.2f} ms an iteration")
+        extra = min(seconds_each(**logging) for _ in repeats) - plain
+        print(f"TensorBoard, {name}: {extra * 1e3:.2f} ms an iteration")
 
 
 def classic(options):
     problems = PROBLEMS[:2] if options.quick else PROBLEMS
     for method in (tls.BFGS, tls.LBFGS, tls.DampedNewton, tls.SR1):
-        outcomes = [solves(method, problem, scale, options.device) for problem in problems for scale in (1e-6, 1, 1e6)]
+        outcomes = [
+            solves(method, problem, scale, options.device) for problem in problems for scale in (1e-6, 1, 1e6)
+        ]
         print(f"{method.__name__} solves {sum(outcomes)} of {len(outcomes)} classic runs", flush=True)
 
 

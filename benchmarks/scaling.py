@@ -18,7 +18,11 @@ from .harness import once
 def model_job(model, make, **settings):
     def prepare(share, device):
         data = make(share)
-        size = sum(getattr(data[0], part).nbytes for part in ("data", "indices")) if hasattr(data[0], "nnz") else data[0].nbytes
+        size = (
+            sum(getattr(data[0], part).nbytes for part in ("data", "indices"))
+            if hasattr(data[0], "nnz")
+            else data[0].nbytes
+        )
         return lambda: tls.fit(model(*data, **settings).to(device)), size
 
     return prepare
@@ -44,15 +48,29 @@ def rows(count, make, *others):
 
 JOBS = {
     "logistic, 1e6 x 100": model_job(tls.LogisticRegression, rows(1e6, datasets.logistic, 100), l2=1.0),
-    "the same, ill-scaled": model_job(tls.LogisticRegression, rows(1e6, datasets.logistic, 100, True), l2=1.0),
-    "the same, float32": model_job(tls.LogisticRegression, lambda share: in_float32(*datasets.logistic(int(1e6 * share), 100, True)), l2=1.0),
-    "logistic, 1e5 x 1000": model_job(tls.LogisticRegression, rows(1e5, datasets.logistic, 1000, True), l2=1.0),
-    "sparse logistic": model_job(tls.LogisticRegression, lambda share: datasets.sparse_logistic(int(1e6 * share), int(1e5 * share)), l2=1.0),
+    "the same, ill-scaled": model_job(
+        tls.LogisticRegression, rows(1e6, datasets.logistic, 100, True), l2=1.0
+    ),
+    "the same, float32": model_job(
+        tls.LogisticRegression,
+        lambda share: in_float32(*datasets.logistic(int(1e6 * share), 100, True)),
+        l2=1.0,
+    ),
+    "logistic, 1e5 x 1000": model_job(
+        tls.LogisticRegression, rows(1e5, datasets.logistic, 1000, True), l2=1.0
+    ),
+    "sparse logistic": model_job(
+        tls.LogisticRegression,
+        lambda share: datasets.sparse_logistic(int(1e6 * share), int(1e5 * share)),
+        l2=1.0,
+    ),
     "multinomial": model_job(tls.MultinomialRegression, rows(5e4, datasets.multinomial, 512), l2=1.0),
     "quantile": model_job(tls.QuantileRegression, rows(2e5, datasets.regression, 50), quantile=0.9),
     "Huber": model_job(tls.HuberRegression, rows(2e5, datasets.regression, 50)),
     "lasso": model_job(tls.LeastSquares, rows(2e5, datasets.regression, 50), l1=1e3),
-    "Bradley-Terry": model_job(tls.BradleyTerry, lambda share: datasets.games(1000, int(1e6 * share)), l2=0.1),
+    "Bradley-Terry": model_job(
+        tls.BradleyTerry, lambda share: datasets.games(1000, int(1e6 * share)), l2=0.1
+    ),
     "LBFGS, 1e6 parameters, history 10": lbfgs_job,
 }
 
@@ -82,7 +100,9 @@ def run(options):
     for name in list(JOBS)[:1] if options.quick else JOBS:
         command = [sys.executable, "-m", __name__, name]
         shares = ("0.001", "0.01") if options.quick else ("0.1", "1")
-        tenth, full = (subprocess.check_output([*command, share, options.device], text=True).strip() for share in shares)
+        tenth, full = (
+            subprocess.check_output([*command, share, options.device], text=True).strip() for share in shares
+        )
         print(f"{name}: a tenth {tenth}; full {full}", flush=True)
 
 

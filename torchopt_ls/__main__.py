@@ -25,7 +25,7 @@ METHODS = (
     tls.DampedNewton,
 )
 OPTIMUM = 73.06520922
-BUDGET = 2000  # iterations for each method
+BUDGET = 1500  # iterations for each method
 
 
 def wdbc(device: torch.device, dtype: torch.dtype) -> tls.LogisticRegression:
@@ -42,7 +42,9 @@ def wdbc(device: torch.device, dtype: torch.dtype) -> tls.LogisticRegression:
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m torchopt_ls", description=__doc__)
     parser.add_argument("--device", default="cpu", help="cpu or cuda (default: cpu)")
-    parser.add_argument("--dtype", default="float64", choices=["float32", "float64"], help="(default: float64)")
+    parser.add_argument(
+        "--dtype", default="float64", choices=["float32", "float64"], help="(default: float64)"
+    )
     parser.add_argument("--log-dir", default="runs", type=Path, help="for TensorBoard (default: runs)")
     options = parser.parse_args(arguments)
     try:

@@ -92,7 +92,11 @@ def convex_bound(L: float, distance: float, steps: int) -> float:
 
     ``distance`` is that from the start to the optimum.
     """
-    return checks.number("L", L, positive=True) * checks.number("distance", distance) ** 2 / (2 * checks.count("steps", steps))
+    return (
+        checks.number("L", L, positive=True)
+        * checks.number("distance", distance) ** 2
+        / (2 * checks.count("steps", steps))
+    )
 
 
 def strongly_convex_bound(m: float, L: float, first_gap: float, steps: int) -> float:
@@ -113,7 +117,9 @@ def observed_convergence(errors: Sequence[float] | Tensor, floor: float | None =
     """
     values = [abs(float(error)) for error in errors]
     floor = 1e-14 * max(values, default=0.0) if floor is None else floor
-    logs = [math.log(v) for v in values[: next((i for i, v in enumerate(values) if not v > floor), len(values))]]
+    logs = [
+        math.log(v) for v in values[: next((i for i, v in enumerate(values) if not v > floor), len(values))]
+    ]
     if len(set(logs[:-1])) < 2:
         raise ValueError("errors must hold at least three different values above the floor")
     threshold = max(logs) - (max(logs) - logs[-1]) / 3
@@ -142,7 +148,9 @@ def curvature(closure: Closure, params: Iterable[Tensor] | None = None, steps: i
     return Curvature(m, L, L / m if m > 0 else math.inf)
 
 
-def classify(closure: Closure, params: Iterable[Tensor] | None = None, tolerance: float = 1e-3) -> Classification:
+def classify(
+    closure: Closure, params: Iterable[Tensor] | None = None, tolerance: float = 1e-3
+) -> Classification:
     """Say what kind of point the current parameters are.
 
     The kind is ``"minimum"``, ``"maximum"``, ``"saddle"``, ``"degenerate"`` (an eigenvalue is
@@ -178,7 +186,9 @@ def _hessian_at(closure: Closure, params: Any) -> Iterator[tuple[Point, Hessian]
         params = closure.parameters()
     vector = FlatVector(p for p in ([params] if isinstance(params, Tensor) else params) if p.requires_grad)
     surroundings = Surroundings(vector.device, False)
-    problem = SecondOrderProblem(Task(vector, closure, Region(), Ranks(), surroundings, Scales({}), False, None))
+    problem = SecondOrderProblem(
+        Task(vector, closure, Region(), Ranks(), surroundings, Scales({}), False, None)
+    )
     x, gradients = vector.read(), [parameter.grad for parameter in vector.parameters]
     with surroundings.of_optimizer():
         try:

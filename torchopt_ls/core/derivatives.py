@@ -18,7 +18,8 @@ def jacobian(output: Tensor, inputs: Sequence[Tensor], flatten: Flatten, chunk: 
     matrix = None
     index = torch.arange(len(output), device=output.device)
     vectorise = chunk > 1
-    for rows in index.split(chunk):
+    for start in range(0, len(index), chunk):
+        rows = index[start : start + chunk]
         seeds = (rows[:, None] == index).to(output.dtype)
         if vectorise:
             try:
@@ -32,7 +33,7 @@ def jacobian(output: Tensor, inputs: Sequence[Tensor], flatten: Flatten, chunk: 
             block = torch.stack([product(output, inputs, seed, flatten) for seed in seeds])
         if matrix is None:
             matrix = block.new_empty((len(output), block.shape[1]))
-        matrix[rows] = block
+        matrix[start : start + chunk] = block
     assert matrix is not None
     return matrix
 

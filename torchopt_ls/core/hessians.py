@@ -124,7 +124,9 @@ class SecondOrderProblem(Problem):
         """The gradient as a function of the parameters, if it is the one that the closure gave."""
         try:
             with torch.enable_grad():
-                parts = torch.autograd.grad(self.losses, self.vector.parameters, create_graph=True, allow_unused=True)
+                parts = torch.autograd.grad(
+                    self.losses, self.vector.parameters, create_graph=True, allow_unused=True
+                )
                 gradient = self.vector.flatten(parts)
         except (RuntimeError, ValueError):
             gradient = torch.zeros_like(point.x)
@@ -164,7 +166,9 @@ class SecondOrderProblem(Problem):
 
         def dense() -> Tensor:
             index = torch.arange(len(sizes), device=sizes.device)
-            return _symmetric(torch.stack([multiply((index == i).to(sizes.dtype)) for i in range(len(sizes))]))
+            return _symmetric(
+                torch.stack([multiply((index == i).to(sizes.dtype)) for i in range(len(sizes))])
+            )
 
         return Hessian(multiply, dense)
 

@@ -58,7 +58,7 @@ class Optimizer(torch.optim.Optimizer):
             loss, is at most this.
         stop: a :class:`Criterion`, or a list of which any may hold. With no tolerance and no
             criterion, a run goes on until the estimated relative distance to the optimum is
-            4e-11 (3e-6 in float32), or until rounding allows no more.
+            2e-12 (3e-6 in float32), or until rounding allows no more.
         maximize: find a maximum.
         callbacks: functions of an :class:`Iteration`. One that returns ``True`` stops the run.
         process_group: average loss and gradient over these ranks, so that all decide alike.
@@ -317,7 +317,7 @@ class Optimizer(torch.optim.Optimizer):
         return result
 
     def _named_parameters(self, objective: Objective | None) -> dict[str, Tensor]:
-        names = {p: name for name, p in objective.named_parameters()} if objective else {}
+        names: dict[Tensor, str] = {p: name for name, p in objective.named_parameters()} if objective else {}
         for group in self.param_groups:
             names.update(zip(group["params"], group.get("param_names", ()), strict=False))
         return {names.get(p, str(index)): p for index, p in enumerate(self._parameters())}

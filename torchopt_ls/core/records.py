@@ -51,7 +51,7 @@ class Stop:
     tentative: bool = False
 
 
-class Halt(Exception):  # noqa: N818 (it ends a run; it is not an error)
+class Halt(Exception):
     """Ends the run from inside a method, at the last accepted point."""
 
     def __init__(self, status: Status, message: str) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -73,9 +74,11 @@ def _only(parts: Sequence[Tensor | None], batch: tuple[int, ...]) -> Tensor:
     return parts[0]
 
 
-def _as_vector(returned: object) -> Tensor:
+def _as_vector(returned: Any) -> Tensor:
     pieces = list(returned) if isinstance(returned, list | tuple) else [returned]
     if not pieces or not all(isinstance(piece, Tensor) for piece in pieces):
-        raise TypeError(f"closure must return a tensor of residuals, or several, got {type(returned).__name__}")
+        raise TypeError(
+            f"closure must return a tensor of residuals, or several, got {type(returned).__name__}"
+        )
     real = [torch.view_as_real(p.resolve_conj()) if p.is_complex() else p for p in pieces]
     return torch.cat([piece.reshape(-1) for piece in real])

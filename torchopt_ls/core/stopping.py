@@ -12,7 +12,7 @@ from .vector import length, read_scalars
 
 # Iterations with a flat loss over which the gradient is tested for noise.
 WINDOW = 5
-# The default tolerance is eps^(2/3), 4e-11 in float64, but at most this: float32 has no
+# The default tolerance is eps^(3/4), 2e-12 in float64, but at most this: float32 has no
 # digits to spare.
 LOOSEST_TOLERANCE = 3e-6
 
@@ -30,7 +30,7 @@ class StoppingRule:
 
     @property
     def tolerance(self) -> float:
-        return min(self.scales.eps ** (2 / 3), LOOSEST_TOLERANCE)
+        return min(self.scales.eps**0.75, LOOSEST_TOLERANCE)
 
     @property
     def standing(self) -> str:

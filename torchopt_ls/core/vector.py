@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Iterable, Sequence
 
 import torch
@@ -68,7 +69,7 @@ class FlatVector:
         return torch.cat(pieces, dim=-1)
 
     def unflatten(self, x: Tensor) -> list[Tensor]:
-        pieces = x.split_with_sizes(self.sizes) if len(self.sizes) > 1 else (x,)
+        pieces = pieces_of(x, self.sizes) if len(self.sizes) > 1 else (x,)
         return [
             torch.complex(piece[0::2], piece[1::2]).view(parameter.shape)
             if parameter.is_complex()
@@ -84,6 +85,11 @@ class FlatVector:
                 for size, value in zip(self.sizes, values, strict=True)
             ]
         )
+
+
+def pieces_of(vector: Tensor, sizes: Sequence[int]) -> list[Tensor]:
+    """As ``split``, which the lazy backend gets wrong."""
+    return [vector[end - size : end] for end, size in zip(itertools.accumulate(sizes), sizes, strict=True)]
 
 
 def read_scalars(*scalars: Tensor) -> list[float]:

@@ -22,11 +22,18 @@ MAX_HALVINGS = 60
 class Equation:
     """``f(x) = 0``, or ``f'(x) = 0``, on floats. It counts calls and builds the result."""
 
-    def __init__(self, function: Function, starts: dict[str, Any], stationary: bool, tolerance: float | None) -> None:
+    def __init__(
+        self, function: Function, starts: dict[str, Any], stationary: bool, tolerance: float | None
+    ) -> None:
         self.function, self.stationary = function, stationary
         self.tolerance = None if tolerance is None else checks.number("tolerance", tolerance)
-        self.like = next((s.detach() for s in starts.values() if isinstance(s, Tensor) and s.is_floating_point()), None)
-        self.starts = [self.rounded(float(start.detach() if isinstance(start, Tensor) else start)) for start in starts.values()]
+        self.like = next(
+            (s.detach() for s in starts.values() if isinstance(s, Tensor) and s.is_floating_point()), None
+        )
+        self.starts = [
+            self.rounded(float(start.detach() if isinstance(start, Tensor) else start))
+            for start in starts.values()
+        ]
         for name, start in zip(starts, self.starts, strict=True):
             if not math.isfinite(start):
                 raise ValueError(f"{name} must be finite, got {start}")
@@ -57,10 +64,14 @@ class Equation:
         """The distance within which ``x`` counts as found."""
         return max(self.tolerance or 0.0, 2 * self.eps * (abs(x) + self.eps * self.reach))
 
-    def result(self, status: Status, message: str, x: float, residual: float, slope: float = math.nan) -> RootResult:
+    def result(
+        self, status: Status, message: str, x: float, residual: float, slope: float = math.nan
+    ) -> RootResult:
         solution = x if self.like is None else self.tensor(x)
         counts = len(self.path), self.evaluations
-        return RootResult(status, message, abs(residual), abs(slope), *counts, x=solution, path=tuple(self.path))
+        return RootResult(
+            status, message, abs(residual), abs(slope), *counts, x=solution, path=tuple(self.path)
+        )
 
 
 def _derivative(value: Any, point: Tensor, constant_ok: bool = False) -> Tensor:
@@ -72,7 +83,13 @@ def _derivative(value: Any, point: Tensor, constant_ok: bool = False) -> Tensor:
 
 
 def bisect(
-    function: Function, a: Any, b: Any, *, stationary: bool = False, tolerance: float | None = None, max_iter: int = 2200
+    function: Function,
+    a: Any,
+    b: Any,
+    *,
+    stationary: bool = False,
+    tolerance: float | None = None,
+    max_iter: int = 2200,
 ) -> RootResult:
     """Halve an interval over which ``function`` changes sign. A pole or a jump is not called a root.
 
@@ -88,8 +105,12 @@ def bisect(
     ends = [(x, equation(x)[0]) for x in equation.starts]
     (_, at_a), (_, at_b) = ends
     if not (at_a <= 0 <= at_b or at_b <= 0 <= at_a):
-        raise ValueError(f"a and b must bracket a change of sign, but the values there are {at_a:g} and {at_b:g}")
-    result = _halve(equation, sorted(ends, key=lambda end: end[1]), checks.count("max_iter", max_iter, least=0))
+        raise ValueError(
+            f"a and b must bracket a change of sign, but the values there are {at_a:g} and {at_b:g}"
+        )
+    result = _halve(
+        equation, sorted(ends, key=lambda end: end[1]), checks.count("max_iter", max_iter, least=0)
+    )
     warn_unless_converged(result)
     return result
 
@@ -104,7 +125,9 @@ def _halve(equation: Equation, ends: list[tuple[float, float]], max_iter: int) -
         if value == 0:
             return equation.result(Status.CONVERGED, "The residual is exactly 0.", x, value)
         # At a root the values at the ends close in as the bracket does.
-        closing = jumps[-1] < max(jumps[-12:]) / 2 or jumps[-1] < equation.eps**0.5 * min(jumps[0], max(jumps))
+        closing = jumps[-1] < max(jumps[-12:]) / 2 or jumps[-1] < equation.eps**0.5 * min(
+            jumps[0], max(jumps)
+        )
         if narrow and (closing or len(jumps) < 6) and jumps[-1] <= max(jumps[:6]):
             return equation.result(Status.CONVERGED, f"The {text}.", x, value)
         middle = equation.rounded(ends[0][0] / 2 + ends[1][0] / 2)
@@ -115,7 +138,9 @@ def _halve(equation: Equation, ends: list[tuple[float, float]], max_iter: int) -
             return equation.result(Status.MAX_ITER, f"The {text}. Raise max_iter.", x, value)
         at_middle = equation(middle)[0]
         if math.isnan(at_middle):
-            return equation.result(Status.NON_FINITE, f"The function is NaN at {middle:g}, inside the bracket.", x, value)
+            return equation.result(
+                Status.NON_FINITE, f"The function is NaN at {middle:g}, inside the bracket.", x, value
+            )
         equation.path.append(middle)
         ends[at_middle > 0] = middle, at_middle
 
@@ -147,13 +172,20 @@ def secant(
         second = equation.rounded(first + equation.eps**0.25 * (first or 1.0))
     if first == second:
         raise ValueError("x1 must differ from x0")
-    result = _iterate(equation, second, (first, equation(first)[0]), checks.count("max_iter", max_iter, least=0))
+    result = _iterate(
+        equation, second, (first, equation(first)[0]), checks.count("max_iter", max_iter, least=0)
+    )
     warn_unless_converged(result)
     return result
 
 
 def newton_raphson(
-    function: Function, x0: Any, *, stationary: bool = False, tolerance: float | None = None, max_iter: int = 500
+    function: Function,
+    x0: Any,
+    *,
+    stationary: bool = False,
+    tolerance: float | None = None,
+    max_iter: int = 500,
 ) -> RootResult:
     """``x <- x - f(x) / f'(x)``, with the derivative by autograd. The order of convergence is 2.
 
@@ -184,12 +216,16 @@ def _iterate(equation: Equation, x: float, behind: tuple[float, float] | None, m
         slope = slope if behind is None else (value - behind[1]) / (x - behind[0])
         step = -value / slope if slope else math.inf
         # A secant over a long stretch says little about the slope here.
-        local = behind is None or abs(x - behind[0]) <= max(1e3 * equation.resolution(x), equation.eps**0.25 * abs(x))
+        local = behind is None or abs(x - behind[0]) <= max(
+            1e3 * equation.resolution(x), equation.eps**0.25 * abs(x)
+        )
         small, text = compare("next step", abs(step), equation.resolution(x))
         if small and local and math.isfinite(slope):
             return equation.result(Status.CONVERGED, f"The {text}.", x, value, slope)
         if len(equation.path) >= max_iter:
-            return equation.result(Status.MAX_ITER, f"The {text}. Try another start, or bisect.", x, value, slope)
+            return equation.result(
+                Status.MAX_ITER, f"The {text}. Try another start, or bisect.", x, value, slope
+            )
         better = _damped(equation, x, value, step, exact)
         if better is not None:
             behind = None if exact else (x, value)
@@ -203,7 +239,9 @@ def _iterate(equation: Equation, x: float, behind: tuple[float, float] | None, m
     return equation.result(Status.CONVERGED, "The residual is exactly 0.", x, value, slope)
 
 
-def _damped(equation: Equation, x: float, value: float, step: float, exact: bool) -> tuple[float, float, float] | None:
+def _damped(
+    equation: Equation, x: float, value: float, step: float, exact: bool
+) -> tuple[float, float, float] | None:
     for _ in range(MAX_HALVINGS):
         trial = equation.rounded(x + step)
         if trial == x or not math.isfinite(trial):
@@ -216,8 +254,15 @@ def _damped(equation: Equation, x: float, value: float, step: float, exact: bool
 
 
 def _stuck(equation: Equation, x: float, value: float, slope: float, step: float) -> RootResult:
-    close, text = compare("next step", abs(step), equation.eps**0.5 * (abs(x) + equation.eps**0.25 * equation.reach))
+    close, text = compare(
+        "next step", abs(step), equation.eps**0.5 * (abs(x) + equation.eps**0.25 * equation.reach)
+    )
     if close and math.isfinite(slope):
-        return equation.result(Status.PRECISION_LIMIT, f"Rounding hides the rest: the {text}.", x, value, slope)
-    message = f"No step lowers the residual {value:.3g} (slope {slope:.3g}), so this is not a root. Try another start, or bisect."
+        return equation.result(
+            Status.PRECISION_LIMIT, f"Rounding hides the rest: the {text}.", x, value, slope
+        )
+    message = (
+        f"No step lowers the residual {value:.3g} (slope {slope:.3g}), so this is not a root. "
+        "Try another start, or bisect."
+    )
     return equation.result(Status.LINE_SEARCH_FAILED, message, x, value, slope)

@@ -66,7 +66,11 @@ def root(
 
 @torch.no_grad()
 def _is_root(
-    method: LeastSquaresMethod, function: Callable[[Tensor], Any], x: Tensor, start: Tensor, tolerance: float | None
+    method: LeastSquaresMethod,
+    function: Callable[[Tensor], Any],
+    x: Tensor,
+    start: Tensor,
+    tolerance: float | None,
 ) -> tuple[bool, float, str]:
     """Whether each residual is within what a tiny relative change in ``x`` would make of it."""
     problem = method.problem(lambda: function(x), None)
@@ -91,5 +95,6 @@ def _verdict(run: Result, found: bool, text: str) -> tuple[Status, str]:
         return run.status, f"This is not a root: {text}. {run.message}"
     return (
         Status.LINE_SEARCH_FAILED,
-        f"This is not a root, but a local minimum of the residual's norm: {text}. There may be no root; try another start.",
+        f"This is not a root, but a local minimum of the residual's norm: {text}. "
+        "There may be no root; try another start.",
     )

@@ -59,11 +59,14 @@ def fit(
         max_iter: the most iterations.
     """
     if not isinstance(objective, nn.Module):
-        raise TypeError(f"objective must be an nn.Module such as LogisticRegression, got {type(objective).__name__}")
+        raise TypeError(
+            f"objective must be an nn.Module such as LogisticRegression, got {type(objective).__name__}"
+        )
     max_iter, ranks = checks.count("max_iter", max_iter, least=0), Ranks(process_group)
     if ranks.size > 1:
         join_shards(objective, ranks)
-    listeners = [*as_callbacks(callbacks), *([ProgressBar()] if progress else [])]
+    listeners = as_callbacks(callbacks)
+    listeners += [ProgressBar()] if progress else []
     logger = None if log_dir is None else TensorBoardLogger(log_dir)
     if isinstance(objective, LinearModel):
         objective.sharded = ranks.size > 1
@@ -114,15 +117,21 @@ def _optimizer_for(objective: nn.Module, optimizer: Any) -> Optimizer:
         maximize = isinstance(objective, Objective) and objective.maximize
         return (ProximalGradient if lasso else LBFGS)(objective.parameters(), maximize=maximize)
     if callable(optimizer):
-        optimizer = optimizer(objective.parameters(), **({"maximize": True} if getattr(objective, "maximize", False) else {}))
+        optimizer = optimizer(
+            objective.parameters(), **({"maximize": True} if getattr(objective, "maximize", False) else {})
+        )
     if not isinstance(optimizer, Optimizer):
-        raise TypeError(f"optimizer must be a torchopt_ls optimiser or its class, got {type(optimizer).__name__}")
+        raise TypeError(
+            f"optimizer must be a torchopt_ls optimiser or its class, got {type(optimizer).__name__}"
+        )
     if not set(optimizer.trainable()) & set(objective.parameters()):
         raise ValueError("optimizer holds none of the objective's parameters")
     return optimizer
 
 
-def _general(objective: nn.Module, optimizer: Optimizer, callbacks: list[Callback], ranks: Ranks, max_iter: int) -> Result:
+def _general(
+    objective: nn.Module, optimizer: Optimizer, callbacks: list[Callback], ranks: Ranks, max_iter: int
+) -> Result:
     if ranks.size == 1:
         return optimizer.solve_quietly(objective, max_iter, None, callbacks)
     assert isinstance(objective, LinearModel)

@@ -35,17 +35,10 @@ class Inner(Objective):
     ) -> None:
         super().__init__()
         self.u = nn.Parameter(start.clone() if root is None else torch.zeros_like(start))
-        # Plain attributes: nn.Module's bookkeeping is a visible share of a small fit.
-        vars(self).update(loss=loss, start=start, root=root, lasso=lasso, gram=gram, scale_search=scale_search)
-        vars(self).update(convex=loss.rows.convex, wants_stop=False)
-
-    loss: LinearLoss
-    start: Tensor
-    root: Root | None
-    lasso: Tensor | None
-    gram: Tensor | None  # with the rows' weights: the Hessian of a quadratic loss
-    scale_search: ScaleSearch | None
-    wants_stop: bool
+        self.loss, self.start, self.root, self.convex = loss, start, root, loss.rows.convex
+        self.lasso, self.scale_search = lasso, scale_search
+        self.gram = gram  # with the rows' weights: the Hessian of a quadratic loss
+        self.wants_stop = self.started = False
 
     def theta(self) -> Tensor:
         u = self.u.detach()
@@ -59,10 +52,13 @@ class Inner(Objective):
         theta, features = self.theta(), self.loss.features
         riders = [theta.new_tensor(float(self.wants_stop))] if features.ranks.size > 1 else []
         value, gradient, *stops = self.loss.value_and_gradient(theta, *riders)
-        if stops and stops[0].item():
+        started, self.started = self.started, True  # a run needs its first point in order to end
+        if started and stops and stops[0].item():
             raise Halt(Status.STOPPED, "A callback stopped the run.")
         # The loss's dtype tells the optimiser how much rounding to expect.
-        return value.to(features.design.dtype), gradient if self.root is None else self.root.transposed_times(gradient)
+        return value.to(features.design.dtype), gradient if self.root is None else self.root.transposed_times(
+            gradient
+        )
 
     def hessian_operator(self) -> Callable[[Tensor], Tensor]:
         multiply, root = self.loss.hessian_operator(self.theta()), self.root

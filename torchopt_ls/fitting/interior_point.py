@@ -17,13 +17,10 @@ from ..core.criteria import Criterion, compare
 from ..core.optimizer import Optimizer
 from ..core.points import Point, Step
 from ..core.problem import Problem
-from ..core.records import Halt, Result, Status, Stop
-from ..objectives.linear_loss import LinearLoss
+from ..core.records import Halt, Status, Stop
 from ..objectives.pointwise import Pinball
-from ..objectives.standardise import Columns, solve_semidefinite
+from ..objectives.standardise import solve_semidefinite
 from .inner import Inner
-from .run import Run
-from .setting import Setting
 from .vertex import nearest_vertex
 
 # The share of the way to the boundary that a step goes.
@@ -72,14 +69,18 @@ class InteriorPoint(GapMethod):
         typical = self.weights.dot(residuals.abs()) / self.weights.sum()
         # Row 0 is `above` and its slack, and row 1 `below` and its slack.
         self.parts = torch.stack([residuals, -residuals]).clamp_(min=0).add_(typical)
-        self.slacks = residuals.new_tensor([[self.rows.quantile], [1 - self.rows.quantile]]).repeat(1, len(residuals))
+        self.slacks = residuals.new_tensor([[self.rows.quantile], [1 - self.rows.quantile]]).repeat(
+            1, len(residuals)
+        )
         self.rounding = torch.finfo(torch.float64).eps * self.weights.dot(self.rows.y.abs()).item()
 
     def advance(self, problem: Problem, point: Point) -> Step | None:
         change = self._predict_and_correct(point.x)
         end = problem.evaluate(point.x + change)
         if not end.finite:
-            raise Halt(Status.NON_FINITE, "The interior point method overflowed. Rescale y, or remove extreme rows.")
+            raise Halt(
+                Status.NON_FINITE, "The interior point method overflowed. Rescale y, or remove extreme rows."
+            )
         gap = self._gap(self.parts, self.slacks).item()
         self.test.gap = gap / (end.loss + self.rounding / FINAL_GAP)
         if self.test.gap <= VERTEX_GAP and (vertex := nearest_vertex(self.loss, end.x)) is not None:

@@ -48,28 +48,37 @@ def fit_matrix_free(setting: Setting, run: Run) -> Result:
         inner = Inner(loss, theta, lasso=setting.lasso(features), scale_search=setting.scale_search)
         return run.solve(ProximalGradient([inner.u]), inner)
     if not setting.l2 and setting.design.columns >= setting.count:
-        run.warnings.append("X has no fewer columns than rows, so the coefficients are not unique. Add l2 or l1.")
+        run.warnings.append(
+            "X has no fewer columns than rows, so the coefficients are not unique. Add l2 or l1."
+        )
     inner, test, result = _minimise(setting, run, loss, theta)
     if not setting.can_diverge or not result.converged:
         return result
     if reason := _separating_columns(setting, features):
         return replace(result, status=Status.UNBOUNDED, message=separation_message(reason))
     loss = setting.loss(replace(features, design=features.design.in_float64()))
-    return newton_phase(run, Inner(loss, inner.theta(), inner.root), setting.total_weight, True, test.first_loss)
+    return newton_phase(
+        run, Inner(loss, inner.theta(), inner.root), setting.total_weight, True, test.first_loss
+    )
 
 
 def _minimise(setting: Setting, run: Run, loss: LinearLoss, theta: Tensor) -> tuple[Inner, GapTest, Result]:
     design = setting.design
-    work = SPARSE_WORK * len(design.values) if isinstance(design, SparseDesign) else design.rows * design.columns
-    work = setting.ranks.sum(theta.new_tensor(work * math.prod(loss.features.outputs))).item()
+    sparse = isinstance(design, SparseDesign)
+    entries = (
+        SPARSE_WORK * len(design.values) if isinstance(design, SparseDesign) else design.rows * design.columns
+    )
+    work = setting.ranks.sum(theta.new_tensor(entries * math.prod(loss.features.outputs))).item()
     tolerance = HANDOVER_GAP if setting.can_diverge else max(gap_tolerance(work), 100 * setting.eps**2)
     history = min(max(HISTORY_ENTRIES // len(theta), 10), 100)
-    kronecker = isinstance(loss.rows, Softmax) and isinstance(design, DenseDesign)
+    kronecker = isinstance(loss.rows, Softmax) and not sparse
     kronecker = kronecker and design.columns <= min(LARGEST_KRONECKER, setting.count)
     current = _in_float32(setting, loss) if kronecker and tolerance >= FLOAT32_GAP else loss
     budget, first_loss, root = FIRST_REFRESH if kronecker else run.max_iter, math.nan, None
     while True:
-        root = root or (_kronecker_root(setting, current, theta) if kronecker else _uniform_root(setting, theta))
+        root = root or (
+            _kronecker_root(setting, current, theta) if kronecker else _uniform_root(setting, theta)
+        )
         inner = Inner(current, theta, root, scale_search=setting.scale_search)
         test = GapTest(inner, tolerance, first_loss=first_loss)
         result = run.solve(quick_optimizer(test, history), inner, budget)
@@ -108,7 +117,9 @@ def _diagonally_scaled(setting: Setting) -> Features:
         # The optimum lies in the span of the rows, and one common scale keeps the iterates there.
         variances = variances.clamp(min=variances.topk(int(setting.count // 2) + 1).values[-1])
     multiplier = (variances + setting.l2 / setting.total_weight / setting.null_curvature()).rsqrt()
-    return with_exact_shift(Features(design, setting.intercept, (), center, multiplier.masked_fill(~varies, 0), ranks))
+    return with_exact_shift(
+        Features(design, setting.intercept, (), center, multiplier.masked_fill(~varies, 0), ranks)
+    )
 
 
 def _uniform_root(setting: Setting, theta: Tensor) -> Root:

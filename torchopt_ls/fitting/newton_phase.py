@@ -45,6 +45,7 @@ class NewtonTest(Criterion):
             self.reference = point.loss
         if not rows.saturates and self.inner.root is None:
             floor = GRADIENT_FLOOR[self.inner.lasso is not None] * math.sqrt(self.total_weight * point.loss)
+            floor += problem.scales.eps * self.total_weight * point.x_norm  # from rounding the predictor
             if point.grad_norm <= floor:
                 return compare("standardised (sub)gradient norm", point.grad_norm, floor)
         if step is None:
@@ -67,7 +68,9 @@ class NewtonTest(Criterion):
         return loss.features.ranks.stack(change.max()).max().item() / min(step.size, 1.0)
 
 
-def newton_phase(run: Run, inner: Inner, total_weight: float, can_diverge: bool, reference: float | None = None) -> Result:
+def newton_phase(
+    run: Run, inner: Inner, total_weight: float, can_diverge: bool, reference: float | None = None
+) -> Result:
     """Dense where ``inner`` has no root, else by conjugate gradients in the root's coordinates."""
     test = NewtonTest(inner, total_weight, can_diverge, reference)
     if inner.lasso is not None:

@@ -50,7 +50,9 @@ def small_lasso(hessian: Tensor, gradient: Tensor, start: Tensor, penalty: L1Pen
     """
 
     def model(z: Tensor) -> Tensor:
-        return (z - start).dot(gradient + hessian.mv(z - start) / 2) + penalty.weights.dot(z.abs() - start.abs())
+        return (z - start).dot(gradient + hessian.mv(z - start) / 2) + penalty.weights.dot(
+            z.abs() - start.abs()
+        )
 
     z, penalised = start, penalty.weights > 0
     solved = False

@@ -61,7 +61,11 @@ class Reduction(GapMethod):
         masses = groups.sum(dim=0)
         shares = groups / masses.clamp(min=torch.finfo(masses.dtype).tiny)
         means = Features(self.loss.features.design, False, (2,)).transposed_times(shares).view(2, -1)
-        rows = replace(self.rows, weights=torch.cat([weights[kept], masses]), y=torch.cat([self.rows.y[kept], self.rows.y @ shares]))
+        rows = replace(
+            self.rows,
+            weights=torch.cat([weights[kept], masses]),
+            y=torch.cat([self.rows.y[kept], self.rows.y @ shares]),
+        )
         return _on_rows(self.loss, torch.cat([_rows_at(self.loss, kept), means]), rows)
 
 

@@ -53,7 +53,9 @@ class GapTest(Criterion):
         gap = point.gradient.dot(point.gradient).item() / 2
         self.gaps.append(gap)
         size = point.loss + 1e-10 * self.first_loss  # an exact fit has no loss to compare with
-        met, text = compare("estimated relative gap to the optimum", gap * self.flattest / (size or 1.0), self.tolerance)
+        met, text = compare(
+            "estimated relative gap to the optimum", gap * self.flattest / (size or 1.0), self.tolerance
+        )
         if self.reach is None:
             return met, text
         met = met and self._moves_under(point.gradient, COLUMN_ERROR * self.tolerance**0.5)
@@ -64,7 +66,9 @@ class GapTest(Criterion):
 
     def _moves_under(self, change: Tensor, limit: float) -> bool:
         assert self.inner.root is not None and self.reach is not None
-        return (self.inner.root.times(change) * self.reach).abs().max().item() <= limit * self.inner.loss.rows.unit
+        return (
+            self.inner.root.times(change) * self.reach
+        ).abs().max().item() <= limit * self.inner.loss.rows.unit
 
 
 def quick_optimizer(test: GapTest, history_size: int = 30) -> LBFGS:

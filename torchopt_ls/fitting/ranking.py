@@ -28,7 +28,7 @@ def fit_ranking(model: BradleyTerry, run: Run) -> Result:
     if reason := model.why_unbounded():
         value, gradient = loss.value_and_gradient(model.theta().detach())
         return Result(Status.UNBOUNDED, reason, value.item(), gradient.abs().max().item(), 0, 1)
-    count, design = len(model.items), loss.features.design
+    count, design = len(model.items), model.design()
     theta, root, reference = model.theta().detach().new_zeros(design.columns), None, None
     can_diverge = model.venue is not None and not model.l2  # strengths and venue may run off together
     if count > FEW_ITEMS:
@@ -44,7 +44,12 @@ def fit_ranking(model: BradleyTerry, run: Run) -> Result:
         return newton_phase(run, Inner(loss, theta, root), 1.0, can_diverge, reference)
     if not model.l2:  # a spring on one item fixes the common shift, and is slack at the optimum
         theta[:count] -= theta[0].item()
-        loss = replace(loss, ridge=torch.zeros_like(theta).index_fill_(0, model.first.new_zeros(1), model.played.mean().item()))
+        loss = replace(
+            loss,
+            ridge=torch.zeros_like(theta).index_fill_(
+                0, model.first.new_zeros(1), model.played.mean().item()
+            ),
+        )
     return newton_phase(run, Inner(loss, theta), 1.0, can_diverge, reference)
 
 

@@ -13,9 +13,9 @@ from ..objectives.separation import one_class_message
 from ..objectives.sparse import SparseDesign
 from ..objectives.standardise import Columns, original, standardise, standardised
 from .inner import Inner
-from .quantile import fit_quantile
 from .matrix_free import fit_matrix_free
 from .newton_phase import newton_phase
+from .quantile import fit_quantile
 from .quick_phase import GapTest, gap_tolerance, quick_optimizer
 from .run import Run
 from .sample import sampled_start
@@ -31,13 +31,24 @@ QUICK_ITERATIONS = 50
 def fit_regression(setting: Setting, run: Run) -> Result:
     if _lacks_a_class(setting):
         loss = setting.model.loss_and_gradient()
-        return Result(Status.UNBOUNDED, one_class_message("y lacks a class"), loss[0].item(), loss[1].abs().max().item(), 0, 1)
+        return Result(
+            Status.UNBOUNDED,
+            one_class_message("y lacks a class"),
+            loss[0].item(),
+            loss[1].abs().max().item(),
+            0,
+            1,
+        )
     if isinstance(setting.rows, Pinball):
         return fit_quantile(setting, run, _columns(setting, run))
     if not _hessian_is_affordable(setting):
         return fit_matrix_free(setting, run)
     rows = setting.rows
-    sampled = sampled_start(setting) if rows.convex and not (rows.quadratic or rows.output_shape or setting.l1) else None
+    sampled = (
+        sampled_start(setting)
+        if rows.convex and not (rows.quadratic or rows.output_shape or setting.l1)
+        else None
+    )
     if sampled is None:
         return _exact(setting, run, None)
     inner = Inner(sampled.loss, sampled.theta, sampled.root, scale_search=setting.scale_search)
@@ -62,13 +73,17 @@ def _exact(setting: Setting, run: Run, start: tuple[Tensor, Tensor] | None) -> R
         reference, from_warm = (loss.value_and_gradient(point)[0].item() for point in (theta, warm))
         theta = warm if from_warm < reference else theta
         run.evaluations += 2
-    inner = Inner(loss, theta, lasso=setting.lasso(features), gram=columns.gram, scale_search=setting.scale_search)
+    inner = Inner(
+        loss, theta, lasso=setting.lasso(features), gram=columns.gram, scale_search=setting.scale_search
+    )
     return newton_phase(run, inner, setting.total_weight, setting.can_diverge, reference)
 
 
 def _columns(setting: Setting, run: Run) -> Columns:
     unique = bool(setting.l2 or setting.l1)  # a penalty shares a coefficient out by itself
-    columns = standardise(setting.design, setting.rows.weights, setting.intercept, setting.ranks, drop=not unique)
+    columns = standardise(
+        setting.design, setting.rows.weights, setting.intercept, setting.ranks, drop=not unique
+    )
     if columns.dependent:
         run.warnings.append(_collinearity_message(columns.dependent, setting.model.names()))
     return columns
@@ -78,8 +93,7 @@ def _collinearity_message(dependent: dict[int, list[int]], names: list[str]) -> 
     clauses = []
     for column, sources in list(dependent.items())[:20]:
         others = [names[source] for source in sources if source >= 0]
-        constant = " and the intercept" if -1 in sources else ""
-        relation = f"is a combination of {listing(others)}{constant}" if others else "is constant"
+        relation = f"is a linear function of {listing(others)}" if others else "is constant"
         clauses.append(f"'{names[column]}' {relation}")
     more = f"; and {len(dependent) - 20:,} more" if len(dependent) > 20 else ""
     return (

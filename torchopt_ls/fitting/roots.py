@@ -25,7 +25,8 @@ class DiagonalRoot:
     def times(self, u: Tensor) -> Tensor:
         return self.units * u
 
-    transposed_times = times  # type: ignore[assignment]
+    def transposed_times(self, gradient: Tensor) -> Tensor:
+        return self.times(gradient)
 
     def transposed_solve(self, gradient: Tensor) -> Tensor:
         return gradient / self.units

@@ -22,7 +22,9 @@ Publish = Callable[[Inner], Tensor]
 class Run:
     """Counts across the phases of a fit, and shows callbacks each iterate on all the data."""
 
-    def __init__(self, model: nn.Module, publish: Publish, audience: Audience, ranks: Ranks, max_iter: int) -> None:
+    def __init__(
+        self, model: nn.Module, publish: Publish, audience: Audience, ranks: Ranks, max_iter: int
+    ) -> None:
         self.model, self.publish, self.audience, self.ranks = model, publish, audience, ranks
         self.max_iter = max_iter
         self.iterations = self.evaluations = 0

@@ -74,7 +74,9 @@ def draw_rows(rows: RowLoss, design: Design, share: float) -> tuple[Tensor, Tens
     places = (jitter.to(design.device) + torch.arange(count, device=design.device)) / count
     importance = rows.importance()
     if importance is None:
-        return (places * design.rows).long().clamp(max=design.rows - 1), torch.full_like(places, design.rows / count)
+        return (places * design.rows).long().clamp(max=design.rows - 1), torch.full_like(
+            places, design.rows / count
+        )
     mass = importance.double().cumsum(0)
     index = torch.searchsorted(mass, places * mass[-1], right=True).clamp(max=design.rows - 1)
     return index, mass[-1] / count / importance[index]

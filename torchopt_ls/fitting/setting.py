@@ -19,6 +19,8 @@ from .inner import Inner
 
 # Rows that estimate the mean curvature of the model with no columns.
 CURVATURE_ROWS = 4096
+# With a trace of curvature in the outliers, a Newton step exists however few rows are inliers.
+OUTLIER_SHARE = 1e-8
 
 
 class Setting:
@@ -32,8 +34,14 @@ class Setting:
         if isinstance(model, HuberRegression) and model.estimates_delta:
             self.rows = replace(model.row_loss(), delta=model.first_delta())
             self.scale_search = ScaleSearch(self.eps**0.6)
+        if isinstance(self.rows, Huber):
+            self.rows = replace(self.rows, outlier_share=OUTLIER_SHARE)
         totals = self.rows.totals()
-        weight = self.design.rows if self.rows.weights is None else self.rows.weights.sum(dtype=torch.float64).item()
+        weight = (
+            self.design.rows
+            if self.rows.weights is None
+            else self.rows.weights.sum(dtype=torch.float64).item()
+        )
         self.totals, sizes = ranks.sum_all(totals, totals.new_tensor([self.design.rows, weight]))
         self.count, self.total_weight = sizes.tolist()
 
@@ -48,7 +56,9 @@ class Setting:
         if not self.l2 and features.multiplier.all():
             return LinearLoss(features, rows)
         # A column that is held out gets a curvature of its own, so that no Hessian is singular.
-        held_out = penalty_weights(replace(features, multiplier=(features.multiplier == 0).double()), self.total_weight, 1)
+        held_out = penalty_weights(
+            replace(features, multiplier=(features.multiplier == 0).double()), self.total_weight, 1
+        )
         return LinearLoss(features, rows, penalty_weights(features, self.l2, 2) + held_out)
 
     def lasso(self, features: Features) -> Tensor | None:
@@ -72,7 +82,9 @@ class Setting:
         rows = self.rows.select(slice(None, None, stride)).to(torch.float64)
         ones = level.new_ones(len(range(0, self.design.rows, stride)))
         eta = level * ones
-        bend, weight = self.ranks.sum(torch.stack([rows.curvature(eta).abs().sum(), rows.weigh(ones).sum()])).tolist()
+        bend, weight = self.ranks.sum(
+            torch.stack([rows.curvature(eta).abs().sum(), rows.weigh(ones).sum()])
+        ).tolist()
         return bend / weight if bend > 0 else 1.0
 
     def adopt_scale(self, rows: RowLoss) -> None:
@@ -94,7 +106,9 @@ class Setting:
         by_coef = by_coef.masked_fill(features.multiplier == 0, 0)
         if isinstance(rows, Softmax):
             basis = rows.basis(coef).T
-            coef, intercept, by_coef, by_level = (basis @ part for part in (coef, intercept, by_coef, by_level))
+            coef, intercept, by_coef, by_level = (
+                basis @ part for part in (coef, intercept, by_coef, by_level)
+            )
         model.assign(coef, intercept)
         for parameter, part in zip(model.parameters(), (by_coef, by_level), strict=False):
             parameter.grad = part.to(parameter.dtype)

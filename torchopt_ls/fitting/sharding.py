@@ -35,7 +35,9 @@ def join_shards(model: nn.Module, ranks: Ranks) -> LinearModel:
     shards = ranks.gather(own)
     for name in own:
         if any(shard[name] != own[name] for shard in shards):
-            raise ValueError(f"objective differs between ranks in its {name}: {[shard[name] for shard in shards]}")
+            raise ValueError(
+                f"objective differs between ranks in its {name}: {[shard[name] for shard in shards]}"
+            )
     if isinstance(model, LogisticRegression | MultinomialRegression):
         model.share_classes(ranks)
     return model

@@ -106,8 +106,12 @@ class SmallLogistic:
 
     def publish(self, iterate: Iterate) -> float:
         """Write an iterate into the model. Returns its gradient norm."""
-        gradient = iterate.gradient * np.append(self.scale, 1.0) + iterate.gradient[-1] * np.append(self.center, 0.0)
-        both = torch.from_numpy(np.stack([self.in_user_units(iterate.theta), gradient])).to(self.model.coef.dtype)
+        gradient = iterate.gradient * np.append(self.scale, 1.0) + iterate.gradient[-1] * np.append(
+            self.center, 0.0
+        )
+        both = torch.from_numpy(np.stack([self.in_user_units(iterate.theta), gradient])).to(
+            self.model.coef.dtype
+        )
         self.model.assign(both[0, :-1], both[0, -1])
         self.model.coef.grad, self.model.intercept.grad = both[1, :-1], both[1, -1]
         return float(np.abs(gradient).max())
@@ -118,7 +122,12 @@ class SmallLogistic:
         step = after.theta - before.theta
         lengths = float(np.linalg.norm(step) * np.linalg.norm(before.gradient))
         cosine = min(1.0, -float(step @ before.gradient) / lengths) if lengths else 1.0
-        figures = after.size, float(np.linalg.norm(self.in_user_units(step))), _evaluations(path), after.seconds
+        figures = (
+            after.size,
+            float(np.linalg.norm(self.in_user_units(step))),
+            _evaluations(path),
+            after.seconds,
+        )
         more = before.loss - after.loss, after.trials, math.degrees(math.acos(cosine))
         extras = {"curvature": float(step @ (after.gradient - before.gradient))}
         return Iteration(len(path) - 1, after.loss, self.publish(after), *figures, *more, extras)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..objectives.design import ALL, DenseDesign
+from ..objectives.design import DenseDesign
 from ..objectives.linear_loss import LinearLoss
 from ..objectives.pointwise import Pinball
 
@@ -20,11 +20,15 @@ def nearest_vertex(loss: LinearLoss, theta: Tensor) -> tuple[Tensor, bool] | Non
     features, rows, design = loss.features, loss.rows, loss.features.design
     assert isinstance(rows, Pinball) and isinstance(design, DenseDesign) and features.multiplier is not None
     live = features.join(features.multiplier, theta.new_ones(())) > 0
-    if not live.any() or (loss.ridge is not None and loss.ridge[live].any()):  # a ridge's optimum is no vertex
+    if not live.any() or (
+        loss.ridge is not None and loss.ridge[live].any()
+    ):  # a ridge's optimum is no vertex
         return None
     weights = rows.weigh(torch.ones_like(rows.y))
     distances = (rows.y - features.times(theta)).abs().masked_fill(weights == 0, torch.inf)
-    nearest = distances.topk(min(CANDIDATES * len(theta), int(weights.count_nonzero())), largest=False).indices
+    nearest = distances.topk(
+        min(CANDIDATES * len(theta), int(weights.count_nonzero())), largest=False
+    ).indices
     candidates = features.rows_of(design.rows_at(nearest))[:, live]
     chosen = _independent_rows(candidates)
     if chosen is None:
@@ -46,7 +50,7 @@ def _independent_rows(matrix: Tensor) -> list[int] | None:
         while len(chosen) < unknowns and len(fresh := (left.norm(dim=1) > INDEPENDENT * lengths).nonzero()):
             chosen.append(int(fresh[0]))
             unit = left[chosen[-1]] / left[chosen[-1]].norm()
-            left.addr_(left.mv(unit), unit, alpha=-1)
+            left -= left.mv(unit)[:, None] * unit
         if len(chosen) == unknowns:
             return chosen
     return None

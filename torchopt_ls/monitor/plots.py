@@ -5,6 +5,7 @@ Each function returns a matplotlib ``Figure``: save it, or give it to ``writer.a
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -35,7 +36,9 @@ def new_axes(ax: Any = None) -> Any:
     return figure.subplots()
 
 
-def plot_line_search(search: Iteration | Result, phi: Callable[[float], float] | None = None, ax: Any = None) -> Any:
+def plot_line_search(
+    search: Iteration | Result, phi: Callable[[float], float] | None = None, ax: Any = None
+) -> Any:
     """One line search: the loss along the line, the Armijo line, and the trials in order.
 
     Args:
@@ -52,9 +55,15 @@ def plot_line_search(search: Iteration | Result, phi: Callable[[float], float] |
     wide = max(steps) > LINEAR_RANGE * min(steps)
     grid = np.geomspace(min(steps), max(steps), 200) if wide else np.linspace(0, max(steps), 200)
     finite = sorted((trial for trial in record.trials if trial.finite), key=lambda trial: trial.step)
-    curve = _through([origin, *finite], grid, wide) if phi is None else np.array([float(phi(step)) for step in grid])
+    curve = (
+        _through([origin, *finite], grid, wide)
+        if phi is None
+        else np.array([float(phi(step)) for step in grid])
+    )
     ax.plot(grid, curve - origin.value, label="loss" if phi else "loss, interpolated between trials")
-    ax.plot(grid, record.c1 * origin.slope * grid, "--", color="C1", label=f"Armijo line (c1 = {record.c1:g})")
+    ax.plot(
+        grid, record.c1 * origin.slope * grid, "--", color="C1", label=f"Armijo line (c1 = {record.c1:g})"
+    )
     _mark_trials(ax, record)
     changes = [abs(trial.value - origin.value) for trial in finite if trial.value != origin.value]
     if wide:
@@ -85,7 +94,7 @@ def _mark_trials(ax: Any, record: SearchRecord) -> None:
 def _through(trials: list[Trial], grid: np.ndarray, straight: bool) -> np.ndarray:
     """Cubics between trials whose slopes are known, parabolas or lines between the rest."""
     curve = np.full_like(grid, math.nan)
-    for left, right in zip(trials, trials[1:], strict=False):
+    for left, right in itertools.pairwise(trials):
         inside, width = (grid >= left.step) & (grid <= right.step), right.step - left.step
         t, rise = (grid[inside] - left.step) / (width or 1.0), right.value - left.value
         start, end = left.slope * width - rise, rise - right.slope * width  # departures from the chord
@@ -148,7 +157,9 @@ def plot_convergence(
     ax, lines = new_axes(ax), []
     for records in runs.values():
         heights = [abs(record.loss - best) if y == "gap" else getattr(record, y) for record in records]
-        lines += ax.semilogy([getattr(record, x) for record in records], [height or math.nan for height in heights])
+        lines += ax.semilogy(
+            [getattr(record, x) for record in records], [height or math.nan for height in heights]
+        )
     ax.set(xlabel=x, ylabel="gap to the best loss" if y == "gap" else y.replace("_", " "))
     ax.grid(alpha=0.3)
     _legend(ax, lines, list(runs))

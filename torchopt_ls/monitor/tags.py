@@ -56,7 +56,16 @@ def hyperparameters(info: RunInfo, result: Result) -> dict[str, str | float]:
     }
 
 
-COMPARED = ("update", "history_size", "momentum", "modification", "solver", "shrink", "adaptive", "accelerate")
+COMPARED = (
+    "update",
+    "history_size",
+    "momentum",
+    "modification",
+    "solver",
+    "shrink",
+    "adaptive",
+    "accelerate",
+)
 
 
 def final_scalars(result: Result, last: Iteration | None) -> dict[str, float]:

@@ -38,7 +38,9 @@ class TensorBoardLogger:
         searches: also draw the line search of each logged iterate. It needs the ``plot`` extra.
     """
 
-    def __init__(self, log_dir_or_writer: Any, every: int = 1, histograms: bool = False, searches: bool = False) -> None:
+    def __init__(
+        self, log_dir_or_writer: Any, every: int = 1, histograms: bool = False, searches: bool = False
+    ) -> None:
         self.every, self.histograms, self.searches = checks.count("every", every), histograms, searches
         self.log_dir: str | None = None
         self._writer: Any = None
@@ -47,7 +49,9 @@ class TensorBoardLogger:
         else:
             self._writer = getattr(log_dir_or_writer, "experiment", log_dir_or_writer)
             if not hasattr(self._writer, "add_scalar"):
-                raise TypeError(f"log_dir_or_writer must be a folder or a SummaryWriter, got {log_dir_or_writer!r}")
+                raise TypeError(
+                    f"log_dir_or_writer must be a folder or a SummaryWriter, got {log_dir_or_writer!r}"
+                )
         if searches:
             plots.new_axes()  # fails now, and not at each iterate, if matplotlib is missing
         self._info: RunInfo | None = None
@@ -74,13 +78,12 @@ class TensorBoardLogger:
             return
         # Most steps of a training loop just run out of iterations: `close` reports the last.
         previous, self._unreported = self._unreported, result
-        whole = self._info is not None and self._info.whole
-        if whole:
+        known = (Status.MAX_ITER, previous.status if previous else None)
+        if self._info is not None and self._info.whole:
             self._report()
-        elif result is not None and result.status is not Status.MAX_ITER:
-            if previous is None or previous.status is not result.status:
-                with self._guarded():
-                    self._text("report", str(result))
+        elif result is not None and result.status not in known:
+            with self._guarded():
+                self._text("report", str(result))
         if result is not None:
             self._draw_failure(result)
         with self._guarded():
@@ -140,7 +143,9 @@ class TensorBoardLogger:
         with self._guarded():
             self._text("report", str(result))
             self._hyperparameters(info, result)
-            table = info.objective.report() if result.converged and hasattr(info.objective, "report") else None
+            table = (
+                info.objective.report() if result.converged and hasattr(info.objective, "report") else None
+            )
             if table is not None:
                 self._text("coefficients", table)
 

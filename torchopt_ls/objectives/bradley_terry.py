@@ -75,11 +75,15 @@ class BradleyTerry(Objective):
         self.l2 = checks.number("l2", l2)
         games = read_games(winners, losers, weights, home, ties, items)
         self.items, self.reference = games.items, reference
-        self.reference_index = None if reference is None else labels.positions("reference", [reference], self.items)[0]
+        self.reference_index = (
+            None if reference is None else labels.positions("reference", [reference], self.items)[0]
+        )
         device = winners.device if isinstance(winners, Tensor) else torch.device("cpu")
         for name in ("first", "second", "venue", "wins", "played"):
             column = getattr(games, name)
-            self.register_buffer(name, None if column is None else torch.from_numpy(column).to(device), persistent=False)
+            self.register_buffer(
+                name, None if column is None else torch.from_numpy(column).to(device), persistent=False
+            )
         self.scores = nn.Parameter(self.wins.new_zeros(len(self.items)))
         if home is None:
             self.register_buffer("home_advantage", self.wins.new_zeros(()), persistent=False)
@@ -123,8 +127,17 @@ class BradleyTerry(Objective):
             if len(set(order)) < len(order):
                 raise ValueError(f"rankings lists an item twice at row {row}")
         amounts = inputs.as_amounts("weights", weights, len(orders), torch.device("cpu"), torch.float64)
-        winners, losers = zip(*(pair for order in orders for pair in itertools.combinations(order, 2)), strict=True)
-        return cls(winners, losers, None if amounts is None else np.repeat(amounts.numpy(), sizes), l2, None, reference)
+        winners, losers = zip(
+            *(pair for order in orders for pair in itertools.combinations(order, 2)), strict=True
+        )
+        return cls(
+            winners,
+            losers,
+            None if amounts is None else np.repeat(amounts.numpy(), sizes),
+            l2,
+            None,
+            reference,
+        )
 
     @property
     def log_strength(self) -> Tensor:
@@ -135,7 +148,9 @@ class BradleyTerry(Objective):
         return AnalyticLoss.apply(self.theta(), self.linear_loss())[0].to(self.scores.dtype)
 
     def design(self) -> PairDesign:
-        return PairDesign(self.first, self.second, None if self.venue is None else self.venue.double(), len(self.items))
+        return PairDesign(
+            self.first, self.second, None if self.venue is None else self.venue.double(), len(self.items)
+        )
 
     def linear_loss(self) -> LinearLoss:
         design = self.design()
@@ -160,7 +175,9 @@ class BradleyTerry(Objective):
             simultaneous: update all items at once. ``False`` goes item by item, each from the
                 newest values of the others.
         """
-        update = ranking_update(self.design(), self.wins.double(), self.played.double(), self.l2, simultaneous)
+        update = ranking_update(
+            self.design(), self.wins.double(), self.played.double(), self.l2, simultaneous
+        )
         return lambda: self.assign(update(self.theta().detach()))
 
     def strong_groups(self) -> list[list[Any]]:
@@ -222,13 +239,20 @@ class BradleyTerry(Objective):
         """The ranking as a table, with standard errors up to 4,096 items, deviance and AIC."""
         loss, count = self.linear_loss(), len(self.items)
         estimates = torch.cat([self.log_strength, self.home_advantage[None]])[: loss.features.size]
-        errors = self.standard_errors() if count <= LARGEST_WITH_ERRORS else torch.full_like(estimates, math.nan)
-        order = [*self.log_strength.argsort(descending=True, stable=True).tolist(), *range(count, len(estimates))]
+        errors = (
+            self.standard_errors() if count <= LARGEST_WITH_ERRORS else torch.full_like(estimates, math.nan)
+        )
+        order = [
+            *self.log_strength.argsort(descending=True, stable=True).tolist(),
+            *range(count, len(estimates)),
+        ]
         names = [*map(str, self.items), "home advantage"]
         deviance = 2 * loss.rows.value_and_slope(loss.features.times(self.theta()))[0].sum().item()
         statistics = {"deviance": deviance, "AIC": deviance + 2 * (len(estimates) - 1)}
         title = f"BradleyTerry({self.extra_repr()})"
-        return summarise(title, [names[index] for index in order], estimates[order], errors[order], statistics)
+        return summarise(
+            title, [names[index] for index in order], estimates[order], errors[order], statistics
+        )
 
     def report(self) -> str | None:
         return self.summary() if len(self.items) <= LARGEST_REPORT else None
@@ -241,5 +265,9 @@ class BradleyTerry(Objective):
 
     def _win_edges(self) -> tuple[np.ndarray, np.ndarray]:
         first, second = self.first.cpu().numpy(), self.second.cpu().numpy()
-        forward, backward = (np.flatnonzero(mask.cpu().numpy()) for mask in (self.wins > 0, self.wins < self.played))
-        return np.concatenate([first[forward], second[backward]]), np.concatenate([second[forward], first[backward]])
+        forward, backward = (
+            np.flatnonzero(mask.cpu().numpy()) for mask in (self.wins > 0, self.wins < self.played)
+        )
+        return np.concatenate([first[forward], second[backward]]), np.concatenate(
+            [second[forward], first[backward]]
+        )

@@ -33,7 +33,11 @@ class BinomialLoss(Reduced):
     """
 
     def forward(
-        self, input: Tensor, target: Tensor, trials: Tensor | float | None = None, weights: Tensor | None = None
+        self,
+        input: Tensor,
+        target: Tensor,
+        trials: Tensor | float | None = None,
+        weights: Tensor | None = None,
     ) -> Tensor:
         """``input`` holds logits, and ``target`` 0/1 labels or, with ``trials``, successes."""
         input = _widened(input)

@@ -21,7 +21,9 @@ def block_entries(device: torch.device) -> int:
 
 
 def spans(rows: int, size: int) -> list[slice]:
-    return [ALL] if rows <= size else [slice(start, min(start + size, rows)) for start in range(0, rows, size)]
+    return (
+        [ALL] if rows <= size else [slice(start, min(start + size, rows)) for start in range(0, rows, size)]
+    )
 
 
 class Design(ABC):

@@ -41,7 +41,7 @@ class Features:
         shape = (*self.outputs, self.design.columns)
         if not self.intercept:
             return theta.view(shape), theta.new_zeros(self.outputs)
-        slopes, level = theta.split_with_sizes([math.prod(shape), math.prod(self.outputs)])
+        slopes, level = theta[: math.prod(shape)], theta[math.prod(shape) :]
         return slopes.view(shape), level.view(self.outputs)
 
     def join(self, slopes: Tensor, level: Tensor) -> Tensor:
@@ -88,12 +88,16 @@ class Features:
             return self.rescaled(self.ranks.sum(design.gram(weights)))
         total = None
         # A wide product gains more from long blocks than it loses by their leaving the cache.
-        size = block_entries(design.device) * (16 if design.columns > PANEL else 1) // max(design.columns, 1) + 1
+        size = (
+            block_entries(design.device) * (16 if design.columns > PANEL else 1) // max(design.columns, 1) + 1
+        )
         for rows in spans(design.rows, size):
             block = design.dense_rows(rows)
             if self.center is not None:
                 block = block - self.center.to(block.dtype)
-            part = self._block_gram(block.to(dtype), weights if weights is None or rows is ALL else weights[rows])
+            part = self._block_gram(
+                block.to(dtype), weights if weights is None or rows is ALL else weights[rows]
+            )
             total = part.double() if total is None else total.add_(part)
         assert total is not None
         if design.columns > PANEL:

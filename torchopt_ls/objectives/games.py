@@ -28,7 +28,9 @@ class Games:
     played: np.ndarray
 
 
-def read_games(winners: Any, losers: Any, weights: Any, home: Any, ties: Any, items: Sequence[Any] | None) -> Games:
+def read_games(
+    winners: Any, losers: Any, weights: Any, home: Any, ties: Any, items: Sequence[Any] | None
+) -> Games:
     won = labels.as_labels("winners", winners, None)
     if not len(won):
         raise ValueError("winners has no rows")
@@ -76,14 +78,19 @@ def _venue(home: Any, sides: dict[str, np.ndarray]) -> np.ndarray:
     if given.dtype.kind in "iuf":
         return _flags("home", given, len(given), (-1, 0, 1))
     neutral = np.fromiter(map(labels.is_missing, given), bool, len(given))
-    hosts = np.where(neutral, None, given)
+    hosts = np.where(neutral, np.array(None), given)
     venue = (hosts == sides["winners"]).astype(np.int64) - (hosts == sides["losers"])
     inputs.refuse_rows("home", inputs.shared((venue == 0) & ~neutral), "names neither side of the game")
     return venue
 
 
 def _totalled(
-    items: list[Any], first: np.ndarray, second: np.ndarray, venue: np.ndarray | None, share: np.ndarray, weights: np.ndarray | None
+    items: list[Any],
+    first: np.ndarray,
+    second: np.ndarray,
+    venue: np.ndarray | None,
+    share: np.ndarray,
+    weights: np.ndarray | None,
 ) -> Games:
     count, venues = len(items), 1 if venue is None else 3
     keys = first * count + second if venue is None else (first * count + second) * 3 + venue + 1
@@ -136,7 +143,11 @@ class PairDesign(Design):
 
     def gram(self, weights: Tensor) -> Tensor:
         size = self.columns
-        upper = weights.new_zeros(size * size).scatter_add_(0, self.first * size + self.second, -weights).view(size, size)
+        upper = (
+            weights.new_zeros(size * size)
+            .scatter_add_(0, self.first * size + self.second, -weights)
+            .view(size, size)
+        )
         if self.venue is not None:
             upper[:-1, -1] = self.transposed_times(self.venue * weights)[:-1]
         return upper + upper.T + torch.diag(self.squares_times(weights))

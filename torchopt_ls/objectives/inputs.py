@@ -80,9 +80,18 @@ def as_floats(name: str, data: Any, columns: list[str] | None = None) -> Tensor:
         if data.dtype in KEPT:
             return data.detach()
         return data.detach().to(torch.float32 if data.is_floating_point() else torch.float64)
-    array = as_array(name, data)
+    kinds = (
+        {getattr(dtype, "kind", "O") for dtype in data.dtypes}
+        if hasattr(data, "iloc") and data.ndim == 2
+        else {"O"}
+    )
+    # A frame that mixes floats with dummies would otherwise become an array of objects.
+    mixed = len(kinds) > 1 and kinds <= set("biuf")
+    array = data.to_numpy(np.float64, na_value=np.nan) if mixed else as_array(name, data)
     if array.dtype.kind not in "biuf":
-        array = _from_objects(name, as_array(name, data, object) if array.dtype.kind in "US" else array, columns)
+        array = _from_objects(
+            name, as_array(name, data, object) if array.dtype.kind in "US" else array, columns
+        )
     if array.dtype not in (np.float32, np.float64):
         array = array.astype(np.float32 if array.dtype.kind == "f" and array.itemsize <= 4 else np.float64)
     return shared(array)
@@ -125,7 +134,9 @@ def _from_objects(name: str, array: np.ndarray, columns: list[str] | None) -> np
 
 
 def _is_number(kind: type) -> bool:
-    return hasattr(kind, "__float__") and not issubclass(kind, str | bytes | np.complexfloating | np.datetime64)
+    return hasattr(kind, "__float__") and not issubclass(
+        kind, str | bytes | np.complexfloating | np.datetime64
+    )
 
 
 def _title(column: int, names: list[str] | None) -> str:

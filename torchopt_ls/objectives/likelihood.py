@@ -55,9 +55,19 @@ class LikelihoodModel(LinearModel):
             if errors.isnan().any():
                 notes.append("nan marks a value that the data does not determine.")
         if self.l2:
-            notes.append("With l2, errors come from the penalised Hessian, and AIC counts effective parameters.")
+            notes.append(
+                "With l2, errors come from the penalised Hessian, and AIC counts effective parameters."
+            )
         statistics, freedom = self.statistics(self._ranks(process_group), unknowns)
-        return summarise(f"{type(self).__name__}({self.extra_repr()})", names, estimates, errors, statistics, notes, freedom)
+        return summarise(
+            f"{type(self).__name__}({self.extra_repr()})",
+            names,
+            estimates,
+            errors,
+            statistics,
+            notes,
+            freedom,
+        )
 
     def report(self) -> str | None:
         size = self.coef.numel()
@@ -78,7 +88,11 @@ class LikelihoodModel(LinearModel):
     def data_loss(self, ranks: Ranks) -> float:
         loss = self.linear_loss()
         features = replace(loss.features, design=loss.features.design.in_float64(), ranks=ranks)
-        return LinearLoss(features, loss.rows.to(torch.float64)).value_and_gradient(self.theta().detach())[0].item()
+        return (
+            LinearLoss(features, loss.rows.to(torch.float64))
+            .value_and_gradient(self.theta().detach())[0]
+            .item()
+        )
 
     def _ranks(self, process_group: Any) -> Ranks:
         if self.sharded and process_group is None:
@@ -103,13 +117,17 @@ class LikelihoodModel(LinearModel):
         unknowns = (inverse * hessian).sum() - inverse.diagonal().dot(ridge)
         # Back to the user's units and order.
         assert features.multiplier is not None
-        units = torch.diag(torch.nn.functional.pad(features.multiplier, (0, int(self.has_intercept)), value=1.0))
+        units = torch.diag(
+            torch.nn.functional.pad(features.multiplier, (0, int(self.has_intercept)), value=1.0)
+        )
         if self.has_intercept:
             units[-1, :-1] = -whole_center(features) * features.multiplier
             units = units.roll(1, 0)
         undetermined = ~units.any(dim=1, keepdim=True)
         units = units.masked_fill(undetermined, math.nan)
         if basis is not None:
-            units = torch.kron(basis.T.contiguous(), units)[:, features.layout()]
+            units = (
+                (basis.T[:, None, :, None] * units[:, None]).flatten(2).flatten(0, 1)[:, features.layout()]
+            )
         count = round(unknowns.item(), 6)
         return units @ inverse @ units.T * self.dispersion(ranks, count), count

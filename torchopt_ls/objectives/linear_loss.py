@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..core.closure import Surroundings
 from . import kernels
 from .design import spans
 from .features import Features
@@ -45,7 +46,9 @@ class LinearLoss:
 
     def hessian_at(self, eta: Tensor) -> Tensor:
         features = self.features
-        return self.with_ridge(self._blocked(eta) if features.outputs else features.gram(self.rows.curvature(eta)))
+        return self.with_ridge(
+            self._blocked(eta) if features.outputs else features.gram(self.rows.curvature(eta))
+        )
 
     def hessian_operator(self, theta: Tensor) -> Callable[[Tensor], Tensor]:
         bend: list[Callable[[Tensor], Tensor]] = []  # made on first use: a dense solve needs none
@@ -54,7 +57,9 @@ class LinearLoss:
             if not bend:
                 bend.append(self.rows.curvature_operator(self.features.times(theta)))
             vector = vector.double()
-            return self._penalised(self.features.transposed_times(bend[0](self.features.times(vector))), vector)
+            return self._penalised(
+                self.features.transposed_times(bend[0](self.features.times(vector))), vector
+            )
 
         return multiply
 
@@ -70,7 +75,9 @@ class LinearLoss:
         table = eta.new_zeros((outputs, features.width, outputs, features.width), dtype=torch.float64)
         chunks = spans(len(eta), max(2**20 // outputs**2, 1))
         for first in range(outputs):
-            bends = torch.cat([self.rows.select(rows).curvature(eta[rows])[:, first].clone() for rows in chunks])
+            bends = torch.cat(
+                [self.rows.select(rows).curvature(eta[rows])[:, first].clone() for rows in chunks]
+            )
             for second in range(first, outputs):
                 table[first, :, second] = table[second, :, first] = features.gram(bends[:, second])
         layout = features.layout()
@@ -82,7 +89,8 @@ class AnalyticLoss(torch.autograd.Function):
 
     @staticmethod
     def forward(theta: Tensor, loss: LinearLoss) -> tuple[Tensor, ...]:
-        return loss.value_and_gradient(theta.detach())
+        with Surroundings(theta.device, False).of_optimizer():  # keeps autocast out
+            return loss.value_and_gradient(theta.detach())
 
     @staticmethod
     def setup_context(ctx, inputs, output) -> None:  # type: ignore[no-untyped-def]

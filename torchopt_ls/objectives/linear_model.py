@@ -51,7 +51,9 @@ class LinearModel(Objective):
         if isinstance(design, DenseDesign):
             self.keep(X=design.matrix)
         elif isinstance(design, SparseDesign) and self.supports_sparse:
-            self.keep(**dict(zip(SPARSE_BUFFERS, (design.starts, design.indices, design.values), strict=True)))
+            self.keep(
+                **dict(zip(SPARSE_BUFFERS, (design.starts, design.indices, design.values), strict=True))
+            )
         else:
             raise ValueError(f"a sparse X is not supported by {type(self).__name__}")
         self.keep(weights=inputs.as_amounts("weights", weights, design.rows, design.device, design.dtype))
@@ -85,7 +87,9 @@ class LinearModel(Objective):
 
     def linear_loss(self) -> LinearLoss:
         features = Features(self.design(), self.has_intercept, tuple(self.intercept.shape))
-        return LinearLoss(features, self.row_loss(), penalty_weights(features, self.l2, 2) if self.l2 else None)
+        return LinearLoss(
+            features, self.row_loss(), penalty_weights(features, self.l2, 2) if self.l2 else None
+        )
 
     def theta(self) -> Tensor:
         return torch.cat([parameter.reshape(-1) for parameter in self.parameters()]).double()
@@ -157,7 +161,9 @@ class LinearModel(Objective):
 
     def standardised_features(self, weights: Tensor | None) -> Features:
         size = self.columns + 1
-        checks.matrix_fits(type(self).__name__, size, size, torch.float64, checks.MAX_BYTES, "Use fit or LBFGS.")
+        checks.matrix_fits(
+            type(self).__name__, size, size, torch.float64, checks.MAX_BYTES, "Use fit or LBFGS."
+        )
         return standardise(self.design(), weights, self.has_intercept, Ranks(), drop=not self.l2).features
 
     def gradient_in(self, features: Features, gradient: Tensor) -> Tensor:
@@ -172,7 +178,9 @@ class LinearModel(Objective):
     def estimates(self) -> tuple[list[str], Tensor]:
         """The name and value of each unknown, with the intercept first."""
         table = torch.cat([self.intercept[..., None], self.coef], dim=-1)[..., int(not self.has_intercept) :]
-        return self.row_names(["intercept"] * self.has_intercept + self.names()), table.detach().reshape(-1).double()
+        return self.row_names(["intercept"] * self.has_intercept + self.names()), table.detach().reshape(
+            -1
+        ).double()
 
     def row_names(self, names: list[str]) -> list[str]:
         return names

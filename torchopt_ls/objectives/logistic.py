@@ -113,6 +113,8 @@ class LogisticRegression(LikelihoodModel):
         saturated = trials.xlogy(trials) - y.xlogy(y) - (trials - y).xlogy(trials - y)
         orderings = (trials + 1).lgamma() - (y + 1).lgamma() - (trials - y + 1).lgamma()
         both = torch.stack([saturated, orderings])
-        best, constant = ranks.sum((both if self.weights is None else both * self.weights).sum(dim=1)).tolist()
+        best, constant = ranks.sum(
+            (both if self.weights is None else both * self.weights).sum(dim=1)
+        ).tolist()
         loss = self.data_loss(ranks)
         return {"deviance": 2 * (loss - best), "AIC": 2 * (loss - constant + unknowns)}, None

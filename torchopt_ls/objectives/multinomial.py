@@ -43,7 +43,9 @@ class MultinomialRegression(LikelihoodModel):
         super().__init__(X, weights, l2, l1, intercept)
         given = labels.as_labels("y", y, self.design().rows)
         if given.dtype.kind == "f" and (fractional := given != given.round()).any():
-            raise ValueError(f"y must hold class labels, but has {given[fractional][0]} at row {fractional.argmax()}")
+            raise ValueError(
+                f"y must hold class labels, but has {given[fractional][0]} at row {fractional.argmax()}"
+            )
         self.classes, codes = labels.encode("y", given)
         self.keep(y=torch.tensor(codes, dtype=torch.long, device=self.coef.device))
         self.make_parameters((len(self.classes),))

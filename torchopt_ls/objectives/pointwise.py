@@ -16,9 +16,6 @@ from .design import ALL
 if TYPE_CHECKING:
     from typing_extensions import Self
 
-# Outliers keep this share of their reweighted curvature, so that a Newton step always exists.
-OUTLIER_CURVATURE = 1e-8
-
 
 @dataclass
 class RowLoss(ABC):
@@ -259,6 +256,7 @@ class Huber(ResidualLoss):
     """``r^2 / 2`` up to ``|r| = delta``, then ``delta (|r| - delta / 2)``, for ``r = y - eta``."""
 
     delta: float
+    outlier_share: float = 0.0  # of their reweighted curvature, which outliers keep for a solver
 
     def value_and_slope(self, eta: Tensor) -> tuple[Tensor, Tensor]:
         error = eta - self.y
@@ -268,7 +266,7 @@ class Huber(ResidualLoss):
 
     def curvature(self, eta: Tensor) -> Tensor:
         size = (eta - self.y).abs()
-        return self.weigh(torch.where(size <= self.delta, 1.0, OUTLIER_CURVATURE * self.delta / size))
+        return self.weigh(torch.where(size <= self.delta, 1.0, self.outlier_share * self.delta / size))
 
     @property
     def unit(self) -> float:

@@ -12,6 +12,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..core.vector import pieces_of
 from .games import PairDesign
 
 # An item that never won has its optimum at minus infinity, and goes there this far at a time.
@@ -51,7 +52,7 @@ def _item_by_item(design: PairDesign, played: Tensor, won: Tensor, l2: float) ->
     owners = torch.cat([design.first, design.second])
     order, sizes = owners.argsort(), owners.bincount(minlength=design.items).tolist()
     columns = torch.cat([design.second, design.first]), torch.cat([venue, -venue]), played.repeat(2)
-    fixtures = list(zip(*(column[order].split(sizes) for column in columns), strict=True))
+    fixtures = list(zip(*(pieces_of(column[order], sizes) for column in columns), strict=True))
 
     def sweep(theta: Tensor) -> None:
         for item, (rivals, at_home, games) in enumerate(fixtures):

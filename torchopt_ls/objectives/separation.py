@@ -35,7 +35,10 @@ def separating_columns(features: Features, rows: Binomial) -> list[int]:
     assert isinstance(design, SparseDesign)
     counts = torch.stack([rows.successes, rows.failures], dim=1)
     sides = (replace(design, values=(sign * design.values > 0).to(design.values.dtype)) for sign in (1, -1))
-    above, below = (Features(side, False, (2,), ranks=features.ranks).transposed_times(counts).view(2, -1) for side in sides)
+    above, below = (
+        Features(side, False, (2,), ranks=features.ranks).transposed_times(counts).view(2, -1)
+        for side in sides
+    )
     agree, disagree = above[0] + below[1], above[1] + below[0]
     return ((agree == 0) != (disagree == 0)).nonzero()[:, 0].tolist()
 

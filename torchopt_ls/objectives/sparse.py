@@ -32,7 +32,9 @@ class SparseDesign(Design):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
             parts = self.starts.contiguous(), self.indices.contiguous(), self.values.contiguous()
-            return torch.sparse_csr_tensor(*parts, (self.rows, self.columns), device=self.device, check_invariants=False)
+            return torch.sparse_csr_tensor(
+                *parts, (self.rows, self.columns), device=self.device, check_invariants=False
+            )
 
     def times(self, coef: Tensor) -> Tensor:
         if coef.requires_grad or not len(self.values):  # sparse products have no second derivative
@@ -57,7 +59,9 @@ class SparseDesign(Design):
     def dense_rows(self, rows: slice) -> Tensor:
         part = self._part(rows)
         places = part._row_of_each().long(), part.indices.long()
-        return part.values.new_zeros((part.rows, self.columns)).index_put_(places, part.values, accumulate=True)
+        return part.values.new_zeros((part.rows, self.columns)).index_put_(
+            places, part.values, accumulate=True
+        )
 
     def blocks(self) -> Iterator[tuple[slice, SparseDesign]]:
         size = 4 * block_entries(self.device) * self.rows // max(len(self.values), 1)

@@ -40,7 +40,9 @@ def rough_center(design: Design, weights: Tensor | None, ranks: Ranks) -> Tensor
     return center.to(design.dtype).double()  # the data's dtype can subtract it exactly
 
 
-def standardise(design: Design, weights: Tensor | None, intercept: bool, ranks: Ranks, drop: bool = True) -> Columns:
+def standardise(
+    design: Design, weights: Tensor | None, intercept: bool, ranks: Ranks, drop: bool = True
+) -> Columns:
     """Columns of unit variance, in float64. With ``drop``, dependent ones are held out."""
     center = rough_center(design, weights, ranks) if intercept else None
     features = Features(design.in_float64(), intercept, center=center, ranks=ranks)
@@ -48,7 +50,9 @@ def standardise(design: Design, weights: Tensor | None, intercept: bool, ranks: 
     return replace(columns, features=with_exact_shift(columns.features))
 
 
-def scale_columns(features: Features, weights: Tensor | None, center: Tensor | None, eps: float, drop: bool) -> Columns:
+def scale_columns(
+    features: Features, weights: Tensor | None, center: Tensor | None, eps: float, drop: bool
+) -> Columns:
     """Scale columns that have had ``center`` taken off, and that were stored to within ``eps``."""
     gram, count = features.gram(weights), features.design.columns
     total = gram[-1, -1] if features.intercept else total_weight(features, weights)
@@ -65,7 +69,9 @@ def scale_columns(features: Features, weights: Tensor | None, center: Tensor | N
 
 def unit_multiplier(variances: Tensor, center: Tensor | None, eps: float) -> Tensor:
     """``1 / deviation``, or 0 for a column in which only rounding varies."""
-    return variances.rsqrt().masked_fill(variances <= (0 if center is None else (4 * eps * center).square()), 0)
+    return variances.rsqrt().masked_fill(
+        variances <= (0 if center is None else (4 * eps * center).square()), 0
+    )
 
 
 def total_weight(features: Features, weights: Tensor | None) -> Tensor:
@@ -105,7 +111,9 @@ def dependent_columns(gram: Tensor, intercept: bool, tolerance: float = DEPENDEN
         if left > tolerance * (1 + loadings.dot(loadings) / 16):
             inverse[column, :column], inverse[column, column] = -loadings * left.rsqrt(), left.rsqrt()
         else:
-            dependent[column - intercept] = ((loadings.abs() > 1e-5).nonzero()[:, 0] - int(intercept)).tolist()
+            dependent[column - intercept] = (
+                (loadings.abs() > 1e-5).nonzero()[:, 0] - int(intercept)
+            ).tolist()
     return dependent
 
 

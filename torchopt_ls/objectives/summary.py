@@ -47,7 +47,10 @@ def summarise(
     values, spreads, scores = estimates.tolist(), errors.tolist(), (estimates / errors).tolist()
     p = [math.erfc(abs(z) / math.sqrt(2)) if freedom is None else student_p(z, freedom) for z in scores]
     printable, width = _printable(names)
-    lines = [title, f"{'':{width}}  {'estimate':>13}  {'std. error':>12}  {'z' if freedom is None else 't':>9}  {'p':>9}"]
+    lines = [
+        title,
+        f"{'':{width}}  {'estimate':>13}  {'std. error':>12}  {'z' if freedom is None else 't':>9}  {'p':>9}",
+    ]
     for name, *row in zip(printable, values, spreads, scores, p, strict=True):
         lines.append(f"{name:{width}}  {row[0]:13.6g}  {row[1]:12.5g}  {row[2]:9.3f}  {row[3]:9.3g}")
     lines.append(", ".join(f"{name} {value:.8g}" for name, value in statistics.items()))
@@ -59,7 +62,9 @@ def summarise(
 
 def estimates_table(names: Sequence[str], estimates: Tensor) -> str:
     printable, width = _printable(names)
-    rows = [f"{name:{width}}  {value:13.6g}" for name, value in zip(printable, estimates.tolist(), strict=True)]
+    rows = [
+        f"{name:{width}}  {value:13.6g}" for name, value in zip(printable, estimates.tolist(), strict=True)
+    ]
     return "\n".join([f"{'':{width}}  {'estimate':>13}", *rows])
 
 
@@ -77,7 +82,9 @@ def student_p(t: float, freedom: float) -> float:
     if x in (0.0, 1.0):
         return x
     a, b, rest = freedom / 2, 0.5, t * t / (freedom + t * t)
-    front = math.exp(math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b) + a * math.log(x) + b * math.log(rest))
+    front = math.exp(
+        math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b) + a * math.log(x) + b * math.log(rest)
+    )
     if x < (a + 1) / (a + b + 2):
         return front * _beta_fraction(a, b, x) / a
     return 1 - front * _beta_fraction(b, a, rest) / b

@@ -55,7 +55,7 @@ def describe(items: Sequence[Any], groups: np.ndarray, winners: np.ndarray, lose
 
 def _reaches_all(count: int, sources: np.ndarray, targets: np.ndarray) -> bool:
     reached = np.zeros(count, dtype=bool)
-    reached[sources[:1]] = True
+    reached[0] = True
     for _ in range(SWEEPS):
         reached[targets[reached[sources]]] = True
         if reached.all():

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..core import groups
 from ..core.points import Point
 from ..core.regions import Box, Region
-from ..core.vector import FlatVector, read_scalars
+from ..core.vector import FlatVector, pieces_of, read_scalars
 from .compact import History
 
 # Times the model may be minimised for one step. More than this saved no evaluations.
@@ -38,7 +38,7 @@ def box_of(param_groups: groups.Groups, vector: FlatVector) -> Region:
         return Region()
     sides = []
     for side, absent in enumerate((-math.inf, math.inf)):
-        pieces = {}
+        pieces: dict[Tensor, Tensor] = {}
         for group in param_groups:
             bound = absent if group["bounds"] is None else group["bounds"][side]
             pieces.update(zip(group["params"], _pieces(bound, group["params"]), strict=True))
@@ -88,10 +88,10 @@ def _plain(bound: Any, absent: float) -> float | Tensor:
 def _pieces(bound: float | Tensor, parameters: list[Tensor]) -> list[Tensor]:
     """The bound in each parameter's shape: broadcast to each, or split among them."""
     if not isinstance(bound, Tensor):
-        return [torch.full_like(parameter, bound) for parameter in parameters]
+        bound = torch.tensor(bound, dtype=torch.float64, device="cpu")
     sizes = [parameter.numel() for parameter in parameters]
     if bound.shape == (sum(sizes),):
-        parts = [part.view(p.shape) for part, p in zip(bound.split(sizes), parameters, strict=True)]
+        parts = [part.view(p.shape) for part, p in zip(pieces_of(bound, sizes), parameters, strict=True)]
     else:
         try:
             parts = [bound.expand(parameter.shape) for parameter in parameters]

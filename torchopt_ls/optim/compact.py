@@ -93,8 +93,9 @@ class History:
         gamma, rows = self.gamma_tensor, self.rows
         v = torch.where(fixed, move / -gamma, gradient)
         gram = gamma.new_zeros((len(rows), len(rows)))
-        for columns in fixed.nonzero().squeeze(1).split(BLOCK):
-            block = rows.index_select(1, columns).double()
+        columns = fixed.nonzero()[:, 0]
+        for start in range(0, len(columns), BLOCK):
+            block = rows.index_select(1, columns[start : start + BLOCK]).double()
             gram.addmm_(block, block.T)
         r_inverse, y_products, curvatures = self._in_use()
         middle = torch.zeros_like(gram)
@@ -128,7 +129,13 @@ class History:
         self.rows = memory["pairs"][:used]
         self.columns, self.gamma_tensor = self.rows.T, memory["gamma"][0]
         self.ring_out, self.pair_out = self.rows.new_zeros(used), self.rows.new_zeros(2)
-        small: Any = (*self._in_use(), memory["gamma"], memory["products"][:used], self.ring_out, self.pair_out)
+        small: Any = (
+            *self._in_use(),
+            memory["gamma"],
+            memory["products"][:used],
+            self.ring_out,
+            self.pair_out,
+        )
         if self.rows.device.type == "cpu" and self.count <= LARGEST_FOR_NUMPY:
             small = [np.from_dlpack(tensor) for tensor in small]
         self.r_inverse, self.y_products, self.curvatures, self.gamma, self.products = small[:5]
@@ -159,4 +166,6 @@ class History:
         memory["pairs"] = self.ring = self.rows = self.columns = pairs
         pairs[2 * count :] = 0
         for name, rate in (("r_inverse", 1), ("y_products", 1), ("curvatures", 1), ("products", 2)):
-            memory[name] = torch.nn.functional.pad(memory[name], (0, rate * (capacity - count)) * memory[name].ndim)
+            memory[name] = torch.nn.functional.pad(
+                memory[name], (0, rate * (capacity - count)) * memory[name].ndim
+            )

@@ -30,7 +30,11 @@ class DirectionMethod(Optimizer):
     """A subclass defines ``direction`` and, if it learns, ``update``."""
 
     def __init__(
-        self, params: ParamsT, defaults: dict[str, Any], line_search: LineSearch | None, **options: Unpack[Options]
+        self,
+        params: ParamsT,
+        defaults: dict[str, Any],
+        line_search: LineSearch | None,
+        **options: Unpack[Options],
     ) -> None:
         self.line_search = checked_search(line_search)
         super().__init__(params, defaults, **options)
@@ -49,7 +53,9 @@ class DirectionMethod(Optimizer):
     def advance(self, problem: Problem, point: Point) -> Step | None:
         direction = self.direction(problem, point)
         if direction is None:
-            step = self.move(problem, point, self.downhill(problem, point), self.steepest_trial(problem, point))
+            step = self.move(
+                problem, point, self.downhill(problem, point), self.steepest_trial(problem, point)
+            )
         else:
             step = self.move(problem, point, direction, self.first_trial())
         if step is not None:

@@ -39,10 +39,14 @@ class SteepestDescent(DirectionMethod):
             return self.lr
         if "step" in self.memory:
             return self.memory["step"]
-        if self.shared["n_iter"]:
-            return super().steepest_trial(problem, point)
-        unit = problem.scales.unit_move(point) / point.grad_norm
-        return self.first_trial() * min(max(1.0, unit / PLAUSIBLE_GRADIENT), unit * PLAUSIBLE_GRADIENT)
+        plausible = (
+            1 / PLAUSIBLE_GRADIENT < point.grad_norm / problem.scales.unit_move(point) < PLAUSIBLE_GRADIENT
+        )
+        return (
+            self.first_trial()
+            if plausible and not self.shared["n_iter"]
+            else super().steepest_trial(problem, point)
+        )
 
     def update(self, problem: Problem, step: Step) -> None:
         if self.search() is None or not self.options["adaptive"]:
@@ -100,7 +104,7 @@ class ArmijoGD(SteepestDescent):
 
     Args:
         params: the parameters, or groups of them.
-        lr: the first trial.
+        lr: the first trial. With ``adaptive``, a gradient far from unit size is first normalised.
         shrink: the factor applied to a refused step.
         c1: the share of the predicted decrease that is required.
         adaptive: after the first iteration, start from the Barzilai-Borwein step ``s's / s'y``
@@ -137,7 +141,12 @@ class InterpolatingLineSearch(SteepestDescent):
     """
 
     def __init__(
-        self, params: ParamsT, lr: float = 1.0, c1: float = 1e-4, adaptive: bool = True, **options: Unpack[Options]
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        c1: float = 1e-4,
+        adaptive: bool = True,
+        **options: Unpack[Options],
     ) -> None:
         defaults = {"lr": lr, "c1": float(c1), "adaptive": bool(adaptive)}
         super().__init__(params, defaults, Interpolating(c1), **options)

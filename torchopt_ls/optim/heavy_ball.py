@@ -40,7 +40,11 @@ class HeavyBall(MomentumMethod):
     """
 
     def __init__(
-        self, params: ParamsT, lr: float | None = None, momentum: float | None = None, **options: Unpack[Options]
+        self,
+        params: ParamsT,
+        lr: float | None = None,
+        momentum: float | None = None,
+        **options: Unpack[Options],
     ) -> None:
         search = CONJUGATE_SEARCH if lr is None else Backtracking()
         super().__init__(params, {}, search, lr, momentum, **options)

@@ -13,6 +13,7 @@ from ..core.optimizer import Optimizer, Options
 from ..core.points import Point, Step
 from ..core.problem import Problem
 from ..core.records import Halt, Status, Stop
+from ..core.scales import Scales
 from ..core.vector import length, read_scalars
 
 if TYPE_CHECKING:
@@ -65,26 +66,15 @@ class MM(Optimizer):
         return super().trainable() or [p for group in self.param_groups for p in group["params"]]
 
     def advance(self, problem: Problem, point: Point) -> Step | None:
-        seen, scales = problem.scales.seen, problem.scales
-        if seen.get("idle", 0) >= PATIENCE:
+        if problem.scales.seen.get("idle", 0) >= PATIENCE:
             return None
         x = self._apply(problem, point.x)
         if torch.equal(x, point.x):
             return None
         end = self._extrapolate(problem, point, x) if self.options["accelerate"] else problem.evaluate(x)
         step = Step.between(point, end)
-        if not end.finite:
-            raise Halt(Status.NON_FINITE, "The update led to a NaN or infinite loss, and was undone. Check the update.")
-        if -step.decrease > scales.worst_noise(point):
-            raise Halt(
-                Status.LINE_SEARCH_FAILED,
-                f"The update raised the loss by {-step.decrease:.3g} (rounding is {scales.worst_noise(point):.3g}), "
-                "and was undone. Check that the surrogate lies above the loss and touches it at the current point.",
-            )
-        idle = step.decrease <= scales.noise(point) and step.length >= seen.get("shortest", math.inf)
-        idle = idle and step.length <= scales.eps**0.25 * scales.size(end)
-        seen.update(idle=seen.get("idle", 0) + 1 if idle else 0)
-        seen["shortest"] = min(step.length, seen.get("shortest", math.inf)) if step.decrease <= scales.noise(point) else math.inf
+        _require_descent(step, problem.scales.worst_noise(point))
+        _count_idle(step, problem.scales)
         # Linear convergence leaves a geometric series of steps still to come.
         rate = step.length / (self.shared["last_length"] or step.length or 1.0)
         step.remaining = step.length / (1 - rate) if rate < 1 else math.inf
@@ -135,8 +125,31 @@ class MM(Optimizer):
             except (ValueError, torch.linalg.LinAlgError):  # the leap left the update's domain
                 x = None
             leap = problem.evaluate(x) if x is not None and x.isfinite().all() else None
-            if leap is not None and leap.finite and leap.loss <= point.loss + problem.scales.noise(point) / 16:
+            if (
+                leap is not None
+                and leap.finite
+                and leap.loss <= point.loss + problem.scales.noise(point) / 16
+            ):
                 self.memory["stride"] = stride
                 return leap
             self.memory["reach"] = max(1.0, stride / REACH_FACTOR)
         return problem.evaluate(second)
+
+
+def _require_descent(step: Step, rounding: float) -> None:
+    if not step.end.finite:
+        raise Halt(Status.NON_FINITE, "The update gave a NaN or infinite loss, and was undone. Check it.")
+    if -step.decrease > rounding:
+        raise Halt(
+            Status.LINE_SEARCH_FAILED,
+            f"The update raised the loss by {-step.decrease:.3g} (rounding is {rounding:.3g}), and was "
+            "undone. Check that the surrogate lies above the loss and touches it at the current point.",
+        )
+
+
+def _count_idle(step: Step, scales: Scales) -> None:
+    """Count the tiny steps in a row that neither lower the loss nor get shorter."""
+    seen, flat = scales.seen, step.decrease <= scales.noise(step.start)
+    shortest = seen.get("shortest", math.inf) if flat else math.inf
+    idle = shortest <= step.length <= scales.eps**0.25 * scales.size(step.end)
+    seen.update(idle=seen.get("idle", 0) + 1 if idle else 0, shortest=min(shortest, step.length))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from torch import Tensor
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 class MomentumMethod(DirectionMethod):
     """``memory["velocity"]`` is the last step, ``x - x_prev``."""
 
-    group_options = ("lr", "momentum")
+    group_options: ClassVar[tuple[str, ...]] = ("lr", "momentum")
 
     def __init__(
         self,
@@ -61,7 +61,9 @@ class MomentumMethod(DirectionMethod):
     def recurrence(self, vector: FlatVector, gradient: Tensor) -> Tensor:
         """``-lr g + momentum (x - x_prev)``."""
         change = -groups.for_each_entry(self.param_groups, vector, "lr") * gradient
-        return change + self.momentum(vector) * self.memory["velocity"] if "velocity" in self.memory else change
+        return (
+            change + self.momentum(vector) * self.memory["velocity"] if "velocity" in self.memory else change
+        )
 
     def follow_recurrence(
         self, problem: Problem, point: Point, gradient: Tensor, safeguard: LineSearch | None = None

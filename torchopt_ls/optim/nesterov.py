@@ -31,7 +31,11 @@ class Nesterov(AcceleratedMethod):
     """
 
     def __init__(
-        self, params: ParamsT, lr: float | None = None, momentum: float | None = None, **options: Unpack[Options]
+        self,
+        params: ParamsT,
+        lr: float | None = None,
+        momentum: float | None = None,
+        **options: Unpack[Options],
     ) -> None:
         super().__init__(params, {}, Backtracking(c1=0.5), lr, momentum, **options)
 

@@ -83,12 +83,18 @@ class DampedNewton(DirectionMethod):
             self.matrix = hessian.dense()
             return newton_direction(self.matrix, point.gradient, self.options["modification"])
         # Solve loosely far from the optimum, and ever more exactly as the gradient falls.
-        largest = problem.scales.seen["steepest"] = max(problem.scales.seen.get("steepest", 0.0), point.grad_norm)
+        largest = problem.scales.seen["steepest"] = max(
+            problem.scales.seen.get("steepest", 0.0), point.grad_norm
+        )
         tolerance = min(0.1, max((point.grad_norm / largest) ** 0.5, problem.scales.eps**0.5))
-        return conjugate_gradient(hessian.multiply, point.gradient, tolerance, min(20 + 4 * len(point.x), 1000))
+        return conjugate_gradient(
+            hessian.multiply, point.gradient, tolerance, min(20 + 4 * len(point.x), 1000)
+        )
 
     def escape(self, problem: Problem, point: Point) -> Step | None:
-        if self.options["modification"] is None or (problem.objective is not None and problem.objective.convex):
+        if self.options["modification"] is None or (
+            problem.objective is not None and problem.objective.convex
+        ):
             return None
         direction = self._negative_curvature(problem, point)
         if direction is None:

@@ -60,4 +60,6 @@ class ProximalGradient(AcceleratedMethod):
             raise ValueError("l1 is set on both the objective and ProximalGradient: give it once")
         if not brought:
             return L1Penalty(vector.spread(given)) if any(given) else Region()
-        return L1Penalty(vector.flatten([torch.zeros_like(p) + brought.get(p, 0.0) for p in vector.parameters]))
+        return L1Penalty(
+            vector.flatten([torch.zeros_like(p) + brought.get(p, 0.0) for p in vector.parameters])
+        )

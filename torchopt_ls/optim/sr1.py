@@ -94,8 +94,11 @@ class SR1(DirectionMethod):
         size = w.abs().max()
         w = w / size
         ws, w_norm, w_size = read_scalars(w.dot(s), length(w), size)
-        if abs(ws) > max(SKIP, problem.scales.eps) * w_norm * step.length and w_size < abs(ws) * torch.finfo(s.dtype).max:
-            matrix.addr_(w, w, alpha=w_size / ws)
+        if (
+            abs(ws) > max(SKIP, problem.scales.eps) * w_norm * step.length
+            and w_size < abs(ws) * torch.finfo(s.dtype).max
+        ):
+            matrix.addmm_(w[:, None], w[None], alpha=w_size / ws)
         else:
             self.shared["skipped"] += 1
 

@@ -22,7 +22,9 @@ FUSED_DENSE = 10**7
 FUSED_SPARSE = 10**6
 
 
-def data_pass(design: Design, rows: RowLoss, coef: Tensor, intercept: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def data_pass(
+    design: Design, rows: RowLoss, coef: Tensor, intercept: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """All three results are float64."""
     kernel = _fused() if is_fused(design, rows) else plain
     assert kernel is not None
@@ -33,7 +35,11 @@ def is_fused(design: Design, rows: RowLoss) -> bool:
     if design.device.type != "cpu" or not isinstance(rows, Binomial):
         return False
     if isinstance(design, DenseDesign):
-        large = design.rows * design.columns >= FUSED_DENSE and 1 in design.matrix.stride() and design.shift is None
+        large = (
+            design.rows * design.columns >= FUSED_DENSE
+            and 1 in design.matrix.stride()
+            and design.shift is None
+        )
     else:
         large = isinstance(design, SparseDesign) and len(design.values) >= FUSED_SPARSE
     return large and _fused() is not None

@@ -19,7 +19,9 @@ from ..sparse import SparseDesign
 from . import loops
 
 
-def data_pass(design: Design, rows: Binomial, coef: Tensor, intercept: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def data_pass(
+    design: Design, rows: Binomial, coef: Tensor, intercept: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     loop, matrix = _loop_for(design)
     trials = np.empty(0) if rows.weights is None else _vector(rows.weights)
     model = _vector(coef), float(intercept), _vector(rows.successes), trials

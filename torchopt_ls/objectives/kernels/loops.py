@@ -139,7 +139,9 @@ def dense_columns(XT: Array, model: Model, first: int, last: int, gradient: Arra
 
 
 @compiled()
-def sparse_rows(csr: tuple[Array, Array, Array], model: Model, first: int, last: int, gradient: Array) -> tuple[float, float]:
+def sparse_rows(
+    csr: tuple[Array, Array, Array], model: Model, first: int, last: int, gradient: Array
+) -> tuple[float, float]:
     """A column's coefficient and gradient sit side by side, so one cache miss fetches both."""
     (starts, indices, values), work = csr, np.zeros((2, RUN))
     table = np.zeros((len(gradient), 2))

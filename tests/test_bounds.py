@@ -1,0 +1,69 @@
+import math
+
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchopt_ls as tls
+from benchmarks import evaluations
+from benchmarks.classic import PROBLEMS
+
+from .support import assert_close, leaf, rosenbrock
+
+
+@given(
+    seed=st.integers(0, 10**6),
+    rows=st.sampled_from([12, 40]),
+    dtype=st.sampled_from([torch.float32, torch.float64]),
+)
+def test_bounded_least_squares_matches_scipy_and_stays_inside(seed, rows, dtype, device):
+    random = np.random.default_rng(seed)
+    A, b, low = random.standard_normal((rows, 10)), 3 * random.standard_normal(rows), -random.random(10)
+    high = np.where(random.random(10) < 0.3, np.inf, low + random.random(10))
+    expected = scipy.optimize.lsq_linear(A, b, (low, high), method="bvls", tol=1e-14).x
+    A, b, low, high = (torch.tensor(array, dtype=dtype, device=device) for array in (A, b, low, high))
+    x = leaf(random.normal(0, 3, 10), device, dtype)
+
+    def loss():
+        assert ((low <= x) & (x <= high)).all()
+        return (A @ x - b).square().sum()
+
+    result = tls.LBFGS([x], bounds=(low, high)).solve(loss)
+    assert_close(x, expected, 1e-7 if dtype == torch.float64 else 1e-3)
+    assert result.grad_norm < 1e-3
+
+
+def test_evaluations_beside_scipy():
+    problems = [problem for problem in PROBLEMS if problem.name != "meyer"]
+    counts = [evaluations.calls_to_arrive(*evaluations.bounded_runs(problem)) for problem in problems]
+    assert all(ours for ours, _ in counts)
+    ours, theirs = np.sum([pair for pair in counts if all(pair)], axis=0)
+    assert ours <= 1.5 * theirs
+
+
+def test_bounds_for_each_group_and_the_projected_gradient(device):
+    a, b, fixed, records = leaf([-1.2], device), leaf([1.0], device), leaf([9.0], device), []
+    groups = [{"params": [a], "bounds": (None, 0.5)}, {"params": [b]}, {"params": [fixed], "bounds": (2, 2)}]
+    result = tls.LBFGS(groups, tolerance_grad=1e-9, callbacks=[records.append]).solve(
+        lambda: rosenbrock(torch.cat([a, b])) + fixed.sum()
+    )
+    assert (a.item(), b.item(), fixed.item()) == (0.5, pytest.approx(0.25), 2)
+    assert result.status is tls.Status.CONVERGED
+    assert a.grad.item() == pytest.approx(-1)
+    assert records[-1].extras["active_bounds"] == 2
+
+
+def test_a_linear_loss_ends_in_a_corner(device):
+    x = leaf([0.3, 0.4, 0.5], device)
+    result = tls.LBFGS([x], bounds=(-1e6, [1, 20, 3e5])).solve(lambda: x[0] - x[1] - 1e-3 * x[2])
+    assert x.tolist() == [-1e6, 20, 3e5]
+    assert result.grad_norm == 0
+
+
+@pytest.mark.parametrize("bounds", [(1, 0), (math.nan, 1), (0,), (torch.zeros(3), 1), ("low", 1)])
+def test_bad_bounds_are_refused(bounds, device):
+    with pytest.raises(ValueError, match="bounds"):
+        tls.LBFGS([leaf([0.0, 0.0], device)], bounds=bounds)

@@ -1,0 +1,64 @@
+"""Two gloo processes on loopback, against the one-process answer. One launch serves every check."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchopt_ls as tls
+
+from .support import METHODS, assert_close
+from .two_ranks import SHARDED, shard, trained
+
+LOOPBACK = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+
+
+def launch(folder):
+    command = [sys.executable, "-m", "tests.two_ranks"]
+    processes = [
+        subprocess.Popen([*command, rank, folder], cwd=Path(__file__).parents[1], env=LOOPBACK)
+        for rank in "01"
+    ]
+    try:
+        assert [process.wait(240) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    return [torch.load(folder / f"{rank}.pt") for rank in "01"]
+
+
+def test_two_ranks(tmp_path):
+    seen, other = launch(tmp_path)
+    for name, outcome in seen.items():
+        assert repr(outcome) == repr(other[name]), name
+    check_optimisers(seen, other)
+    check_fits(seen)
+    assert [path.name for path in tmp_path.glob("log*")] == ["log0"]
+
+
+def check_optimisers(seen, other):
+    for name in [*(f"disagree {name}" for name in (*METHODS, "GN", "LM")), "nan trial"]:
+        assert seen[name][0] == pytest.approx(-99 / 101), name
+    for name, method in METHODS.items():
+        assert torch.equal(seen[f"ddp {name}"], other[f"ddp {name}"]), name
+        assert_close(seen[f"ddp {name}"], trained(method), 1e-7)
+    assert seen["nan start"] == (3.0, 1, "NON_FINITE")
+    assert seen["stop"][2] == "STOPPED"
+    assert "FSDP" in seen["fsdp"]
+    assert ["process_group" in message for message in seen["warnings"]] == [True]
+
+
+def check_fits(seen):
+    for scenario, name in {**{name: name for name in SHARDED}, "by newton": "text labels"}.items():
+        whole, outcome = shard(name), seen[f"fit {scenario}"]
+        assert outcome["loss"] == pytest.approx(tls.fit(whole).loss, rel=1e-11), scenario
+        assert_close(outcome["theta"], whole.theta(), 1e-8, relative=1e-6)
+    assert_close(seen["covariance"], whole.covariance(), 0, relative=1e-7)
+    assert seen["fit sparse"]["passes"] > 10
+    assert seen["fit sparse"]["reduces"] <= seen["fit sparse"]["passes"] + 8  # the rest set the fit up
+    assert seen["fit stopped"]["status"] == "STOPPED"
+    assert "process_group is needed" in seen["local covariance"]
+    assert "differs between ranks in its l2" in seen["unlike"]

@@ -1,0 +1,76 @@
+"""The examples, the code in the manual, and the command line all run."""
+
+import re
+import runpy
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from torchopt_ls.__main__ import METHODS, main
+
+from .test_distributed import LOOPBACK
+from .test_tensorboard import read, steps
+
+ROOT = Path(__file__).parents[1]
+SHOWS = {
+    "curve_fit": r"frequency +(2\.9|3\.0)",
+    "fixed_step_or_search": r"75\.222063(.|\n)*75\.060161",
+    "large_logistic": r"CONVERGED(.|\n)*intercept -(1\.0|0\.9)",
+    "newton_basins": r"default\n([GL ]+\n){4}",
+    "physics_informed": r"relative error \d\.\de-0[2-9]\n$",
+    "ranking": r"p\nOak(.|\n)*home advantage",
+    "robust_regression": r"median +[\d.]+ \+ (1\.9|2\.0)",
+    "rosenbrock_orders": r"Newton .* order (1\.[5-9]|2\.[01])",
+    "training_loop": r"epoch 3: accuracy 0\.9",
+    "with_lightning": r"final loss \d\.\d+e-0[3-9]",
+}
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize(
+    "name", sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"several_processes"})
+)
+def test_example(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [name, "--quick"])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    assert re.search(SHOWS[name], capsys.readouterr().out)
+
+
+def test_torchrun_example():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    launcher = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+    ]
+    command = [*launcher, f"--master-port={port}", ROOT / "examples" / "several_processes.py", "--quick"]
+    assert "differ by 0.0000" in subprocess.check_output(command, env=LOOPBACK, text=True, timeout=200)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_code_runs_and_its_links_resolve(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = page.read_text(encoding="utf-8")
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {"__name__": "page"})
+
+
+def test_the_command_line(tmp_path, monkeypatch, capsys, device):
+    monkeypatch.setattr("torchopt_ls.__main__.BUDGET", 150)
+    main(["--device", str(device), "--log-dir", str(tmp_path)])
+    shown = capsys.readouterr().out
+    assert re.search(r"DampedNewton +73\.06521 ", shown)
+    assert re.search(r"ArmijoGD .* 150 .*MAX_ITER \(not converged\)", shown)
+    assert re.search(r"intercept +0\.487017 +0\.56432", shown)
+    assert f"tensorboard --logdir {tmp_path}" in shown
+    assert all(steps(read(tmp_path / method.__name__)) for method in METHODS)
+    with pytest.raises(SystemExit):
+        main(["--device", "abacus"])

@@ -1,0 +1,60 @@
+"""Imports point one way, and the public names are documented."""
+
+import ast
+import inspect
+from pathlib import Path
+
+import pytest
+
+import torchopt_ls as tls
+
+PACKAGE = Path(tls.__file__).parent
+# Each may import only from those before it.
+LAYERS = [
+    "search",
+    "core",
+    "objectives",
+    "optim",
+    "monitor",
+    "fitting",
+    "functions",
+    "theory",
+    "equations",
+    "__init__",
+    "__main__",
+]
+
+
+def imports_of(path):
+    """The top-level package, or for our own the layer, of everything that a file imports."""
+    folders = path.relative_to(PACKAGE).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = [
+                *folders[: len(folders) - node.level + 1],
+                *(node.module.split(".") if node.module else []),
+            ]
+            yield from ([base[0]] if base else (alias.name for alias in node.names))
+        elif isinstance(node, ast.Import | ast.ImportFrom):
+            names = (
+                [node.module] if isinstance(node, ast.ImportFrom) else [alias.name for alias in node.names]
+            )
+            yield from (name.split(".")[0].replace("torchopt_ls", "__init__") for name in names)
+
+
+def test_imports_point_one_way():
+    for path in PACKAGE.rglob("*.py"):
+        layer, imported = path.relative_to(PACKAGE).parts[0].removesuffix(".py"), set(imports_of(path))
+        assert not imported & set(LAYERS[LAYERS.index(layer) + 1 :]), path
+        assert not imported & {"scipy", "sklearn", "pandas", "statsmodels"}, path
+        assert layer != "search" or not imported & {"torch", "numpy"}, path
+
+
+@pytest.mark.parametrize("module", [tls, tls.functions, tls.theory], ids=lambda module: module.__name__)
+def test_public_names_have_docstrings_that_cover_their_arguments(module):
+    for name in module.__all__:
+        public = getattr(module, name)
+        assert public.__doc__, name
+        if "Args:" in public.__doc__:
+            for argument in inspect.signature(public).parameters:
+                assert f"{argument}:" in public.__doc__, (name, argument)

@@ -1,0 +1,140 @@
+"""Run by test_distributed.py on each of two ranks. It saves what each scenario ended with."""
+
+import datetime
+import math
+import sys
+import warnings
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import scipy.sparse
+import torch
+import torch.distributed as dist
+from torch import nn
+
+import torchopt_ls as tls
+
+from .support import METHODS, closure_for, leaf, logistic_data, regression_data
+
+
+def sorted_by_label(X, y):
+    order = np.argsort(y, kind="stable")
+    return X[order], y[order]
+
+
+def text_labels():
+    X, y = sorted_by_label(*logistic_data())
+    return X, np.where(y > 0, "yes", "no")
+
+
+def three_classes():
+    X, y = regression_data()
+    return sorted_by_label(X, np.digitize(y, [-1, 0]))
+
+
+SHARDED = {
+    "text labels": (tls.LogisticRegression, text_labels, {"l2": 2.0}),
+    "sampled": (tls.LogisticRegression, lambda: sorted_by_label(*logistic_data(80_000)), {"l2": 2.0}),
+    "sparse": (
+        tls.LogisticRegression,
+        lambda: (scipy.sparse.random(200, 300, 0.05, "csr", rng=0), np.arange(200) % 2),
+        {"l2": 1.0},
+    ),
+    "multinomial": (tls.MultinomialRegression, three_classes, {"l2": 2.0}),
+    "lasso": (tls.LeastSquares, regression_data, {"l1": 9.0, "l2": 1.0}),
+    "huber": (tls.HuberRegression, regression_data, {"delta": 0.5}),
+}
+
+
+def shard(name, rank=None):
+    model, make, settings = SHARDED[name]
+    X, y = make()
+    rows = slice(None) if rank is None else (slice(len(y) // 5), slice(len(y) // 5, None))[rank]
+    return model(X[rows], y[rows], **settings)
+
+
+def trained(method, rank=None, **options):
+    torch.manual_seed(0)
+    network = nn.Sequential(nn.Linear(2, 3), nn.Tanh(), nn.Linear(3, 1)).double()
+    X = torch.randn(40, 2, dtype=torch.float64)
+    model, X = (network, X) if rank is None else (nn.parallel.DistributedDataParallel(network), X[rank::2])
+    optimizer = method(model.parameters(), max_iter=2, **options)
+    for _ in range(2):
+        optimizer.step(closure_for(optimizer, lambda: (model(X)[:, 0] - X.prod(dim=1)).square().mean()))
+    return nn.utils.parameters_to_vector(network.parameters()).detach()
+
+
+def disagreeing(method, rank, group, spoil=None, **options):
+    x, calls = leaf([3.0], "cpu"), []
+
+    def loss():
+        calls.append(1)
+        value = (x - 1 if rank == 0 else 10 * (x + 1)) * (math.nan if len(calls) == spoil else 1)
+        return value if method in (tls.GaussNewton, tls.LevenbergMarquardt) else value.square().sum()
+
+    result = method([x], process_group=group, **options).solve(loss)
+    return x.item(), len(calls), result.status.name
+
+
+def sharded(name, rank, group, **options):
+    model = shard(name, rank)
+    with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as reduce:
+        result = tls.fit(model, process_group=group, **options)
+    return {
+        "theta": model.theta().detach(),
+        "loss": result.loss,
+        "status": result.status.name,
+        "reduces": reduce.call_count,
+        "passes": result.evaluations,
+    }
+
+
+def message_of(action):
+    try:
+        action()
+    except ValueError as error:
+        return str(error)
+
+
+def scenarios(rank, group, folder):
+    from torch.distributed.device_mesh import init_device_mesh
+    from torch.distributed.fsdp import fully_shard
+
+    stop_here = {"callbacks": [lambda record: True] if rank else []}
+    for name, method in {**METHODS, "GN": tls.GaussNewton, "LM": tls.LevenbergMarquardt}.items():
+        yield f"disagree {name}", disagreeing(method, rank, group)
+    for name, method in METHODS.items():
+        yield f"ddp {name}", trained(method, rank, process_group=group)
+    yield "nan trial", disagreeing(tls.LBFGS, rank, group, spoil=2 if rank else None)
+    yield "nan start", disagreeing(tls.LBFGS, rank, group, spoil=1 if rank else None)
+    yield "stop", disagreeing(tls.LBFGS, rank, group, **stop_here)
+    for name in SHARDED:
+        yield f"fit {name}", sharded(name, rank, group)
+    yield "fit stopped", sharded("text labels", rank, group, **stop_here)
+    yield "fit by newton", sharded("text labels", rank, group, optimizer=tls.DampedNewton)
+    model = shard("text labels", rank)
+    tls.fit(model, process_group=group, log_dir=folder / f"log{rank}")
+    yield "covariance", model.covariance(group)
+    yield "local covariance", message_of(model.covariance)
+    yield (
+        "unlike",
+        message_of(partial(tls.fit, tls.LeastSquares(*regression_data(), l2=rank), process_group=group)),
+    )
+    layer = fully_shard(nn.Linear(4, 4), mesh=init_device_mesh("cpu", (2,)))
+    yield "fsdp", message_of(lambda: tls.LBFGS(layer.parameters()))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        trained(tls.BFGS)
+    yield "warnings", [str(warning.message) for warning in caught]
+
+
+if __name__ == "__main__":
+    rank, folder = int(sys.argv[1]), Path(sys.argv[2])
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", tls.ConvergenceWarning)
+    timeout = datetime.timedelta(seconds=90)
+    dist.init_process_group("gloo", (folder / "store").as_uri(), timeout, world_size=2, rank=rank)
+    torch.save(dict(scenarios(rank, dist.group.WORLD, folder)), folder / f"{rank}.pt")
+    dist.destroy_process_group()
