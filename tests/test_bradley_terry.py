@@ -90,10 +90,14 @@ def test_strong_groups_match_scipy(items, count):
     assert sorted(found) == sorted(np.flatnonzero(labels == group).tolist() for group in range(groups))
 
 
-def test_a_long_chain_and_many_items(device):
-    low, high = np.arange(599), np.arange(1, 600)
-    chain = fitted(tls.BradleyTerry(np.r_[high, low], np.r_[low, high], np.repeat([2, 1], 599)), device)
-    assert_close(chain.log_strength.diff(), [math.log(2)] * 599)
+@pytest.mark.parametrize("links", [600, 20_000])
+def test_a_long_chain(links, device):
+    low, high = np.arange(links), np.arange(1, links + 1)
+    chain = fitted(tls.BradleyTerry(np.r_[high, low], np.r_[low, high], np.repeat([2, 1], links)), device)
+    assert_close(chain.log_strength.diff(), [math.log(2)] * links)
+
+
+def test_many_items(device):
     winners, losers = games(100_000, 300_000)
     model = fitted(tls.BradleyTerry(winners, losers, l2=0.5, items=range(100_000)), device)
     strengths = as_array(model.log_strength)

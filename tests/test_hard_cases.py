@@ -31,6 +31,7 @@ SOLVABLE = {
     "update is 0/0": (lambda x: x.dot(x) / 2, [3.0, 4.0], [0.0, 0.0]),
     "large constant": (lambda x: 1e12 + (x - 2).square().sum() + x[0] ** 2, [5.0, -3.0], [1.0, 2.0]),
     "loss that cancels": (lambda x: x * x - 6 * x + 9, [3.5], [3.0]),
+    "far start": (lambda x: (x - 1) ** 2, [1e25], [1.0]),
     "far optimum": (lambda x: (x / 1e9 - 3) ** 2, [0.0], [3e9]),
     "tiny optimum": (lambda x: (x * 1e9 - 3) ** 2, [0.0], [3e-9]),
 }

@@ -293,6 +293,13 @@ def test_a_compiled_model(method, device):
     assert train(method(compiled.parameters(), max_iter=1), lambda: (compiled(X) - y).square().mean()) < 0.05
 
 
+def test_residuals_of_a_compiled_model(device):
+    network, X, y = small_network(device)
+    compiled = torch.compile(network, backend="aot_eager")
+    optimizer = tls.LevenbergMarquardt(compiled.parameters(), max_iter=20)
+    assert optimizer.step(lambda: compiled(X) - y) > 1000 * optimizer.result.loss
+
+
 @the_eight
 @pytest.mark.parametrize("around_step", [False, True])
 @pytest.mark.filterwarnings("ignore:step\\(\\) did not move")

@@ -109,6 +109,11 @@ def test_data_is_shared_and_integers_become_float64():
         assert tls.LeastSquares(data, [1, 2]).coef.dtype == torch.float64
 
 
+def test_columns_whose_squares_overflow_are_refused(device):
+    with pytest.raises(ValueError, match="X has values so large"):
+        tls.fit(tls.LogisticRegression(1e200 * X, Y).to(device))
+
+
 GOOD = {"X": [[0.0, 1.0], [1.0, 0.0], [2.0, 2.0]], "y": [0, 1, 1]}
 
 

@@ -47,7 +47,7 @@ def test_penalised_least_squares_matches_scikit_learn(l1, l2, layout, device):
 
 
 @given(
-    seed=seeds, shape=st.sampled_from([(60, 20), (15, 40), (40, 90)]), l1=st.sampled_from([0.3, 5.0, 100.0])
+    seed=seeds, shape=st.sampled_from([(60, 20), (15, 40), (40, 400)]), l1=st.sampled_from([0.3, 5.0, 100.0])
 )
 def test_the_lasso_meets_its_subgradient_conditions(seed, shape, l1, device):
     X, y = regression_data(*shape, seed)
@@ -120,6 +120,20 @@ def test_quantile_regression_equals_the_linear_programme(tied, seed, quantile, d
     assert fitted(tls.QuantileRegression(X, y, quantile, weights), device)().item() == pytest.approx(
         weights @ (r * (quantile - (r < 0))), rel=1e-11
     )
+
+
+@pytest.mark.parametrize("most", [5, 1500])
+def test_a_wide_sparse_lasso_matches_scikit_learn(most, device, monkeypatch):
+    monkeypatch.setattr("torchopt_ls.fitting.matrix_free.LARGEST_WORKING_SET", most)
+    X, y = scipy.sparse.random(100, 500, 0.1, "csr", rng=0), regression_data(100)[1]
+    peer = linear_model.Lasso(0.03, tol=1e-14, max_iter=10**5).fit(X, y)
+    assert_close(fitted(tls.LeastSquares(X, y, l1=3.0), device).coef, peer.coef_)
+
+
+@pytest.mark.parametrize("model", [tls.QuantileRegression, tls.HuberRegression])
+def test_the_size_of_an_outlier_does_not_matter(model, device):
+    (X, y), wild = regression_data(), np.arange(300) % 50 == 0
+    assert_close(*(fitted(model(X, y + size * wild), device).predict() for size in (1e2, 1e12)), 1e-7)
 
 
 def test_quantile_from_a_kink_and_with_a_ridge(device):

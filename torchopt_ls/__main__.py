@@ -25,7 +25,7 @@ METHODS = (
     tls.DampedNewton,
 )
 OPTIMUM = 73.06520922
-BUDGET = 1500  # iterations for each method
+BUDGET = 1000  # iterations for each method
 
 
 def wdbc(device: torch.device, dtype: torch.dtype) -> tls.LogisticRegression:

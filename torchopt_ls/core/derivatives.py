@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +13,11 @@ from torch import Tensor
 CHUNK = 32
 
 Flatten = Callable[[Sequence[Tensor | None], tuple[int, ...]], Tensor]
+
+
+def uncompiled() -> AbstractContextManager[Any]:
+    """Run ``torch.compile``d code eagerly: a compiled graph allows only one backward pass."""
+    return torch.compiler.set_stance("force_eager")
 
 
 def jacobian(output: Tensor, inputs: Sequence[Tensor], flatten: Flatten, chunk: int = CHUNK) -> Tensor:

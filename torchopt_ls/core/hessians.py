@@ -25,10 +25,6 @@ class Hessian:
     dense: Callable[[], Tensor]
 
 
-class GraphRefusedError(Exception):
-    """A backward pass would not keep its graph, as a compiled one may not."""
-
-
 class KeepGraph(TorchFunctionMode):
     """Notes each loss that the closure calls ``backward`` on, and keeps its graph."""
 
@@ -41,10 +37,7 @@ class KeepGraph(TorchFunctionMode):
         if func is not torch.Tensor.backward and func is not torch.autograd.backward:
             return func(*args, **kwargs)
         self.losses.extend([args[0]] if isinstance(args[0], Tensor) else args[0])
-        try:
-            return func(*args, **{**kwargs, "retain_graph": True})
-        except RuntimeError as error:
-            raise GraphRefusedError from error
+        return func(*args, **{**kwargs, "retain_graph": True})
 
 
 class SecondOrderProblem(Problem):
@@ -56,34 +49,16 @@ class SecondOrderProblem(Problem):
         self.graph_checked = False
         self.losses: list[Tensor] = []
 
-    def call(self, gradient: bool) -> tuple[Tensor, Tensor | None]:
-        self.losses.clear()
-        try:
-            return super().call(gradient)
-        except GraphRefusedError:
-            self.use_graph = False
-        self.require_budget()
-        self.evaluations += 1
-        self.losses.clear()
-        self.clear_gradients()
-        return super().call(gradient)
-
     def run_closure(self) -> Any:
+        self.losses.clear()
         if not self.use_graph:
             return super().run_closure()
-        with KeepGraph(self.losses):
+        with derivatives.uncompiled(), KeepGraph(self.losses):
             return super().run_closure()
 
     def backward(self, loss: Tensor, retain_graph: bool = False) -> Tensor:
-        if not self.use_graph:
-            return super().backward(loss)
         self.losses[:] = [loss]
-        try:
-            return super().backward(loss, retain_graph=True)
-        except RuntimeError:
-            self.use_graph = False
-            self.clear_gradients()
-            return super().backward(loss)
+        return super().backward(loss, retain_graph=self.use_graph)
 
     def hessian(self, point: Point) -> Hessian:
         local = self._analytic(point) or self._from_graph(point)

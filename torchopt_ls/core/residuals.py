@@ -24,7 +24,7 @@ class ResidualProblem(Problem):
 
     def call(self, gradient: bool) -> tuple[Tensor, Tensor | None]:
         closure = self.task.closure if self.objective is None else self.objective.residuals
-        with torch.enable_grad():
+        with torch.enable_grad(), derivatives.uncompiled():
             self.residuals = _as_vector(self.task.surroundings.call(closure))
             loss = self.residuals.dot(self.residuals) / 2
         if any(parameter.grad is not None for parameter in self.vector.parameters):

@@ -58,7 +58,7 @@ class Scales:
     @property
     def near_zero(self) -> float:
         """The size that stands in for ``|x|`` where the optimum is at zero."""
-        return math.sqrt(self.eps) * (self.seen["reach"] or 1.0)
+        return min(math.sqrt(self.eps) * (self.seen["reach"] or 1.0), 1.0)
 
     def size(self, point: Point) -> float:
         return point.x_norm + self.near_zero

@@ -34,7 +34,9 @@ class Inner(Objective):
         scale_search: ScaleSearch | None = None,
     ) -> None:
         super().__init__()
-        self.u = nn.Parameter(start.clone() if root is None else torch.zeros_like(start))
+        self.u = nn.Parameter(
+            start.clone() if root is None else torch.zeros_like(root.transposed_times(start))
+        )
         self.loss, self.start, self.root, self.convex = loss, start, root, loss.rows.convex
         self.lasso, self.scale_search = lasso, scale_search
         self.gram = gram  # with the rows' weights: the Hessian of a quadratic loss

@@ -29,6 +29,7 @@ TO_BOUNDARY = 0.9995
 VERTEX_GAP, FINAL_GAP = 1e-6, 1e-13
 # Mehrotra's method takes tens of iterations at any size. Far more means that rounding has won.
 MAX_ITERATIONS = 400
+EPS = torch.finfo(torch.float64).eps
 
 
 @dataclass
@@ -72,7 +73,8 @@ class InteriorPoint(GapMethod):
         self.slacks = residuals.new_tensor([[self.rows.quantile], [1 - self.rows.quantile]]).repeat(
             1, len(residuals)
         )
-        self.rounding = torch.finfo(torch.float64).eps * self.weights.dot(self.rows.y.abs()).item()
+        size = self.rows.y.abs().median() + EPS**0.5 * typical
+        self.rounding = EPS * (size * self.weights.sum()).item()
 
     def advance(self, problem: Problem, point: Point) -> Step | None:
         change = self._predict_and_correct(point.x)
@@ -82,7 +84,9 @@ class InteriorPoint(GapMethod):
                 Status.NON_FINITE, "The interior point method overflowed. Rescale y, or remove extreme rows."
             )
         gap = self._gap(self.parts, self.slacks).item()
-        self.test.gap = gap / (end.loss + self.rounding / FINAL_GAP)
+        # Wild outliers would swamp the loss, so a typical residual measures the gap where it is smaller.
+        typical = self.parts.sum(dim=0).median().item() * self.weights.sum().item()
+        self.test.gap = gap / (min(end.loss, typical) + self.rounding / FINAL_GAP)
         if self.test.gap <= VERTEX_GAP and (vertex := nearest_vertex(self.loss, end.x)) is not None:
             theta, optimal = vertex
             if optimal or self.test.gap <= FINAL_GAP:

@@ -16,10 +16,17 @@ from ..objectives.linear_loss import LinearLoss
 from ..objectives.pointwise import Binomial, Softmax
 from ..objectives.separation import separating_columns, separation_message
 from ..objectives.sparse import SparseDesign
-from ..objectives.standardise import rough_center, unit_multiplier, whole_center, with_exact_shift
+from ..objectives.standardise import (
+    require_finite_squares,
+    rough_center,
+    unit_multiplier,
+    whole_center,
+    with_exact_shift,
+)
 from ..optim.proximal_gradient import ProximalGradient
 from .inner import Inner
-from .newton_phase import newton_phase
+from .newton_phase import NewtonTest, newton_phase
+from .proximal_newton import ProximalNewton
 from .quick_phase import GapTest, gap_tolerance, quick_optimizer
 from .roots import DiagonalRoot, KroneckerRoot, Root
 from .run import Run
@@ -36,6 +43,8 @@ HANDOVER_GAP = 1e-8
 FLOAT32_GAP, LARGEST_COPY = 1e-11, 2**26
 # A sparse entry costs about as much as this many dense ones.
 SPARSE_WORK = 8
+# Under l1, the most columns in a working set, and multiplications in its Hessian.
+LARGEST_WORKING_SET, WORKING_SET_WORK = 1500, 3e10
 # Numbers that the L-BFGS history may hold.
 HISTORY_ENTRIES = 2**23
 
@@ -45,8 +54,7 @@ def fit_matrix_free(setting: Setting, run: Run) -> Result:
     loss = setting.loss(features)
     theta = setting.null_theta(features)
     if setting.l1:
-        inner = Inner(loss, theta, lasso=setting.lasso(features), scale_search=setting.scale_search)
-        return run.solve(ProximalGradient([inner.u]), inner)
+        return _with_l1(setting, run, features, theta)
     if not setting.l2 and setting.design.columns >= setting.count:
         run.warnings.append(
             "X has no fewer columns than rows, so the coefficients are not unique. Add l2 or l1."
@@ -60,6 +68,17 @@ def fit_matrix_free(setting: Setting, run: Run) -> Result:
     return newton_phase(
         run, Inner(loss, inner.theta(), inner.root), setting.total_weight, True, test.first_loss
     )
+
+
+def _with_l1(setting: Setting, run: Run, features: Features, theta: Tensor) -> Result:
+    """Newton's method on the columns in use, for as long as they are few."""
+    loss = setting.loss(replace(features, design=features.design.in_float64()))
+    inner = Inner(loss, theta, lasso=setting.lasso(features), scale_search=setting.scale_search)
+    most = min(LARGEST_WORKING_SET, int(math.sqrt(WORKING_SET_WORK / setting.count)))
+    result = run.solve(
+        ProximalNewton(inner, NewtonTest(inner, setting.total_weight, False, None), most), inner
+    )
+    return run.solve(ProximalGradient([inner.u]), inner) if result.status is Status.MAX_EVAL else result
 
 
 def _minimise(setting: Setting, run: Run, loss: LinearLoss, theta: Tensor) -> tuple[Inner, GapTest, Result]:
@@ -110,6 +129,7 @@ def _diagonally_scaled(setting: Setting) -> Features:
     centred = replace(design, shift=center) if isinstance(design, DenseDesign) else design.in_float64()
     squares = centred.column_sums(weights, 2)
     variances = ranks.sum(squares) / setting.total_weight
+    require_finite_squares(variances)
     if center is not None and not dense:
         variances = torch.maximum(variances - center.square(), 1e-15 * variances)
     varies = unit_multiplier(variances, center, setting.eps) > 0

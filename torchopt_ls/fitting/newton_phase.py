@@ -74,7 +74,7 @@ def newton_phase(
     """Dense where ``inner`` has no root, else by conjugate gradients in the root's coordinates."""
     test = NewtonTest(inner, total_weight, can_diverge, reference)
     if inner.lasso is not None:
-        return run.solve(ProximalNewton([inner.u], stop=test), inner)
+        return run.solve(ProximalNewton(inner, test), inner)
     optimizer = DampedNewton([inner.u], solver="dense" if inner.root is None else "cg", stop=test)
     result = run.solve(optimizer, inner)
     if not (test.separated or (test.runaway_steps and result.converged)):

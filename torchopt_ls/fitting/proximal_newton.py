@@ -2,44 +2,68 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 
 from ..core.closure import Closure
 from ..core.criteria import Criterion
-from ..core.objective import Objective
 from ..core.points import Point
 from ..core.problem import Problem
+from ..core.records import Halt, Status
 from ..core.regions import L1Penalty, Region
 from ..core.vector import FlatVector
 from ..optim.direction import DirectionMethod
 from ..search.armijo import Backtracking
-
-if TYPE_CHECKING:
-    from torch.optim.optimizer import ParamsT
+from .inner import Inner
 
 # Damping that keeps the model strictly convex when columns repeat. It does not move the optimum.
 JITTER = 1e-13
+# A working set grows by half at each step, and by at least this many entries.
+NEWCOMERS = 20
 
 
 class ProximalNewton(DirectionMethod):
-    """For an objective with one parameter, an analytic Hessian and l1 weights."""
+    """For an ``Inner`` objective with l1 weights.
 
-    def __init__(self, params: ParamsT, stop: Criterion) -> None:
-        super().__init__(params, {"lr": 1.0}, Backtracking(), stop=stop)
+    With ``most`` set, each step works on the entries that are in use and on those that most want
+    to be, and the run ends with ``MAX_EVAL`` if that would be more than ``most`` of them.
+    """
+
+    def __init__(self, inner: Inner, stop: Criterion, most: int | None = None) -> None:
+        super().__init__([inner.u], {"lr": 1.0}, Backtracking(), stop=stop)
+        assert inner.lasso is not None
+        self.inner, self.penalty, self.most = inner, L1Penalty(inner.lasso), most
 
     def region(self, vector: FlatVector, closure: Closure) -> Region:
-        assert isinstance(closure, Objective)
-        return L1Penalty(torch.as_tensor(closure.l1_weights()[vector.parameters[0]], device=vector.device))
+        return self.penalty
 
     def direction(self, problem: Problem, point: Point) -> Tensor:
-        assert problem.objective is not None and isinstance(problem.region, L1Penalty)
         problem.settle(point.x, point)
-        hessian = problem.objective.hessian()
-        hessian = hessian + torch.diag(JITTER * hessian.diagonal())
-        return small_lasso(hessian, point.gradient, point.x, problem.region) - point.x
+        if self.most is None:
+            return _step(self.inner.hessian(), point.gradient, point.x, self.penalty)
+        index = self._working_set(point)
+        if len(index) > self.most:
+            raise Halt(Status.MAX_EVAL, f"More than {self.most} coefficients are in use.")
+        hessian, penalty = (
+            self.inner.loss.hessian_part(point.x, index),
+            L1Penalty(self.penalty.weights[index]),
+        )
+        return torch.zeros_like(point.x).index_put_(
+            (index,), _step(hessian, point.gradient[index], point.x[index], penalty)
+        )
+
+    def _working_set(self, point: Point) -> Tensor:
+        chosen = point.x != 0
+        if self.inner.loss.features.intercept:
+            chosen[-1] = True
+        pulls = self.penalty.steepest(point.x, point.gradient).abs().masked_fill(chosen, 0)
+        strongest = pulls.topk(min(max(int(chosen.sum()) // 2, NEWCOMERS), len(pulls)))
+        chosen[strongest.indices[strongest.values > 0]] = True
+        return chosen.nonzero()[:, 0]
+
+
+def _step(hessian: Tensor, gradient: Tensor, x: Tensor, penalty: L1Penalty) -> Tensor:
+    return small_lasso(hessian + torch.diag(JITTER * hessian.diagonal()), gradient, x, penalty) - x
 
 
 def small_lasso(hessian: Tensor, gradient: Tensor, start: Tensor, penalty: L1Penalty) -> Tensor:

@@ -12,11 +12,12 @@ from ..objectives.bradley_terry import BradleyTerry
 from .inner import Inner
 from .newton_phase import newton_phase
 from .quick_phase import GapTest, gap_tolerance, quick_optimizer
-from .roots import DiagonalRoot
+from .roots import DiagonalRoot, Root
 from .run import Run
+from .tree_root import TreeRoot
 
 # Items up to which Newton's method is used from the start, and past which it needs no matrix.
-FEW_ITEMS, MANY_ITEMS = 200, 4096
+FEW_ITEMS, MANY_ITEMS = 200, 1500
 # A well-mixed league needs about ten iterations. More than this means a thinly linked one.
 QUICK_ITERATIONS = 60
 # A pair costs about as much as this many entries of a dense matrix.
@@ -29,17 +30,24 @@ def fit_ranking(model: BradleyTerry, run: Run) -> Result:
         value, gradient = loss.value_and_gradient(model.theta().detach())
         return Result(Status.UNBOUNDED, reason, value.item(), gradient.abs().max().item(), 0, 1)
     count, design = len(model.items), model.design()
-    theta, root, reference = model.theta().detach().new_zeros(design.columns), None, None
+    theta, reference = model.theta().detach().new_zeros(design.columns), None
+    root: Root | None = None
     can_diverge = model.venue is not None and not model.l2  # strengths and venue may run off together
     if count > FEW_ITEMS:
         theta = _win_ratios(model)
-        root = DiagonalRoot(design.squares_times(loss.rows.curvature(design.times(theta))) + loss.ridge)
-        inner = Inner(loss, theta, root)
-        test = GapTest(inner, 1e-9 if can_diverge else gap_tolerance(PAIR_WORK * design.rows))
-        result = run.solve(quick_optimizer(test), inner, QUICK_ITERATIONS if count <= MANY_ITEMS else None)
-        if result.status is Status.STOPPED or (result.converged and not can_diverge):
-            return result
-        theta, reference = inner.theta(), test.first_loss
+        for thin in (False, True):
+            bends = loss.rows.curvature(design.times(theta))
+            diagonal = DiagonalRoot(design.squares_times(bends) + loss.ridge)
+            root = TreeRoot(design, bends, model.l2, diagonal) if thin else diagonal
+            inner = Inner(loss, theta, root)
+            test = GapTest(inner, 1e-9 if can_diverge else gap_tolerance(PAIR_WORK * design.rows))
+            result = run.solve(quick_optimizer(test), inner, None if thin else QUICK_ITERATIONS)
+            spent = result.status is Status.STOPPED or run.iterations >= run.max_iter
+            if spent or (result.converged and not can_diverge):
+                return result
+            theta, reference = inner.theta(), test.first_loss
+            if result.converged or count <= MANY_ITEMS:
+                break
     if count > MANY_ITEMS:
         return newton_phase(run, Inner(loss, theta, root), 1.0, can_diverge, reference)
     if not model.l2:  # a spring on one item fixes the common shift, and is slack at the optimum

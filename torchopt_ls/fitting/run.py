@@ -41,7 +41,12 @@ class Run:
             self.publish(inner)
             self.previous = self._parameters()
         inner.wants_stop = self.stopping
-        result = solve_unseen(optimizer, inner, min(left, max_iter or left), callbacks)
+        limit = min(left, max_iter or left)
+        result = solve_unseen(optimizer, inner, limit, callbacks)
+        if limit == left:  # the user set the limit for the whole fit
+            result = replace(
+                result, message=result.message.replace(f"max_iter={limit}", f"max_iter={self.max_iter}")
+            )
         self.iterations += result.iterations
         self.evaluations += result.evaluations
         if result.status is Status.NON_FINITE and not result.iterations:

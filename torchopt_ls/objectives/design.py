@@ -54,6 +54,9 @@ class Design(ABC):
         """Some rows as a dense matrix, which must not be changed. Not needed beside a ``gram``."""
         raise NotImplementedError
 
+    def columns_at(self, index: Tensor) -> Design:
+        raise NotImplementedError
+
     def blocks(self) -> Iterator[tuple[slice, Design]]:
         """Pieces whose products are taken one after the other."""
         yield ALL, self
@@ -97,6 +100,10 @@ class DenseDesign(Design):
         if self.shift is not None:
             return matrix - self.shift.to(self.dtype)
         return matrix.double() if self.widened else matrix
+
+    def columns_at(self, index: Tensor) -> DenseDesign:
+        shift = None if self.shift is None else self.shift[index]
+        return replace(self, matrix=self.matrix.index_select(1, index), shift=shift)
 
     def rows_at(self, index: Tensor) -> Tensor:
         return replace(self, matrix=self.matrix.index_select(0, index)).dense_rows(ALL)

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ..core.closure import Surroundings
 from . import kernels
-from .design import spans
+from .design import block_entries, spans
 from .features import Features
 from .pointwise import RowLoss
 
@@ -50,6 +50,19 @@ class LinearLoss:
             self._blocked(eta) if features.outputs else features.gram(self.rows.curvature(eta))
         )
 
+    def hessian_part(self, theta: Tensor, index: Tensor) -> Tensor:
+        """The Hessian in the entries ``index``, which ascend and include any intercept."""
+        features = self.features
+        columns = index[: len(index) - features.intercept]
+        center, multiplier = (
+            None if v is None else v[columns] for v in (features.center, features.multiplier)
+        )
+        part = replace(
+            features, design=features.design.columns_at(columns), center=center, multiplier=multiplier
+        )
+        ridge = None if self.ridge is None else self.ridge[index]
+        return LinearLoss(part, self.rows, ridge).hessian_at(features.times(theta))
+
     def hessian_operator(self, theta: Tensor) -> Callable[[Tensor], Tensor]:
         bend: list[Callable[[Tensor], Tensor]] = []  # made on first use: a dense solve needs none
 
@@ -70,18 +83,18 @@ class LinearLoss:
         return vector if self.ridge is None else vector + self.ridge * theta
 
     def _blocked(self, eta: Tensor) -> Tensor:
-        """With several outputs: one Gram matrix for each pair of them."""
+        """With several outputs: ``Z' diag(curvature[:, k, l]) Z`` for each pair ``k, l`` of them."""
         features, (outputs,) = self.features, self.features.outputs
         table = eta.new_zeros((outputs, features.width, outputs, features.width), dtype=torch.float64)
-        chunks = spans(len(eta), max(2**20 // outputs**2, 1))
-        for first in range(outputs):
-            bends = torch.cat(
-                [self.rows.select(rows).curvature(eta[rows])[:, first].clone() for rows in chunks]
-            )
-            for second in range(first, outputs):
-                table[first, :, second] = table[second, :, first] = features.gram(bends[:, second])
-        layout = features.layout()
-        return table.view(features.size, features.size)[layout][:, layout]
+        size = 4 * block_entries(eta.device) // (outputs * max(outputs, features.width)) + 1
+        for rows in spans(len(eta), size):
+            block = features.rows_of(features.design.dense_rows(rows))
+            bends = self.rows.select(rows).curvature(eta[rows])
+            for first in range(outputs):
+                weighted = (bends[:, first, first:, None] * block[:, None]).flatten(1)
+                table[first, :, first:] += block.T.mm(weighted).view(features.width, -1, features.width)
+        upper, layout = features.ranks.sum(table.view(features.size, -1).triu()), features.layout()
+        return (upper + upper.triu(1).T)[layout][:, layout]
 
 
 class AnalyticLoss(torch.autograd.Function):

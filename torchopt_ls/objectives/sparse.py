@@ -68,6 +68,14 @@ class SparseDesign(Design):
         for rows in spans(self.rows, max(size, 1)):
             yield rows, self._part(rows)
 
+    def columns_at(self, index: Tensor) -> SparseDesign:
+        places = self.indices.new_full((self.columns,), -1)
+        places[index] = torch.arange(len(index), dtype=places.dtype, device=self.device)
+        places = places.index_select(0, self.indices)
+        kept = (places >= 0).nonzero()[:, 0]
+        starts = torch.searchsorted(kept, self.starts.long()).to(places.dtype)
+        return SparseDesign(starts, places[kept], self.values[kept], len(index), self.widened)
+
     def in_float64(self) -> SparseDesign:
         return replace(self, widened=True)
 

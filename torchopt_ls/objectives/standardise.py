@@ -47,7 +47,13 @@ def standardise(
     center = rough_center(design, weights, ranks) if intercept else None
     features = Features(design.in_float64(), intercept, center=center, ranks=ranks)
     columns = scale_columns(features, weights, center, torch.finfo(design.dtype).eps, drop)
+    require_finite_squares(columns.gram)
     return replace(columns, features=with_exact_shift(columns.features))
+
+
+def require_finite_squares(sums: Tensor) -> None:
+    if not sums.isfinite().all():
+        raise ValueError("X has values so large that their squares overflow: rescale those columns")
 
 
 def scale_columns(

@@ -19,8 +19,8 @@ def strong_groups(count: int, winners: np.ndarray, losers: np.ndarray) -> np.nda
         return np.zeros(count, dtype=np.int64)
     # Kosaraju: search the reversed graph from each item, in reverse order of finishing.
     groups = np.empty(count, dtype=np.int64)
-    finished = [item for tree in _search(count, winners, losers, range(count)) for item in tree]
-    for number, tree in enumerate(_search(count, losers, winners, finished[::-1])):
+    finished = [item for tree in depth_first(count, winners, losers, range(count))[0] for item in tree]
+    for number, tree in enumerate(depth_first(count, losers, winners, finished[::-1])[0]):
         groups[tree] = number
     return groups
 
@@ -63,23 +63,27 @@ def _reaches_all(count: int, sources: np.ndarray, targets: np.ndarray) -> bool:
     return False
 
 
-def _search(count: int, sources: np.ndarray, targets: np.ndarray, roots: Sequence[int]) -> list[list[int]]:
-    """Depth-first trees, each listed in order of finishing. It does not recurse."""
+def depth_first(
+    count: int, sources: np.ndarray, targets: np.ndarray, roots: Sequence[int]
+) -> tuple[list[list[int]], list[int]]:
+    """Each tree in order of finishing, and the size of each item's branch. It does not recurse."""
     neighbours = targets[np.argsort(sources, kind="stable")].tolist()
     starts = [0, *np.bincount(sources, minlength=count).cumsum().tolist()]
-    seen = [False] * count
+    sizes = [0] * count  # 0 until the item is reached
     trees = []
     for root in roots:
-        if seen[root]:
+        if sizes[root]:
             continue
-        seen[root] = True
+        sizes[root] = 1
         tree, path = [], [(root, iter(neighbours[starts[root] : starts[root + 1]]))]
         while path:
-            child = next((item for item in path[-1][1] if not seen[item]), None)
-            if child is None:
-                tree.append(path.pop()[0])
-            else:
-                seen[child] = True
+            child = next((item for item in path[-1][1] if not sizes[item]), None)
+            if child is not None:
+                sizes[child] = 1
                 path.append((child, iter(neighbours[starts[child] : starts[child + 1]])))
+                continue
+            tree.append(path.pop()[0])
+            if path:
+                sizes[path[-1][0]] += sizes[tree[-1]]
         trees.append(tree)
-    return trees
+    return trees, sizes
