@@ -26,7 +26,7 @@ COMMON = {
     "step/trials": "trials",
     "step/angle_degrees": "angle",
     "cost/evaluations": "evaluations",
-    "cost/seconds": "seconds",
+    "cost/time_seconds": "seconds",
 }
 BY_METHOD = {
     "BFGS": ["curvature", "skipped_updates", "resets", "min_eigenvalue", "max_eigenvalue"],
@@ -85,7 +85,7 @@ def test_fit_writes_one_whole_run(name, tmp_path, device):
     assert steps(events) == list(range(1, result.iterations + 1))
     assert result.status.name in text(events, "report")
     assert name in text(events, "settings")
-    assert "estimate" in text(events, "coefficients")
+    assert "estimate" in text(events, "table_of_coefficients")
     session = metadata.parse_session_start_info_plugin_data(
         events.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
     )
@@ -99,7 +99,7 @@ def test_names_show_as_typed(tmp_path):
         tls.LogisticRegression(pd.DataFrame(X, columns=["<b>a|b</b>", "*x*", "\n# up", "```"]), y),
         log_dir=tmp_path,
     )
-    page = plugin_util.markdown_to_safe_html(text(read(tmp_path), "coefficients"))
+    page = plugin_util.markdown_to_safe_html(text(read(tmp_path), "table_of_coefficients"))
     assert all(name in page for name in ("&lt;b&gt;a|b&lt;/b&gt;", "*x*", "# up", "```"))
     assert page.count("<") == 4  # one <pre><code> block
 

@@ -117,7 +117,7 @@ def _in_float32(setting: Setting, loss: LinearLoss) -> LinearLoss:
     in_range = ((features.multiplier == 0) | (features.multiplier.log().abs() < 25)).all()
     if design.dtype == torch.float32 or setting.count * design.columns > LARGEST_COPY or not in_range:
         return loss
-    copy = centred_copy(design, torch.arange(design.rows, device=design.device), whole_center(features))
+    copy = centred_copy(design, None, whole_center(features))
     return setting.loss(replace(features, design=DenseDesign(copy), center=None))
 
 

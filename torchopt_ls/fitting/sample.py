@@ -82,11 +82,13 @@ def draw_rows(rows: RowLoss, design: Design, share: float) -> tuple[Tensor, Tens
     return index, mass[-1] / count / importance[index]
 
 
-def centred_copy(design: DenseDesign, index: Tensor, center: Tensor | None) -> Tensor:
-    sample = design.matrix.new_empty((len(index), design.columns), dtype=torch.float32)
-    for rows in spans(len(index), max(block_entries(design.device) // design.columns, 1)):
-        block = design.matrix.index_select(0, index[rows])
-        sample[rows] = block if center is None else block.sub_(center.to(block.dtype))
+def centred_copy(design: DenseDesign, index: Tensor | None, center: Tensor | None) -> Tensor:
+    """The rows at ``index``, or all of them, in float32. They are centred before they are rounded."""
+    count = design.rows if index is None else len(index)
+    sample = design.matrix.new_empty((count, design.columns), dtype=torch.float32)
+    for rows in spans(count, max(block_entries(design.device) // design.columns, 1)):
+        block = design.matrix[rows] if index is None else design.matrix.index_select(0, index[rows])
+        sample[rows] = block if center is None else block - center.to(block.dtype)
     return sample
 
 

@@ -31,7 +31,7 @@ def new_axes(ax: Any = None) -> Any:
         from matplotlib.figure import Figure
     except ImportError as error:
         raise ImportError('Plots need matplotlib: install torchopt_ls with its "plot" extra') from error
-    figure = Figure(figsize=(7, 4.5), dpi=110, layout="constrained")
+    figure = Figure(figsize=(5.2, 3.8), dpi=130, layout="constrained")
     FigureCanvasAgg(figure)
     return figure.subplots()
 
@@ -55,12 +55,12 @@ def plot_line_search(
     wide = max(steps) > LINEAR_RANGE * min(steps)
     grid = np.geomspace(min(steps), max(steps), 200) if wide else np.linspace(0, max(steps), 200)
     finite = sorted((trial for trial in record.trials if trial.finite), key=lambda trial: trial.step)
-    curve = (
-        _through([origin, *finite], grid, wide)
-        if phi is None
-        else np.array([float(phi(step)) for step in grid])
-    )
-    ax.plot(grid, curve - origin.value, label="loss" if phi else "loss, interpolated between trials")
+    if phi is not None:
+        ax.plot(grid, [float(phi(step)) - origin.value for step in grid], label="loss")
+    elif wide:  # over several decades a polynomial would only mislead
+        ax.plot([t.step for t in finite], [t.value - origin.value for t in finite], label="loss")
+    else:
+        ax.plot(grid, _through([origin, *finite], grid) - origin.value, label="loss, interpolated")
     ax.plot(
         grid, record.c1 * origin.slope * grid, "--", color="C1", label=f"Armijo line (c1 = {record.c1:g})"
     )
@@ -69,12 +69,13 @@ def plot_line_search(
     if wide:
         ax.set_xscale("log")
     if changes and max(changes) > LINEAR_RANGE * min(changes):
-        ax.set_yscale("symlog", linthresh=max(min(changes), 1e-8 * max(changes)))
+        ax.set_yscale("symlog", linthresh=max(min(changes), 1e-8 * max(changes)), linscale=2)
+        ax.yaxis.get_major_locator().set_params(numticks=7)
     ax.set_autoscaley_on(record.accepted is None)  # a tangent must not squash a search that worked
     ax.plot(grid, origin.slope * grid, ":", color="grey", label="what the gradient predicts")
     outcome = "failed" if record.accepted is None else f"accepted step {record.accepted:.3g}"
     ax.set(xlabel="step", ylabel=f"change in loss from {origin.value:.6g}")
-    ax.set_title(f"Line search: {outcome} after {len(steps)} trial{'s' * (len(steps) > 1)}")
+    ax.set_title(f"Search {outcome} after {len(steps)} trial{'s' * (len(steps) > 1)}")
     ax.legend(fontsize="small")
     return ax.figure
 
@@ -91,7 +92,7 @@ def _mark_trials(ax: Any, record: SearchRecord) -> None:
     ax.autoscale_view()
 
 
-def _through(trials: list[Trial], grid: np.ndarray, straight: bool) -> np.ndarray:
+def _through(trials: list[Trial], grid: np.ndarray) -> np.ndarray:
     """Cubics between trials whose slopes are known, parabolas or lines between the rest."""
     curve = np.full_like(grid, math.nan)
     for left, right in itertools.pairwise(trials):
@@ -99,7 +100,7 @@ def _through(trials: list[Trial], grid: np.ndarray, straight: bool) -> np.ndarra
         t, rise = (grid[inside] - left.step) / (width or 1.0), right.value - left.value
         start, end = left.slope * width - rise, rise - right.slope * width  # departures from the chord
         start, end = (end if math.isnan(start) else start), (start if math.isnan(end) else end)
-        bow = 0.0 if straight or math.isnan(start) else t * (1 - t) * ((1 - t) * start + t * end)
+        bow = 0.0 if math.isnan(start) else t * (1 - t) * ((1 - t) * start + t * end)
         curve[inside] = left.value + t * rise + bow
     return curve
 

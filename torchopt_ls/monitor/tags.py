@@ -23,7 +23,7 @@ def scalars(record: Iteration) -> list[tuple[dict[str, float], int]]:
         "step/trials": record.trials,
         "step/angle_degrees": record.angle,
         "cost/evaluations": record.evaluations,
-        "cost/seconds": record.seconds,
+        "cost/time_seconds": record.seconds,
         **{f"method/{name}": value for name, value in record.extras.items()},
     }
     by_evaluation = {
@@ -42,21 +42,25 @@ def settings_text(info: RunInfo) -> str:
 
 
 def hyperparameters(info: RunInfo, result: Result) -> dict[str, str | float]:
-    """The same columns for every run, since TensorBoard takes them from the first that it reads."""
+    """The same columns for every run, since TensorBoard takes them from the first that it reads.
+
+    It opens with the first five by name, so the numbers are named to come last.
+    """
     settings = info.settings
     return {
         "method": info.method,
         "status": result.status.name,
         "objective": _objective_name(info),
         "line_search": type(settings["line_search"]).__name__ if settings.get("line_search") else "none",
-        "lr": float(settings.get("lr", 1.0)),
+        "tuning/lr": float(settings.get("lr", 1.0)),
         "options": ", ".join(f"{k}={v}" for k, v in settings.items() if k in COMPARED and v is not None),
-        "l2": float(getattr(info.objective, "l2", 0.0)),
-        "l1": float(getattr(info.objective, "l1", settings.get("l1", 0.0))),
+        "tuning/l2": float(getattr(info.objective, "l2", 0.0)),
+        "tuning/l1": float(getattr(info.objective, "l1", settings.get("l1", 0.0))),
     }
 
 
 COMPARED = (
+    "lr",
     "update",
     "history_size",
     "momentum",
@@ -74,7 +78,7 @@ def final_scalars(result: Result, last: Iteration | None) -> dict[str, float]:
         "result/final_gradient": result.grad_norm,
         "result/iterations": last.iteration if last else result.iterations,
         "result/closure_calls": max(result.evaluations, last.evaluations if last else 0),
-        "result/total_time": last.seconds if last else 0.0,
+        "result/duration": last.seconds if last else 0.0,
     }
 
 

@@ -147,7 +147,7 @@ class TensorBoardLogger:
                 info.objective.report() if result.converged and hasattr(info.objective, "report") else None
             )
             if table is not None:
-                self._text("coefficients", table)
+                self._text("table_of_coefficients", table)
 
     def _hyperparameters(self, info: RunInfo, result: Result) -> None:
         from torch.utils.tensorboard.summary import hparams

@@ -45,8 +45,8 @@ class Design(ABC):
     def column_sums(self, weights: Tensor | None, power: int) -> Tensor:
         """``weights' X**power``, in float64."""
         total = torch.zeros(self.columns, dtype=torch.float64, device=self.device)
-        for rows, block in self.blocks():
-            matrix = block.dense_rows(ALL) ** power
+        for rows in spans(self.rows, block_entries(self.device) // max(self.columns, 1) + 1):
+            matrix = self.dense_rows(rows) if power == 1 else self.dense_rows(rows) ** power
             total += matrix.sum(dim=0) if weights is None else matrix.T.mv(weights[rows].to(matrix.dtype))
         return total
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -127,6 +128,14 @@ class Binomial(RowLoss):
         return Binomial(self.weigh(factors), self.successes * factors)
 
 
+@functools.lru_cache(maxsize=4)
+def _contrasts(classes: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Helmert's, as orthonormal rows."""
+    index = torch.arange(classes, dtype=dtype, device=device)
+    order = index[1:, None]
+    return ((index < order).to(dtype) - order * (index == order)) / (order * (order + 1)).sqrt()
+
+
 @dataclass
 class Softmax(RowLoss):
     """``-log softmax(eta)[label]``.
@@ -145,10 +154,7 @@ class Softmax(RowLoss):
         return (self.classes - self.reduced,)
 
     def basis(self, like: Tensor) -> Tensor:
-        """Helmert's contrasts, as rows."""
-        index = torch.arange(self.classes, dtype=like.dtype, device=like.device)
-        order = index[1:, None]
-        return ((index < order).to(like.dtype) - order * (index == order)) / (order * (order + 1)).sqrt()
+        return _contrasts(self.classes, like.dtype, like.device)
 
     def value_and_slope(self, eta: Tensor) -> tuple[Tensor, Tensor]:
         # Classes run down the rows here: reductions over a short last dimension are slow.

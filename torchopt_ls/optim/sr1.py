@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -113,6 +113,9 @@ class SR1(DirectionMethod):
             if self.line_search is None:
                 extras.update(trust_radius=memory["radius"], gain_ratio=memory.get("gain_ratio", 1.0))
         return {**super().extras(problem, step), **extras}
+
+    def settings(self) -> dict[str, Any]:
+        return {**super().settings(), "line_search": self.line_search}
 
     def check_size(self, vector: FlatVector) -> None:
         advice = "Use LBFGS, or raise max_bytes."
