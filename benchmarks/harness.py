@@ -1,18 +1,23 @@
 """Timing at equal accuracy: each peer gets the loosest tolerance at which it reaches the target."""
 
+import contextlib
 import math
+import signal
 import time
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 
 # A fit has arrived within this of the best mean loss.
 ACCURACY = 1e-8
 # Repeats of a fit stop once they have taken this many seconds.
-REPEAT_SECONDS = 6.0
+REPEAT_SECONDS = 3.0
 MAX_REPEATS = 200
+# A peer is stopped after this many seconds, or once it is well behind another.
+PEER_SECONDS = 45.0
 
 
 @dataclass
@@ -29,6 +34,8 @@ class Timing:
     gap: float
 
     def __str__(self):
+        if self.gap == math.inf:
+            return f"{self.name} not done in {self.seconds:.3g} s"
         note = "" if self.gap <= ACCURACY else ", did not arrive"
         return f"{self.name} {self.seconds:.3g} s (gap {self.gap:.0e}{note})"
 
@@ -51,16 +58,33 @@ def best_time(job, spent=()):
     return min(times)
 
 
-def time_peer(peer, gap_of):
-    earlier = math.inf
+class TooSlowError(Exception):
+    pass
+
+
+@contextlib.contextmanager
+def deadline(seconds):
+    def interrupt(*_):
+        raise TooSlowError
+
+    signal.signal(signal.SIGALRM, interrupt)
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+
+
+def time_peer(peer, gap_of, limit):
     for tolerance in peer.tolerances:
-        seconds, solution = once(lambda: peer.fit(tolerance))  # noqa: B023 (called at once)
-        gap = gap_of(solution)
-        if gap <= ACCURACY:
-            return Timing(peer.name, best_time(lambda: peer.fit(tolerance), [seconds]), gap)  # noqa: B023
-        if gap == earlier and seconds > 1:  # it ran out of iterations, so no tolerance will help
-            break
-        earlier = gap
+        job = partial(peer.fit, tolerance)
+        try:
+            with deadline(limit):
+                seconds, solution = once(job)
+        except TooSlowError:
+            return Timing(peer.name, limit, math.inf)
+        if (gap := gap_of(solution)) <= ACCURACY:
+            return Timing(peer.name, best_time(job, [seconds]), gap)
     return Timing(peer.name, seconds, gap)
 
 
@@ -73,7 +97,10 @@ def race(title, ours, peers, mean_loss, target):
         seen.append(mean_loss(solution))
         return seen[-1] - best
 
-    timings = [time_peer(peer, gap_of) for peer in peers]
+    timings = []
+    for peer in peers:
+        arrived = [timing.seconds for timing in timings if timing.gap <= ACCURACY]
+        timings.append(time_peer(peer, gap_of, max(1.25 * min(arrived), 3.0) if arrived else PEER_SECONDS))
     fastest = min([t for t in timings if t.gap <= ACCURACY] or timings, key=lambda timing: timing.seconds)
     print(f"{title}\n  peers: {'; '.join(map(str, timings))}")
     results = {}

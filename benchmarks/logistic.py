@@ -58,7 +58,7 @@ def mean_loss(X, y, l2=1.0):
     return loss
 
 
-def scikit(X, y, solver, l2=1.0, max_iter=200):
+def scikit(X, y, solver, l2=1.0, max_iter=10_000):
     def fit(tolerance):
         model = LogisticRegression(
             C=1 / l2 if l2 else math.inf, solver=solver, tol=tolerance, max_iter=max_iter
@@ -86,7 +86,7 @@ def torch_lbfgs(X, y, device):
         data, labels = torch.from_numpy(X).to(device), torch.from_numpy(y).to(device)
         theta = data.new_zeros(X.shape[1] + 1, requires_grad=True)
         settings = {
-            "max_iter": 200,
+            "max_iter": 5000,
             "max_eval": 10_000,
             "tolerance_change": 0,
             "line_search_fn": "strong_wolfe",
@@ -108,7 +108,7 @@ def torch_lbfgs(X, y, device):
 
 def report_reads(timings, entries, device):
     flat = torch.from_numpy(entries).to(device).view(-1)
-    read = min(best_time(lambda: flat.dot(flat)), best_time(lambda: flat.aminmax()))
+    read = best_time(lambda: flat.dot(flat))
     counts = ", ".join(f"{name} {timing.seconds / read:.1f}" for name, timing in timings.items())
     print(f"  in plain reads of X ({read * 1e3:.3g} ms each): {counts}")
 
@@ -128,6 +128,8 @@ def dense(options):
             glum(X, y),
             torch_lbfgs(X, y, options.device),
         ]
+        if ill:  # the likely winner goes first, so that the others can be stopped early
+            peers.append(peers.pop(0))
         title = f"Logistic, {rows:,} x {columns:,}{', ill-scaled' * ill}"
         timings = race(
             title, {"fit": job, "fit without Numba": without_numba(job)}, peers, mean_loss(X, y), target
@@ -165,7 +167,7 @@ def small(options):
         ),
         ("WDBC, all 30 features as they come, l2=1", data.data, 1.0, []),
     ):
-        peers = [scikit(matrix, y, solver, l2, 10_000) for solver in ("lbfgs", "newton-cholesky")] + extra
+        peers = [scikit(matrix, y, solver, l2) for solver in ("lbfgs", "newton-cholesky")] + extra
         race(title, {"fit": ours(matrix, y, options.device, l2)}, peers, mean_loss(matrix, y, l2), (1,))
 
 
@@ -173,7 +175,7 @@ def sparse(options):
     rows, columns = (10**4, 10**3) if options.quick else (10**6, 10**5)
     X, y = datasets.sparse_logistic(rows, columns)
     job = ours(X, y, options.device)
-    peers = [scikit(X, y, solver, max_iter=2000) for solver in ("lbfgs", "newton-cg")]
+    peers = [scikit(X, y, solver) for solver in ("lbfgs", "newton-cg")]
     for peer in peers:  # gradients of a mean loss are tiny here, so loose tolerances only waste time
         peer.tolerances = TOLERANCES[4:]
     title = f"Sparse logistic, {rows:,} x {columns:,}, {X.nnz:,} non-zeros"
@@ -197,7 +199,9 @@ def multinomial(options):
         def job(X=X, y=y):
             return fitted(tls.MultinomialRegression(X, y, l2=1.0), options.device)
 
-        peers = [scikit(X, y, solver, max_iter=2000) for solver in ("lbfgs", "newton-cg")]
+        peers = [scikit(X, y, solver) for solver in ("lbfgs", "newton-cg")]
+        for peer in peers:
+            peer.tolerances = TOLERANCES[4 if embedding else 2 :]
         kind = "embedding-like" if embedding else "independent"
         title = f"Multinomial, {rows:,} x {columns}, 10 classes, {kind} columns"
         report_reads(race(title, {"fit": job}, peers, loss, (1.5,)), X, options.device)

@@ -37,7 +37,7 @@ def quantile(options):
     race(
         f"Quantile 0.9, {size}",
         ours,
-        [Peer("statsmodels QuantReg", reweighted, TOLERANCES[2:6])],
+        [Peer("statsmodels QuantReg", reweighted, TOLERANCES[2:])],
         loss,
         (10,),
     )

@@ -84,7 +84,7 @@ def measure(name, share, device):
     import ctypes
 
     job, size = JOBS[name](share, device)
-    seconds = min(once(job)[0] for _ in range(3))  # the first also loads libraries
+    seconds = min(once(job)[0] for _ in range(2))  # the first also loads libraries
     ctypes.CDLL(None).malloc_trim(0)  # or memory freed by those runs would hide the next one's
     Path("/proc/self/clear_refs").write_text("5")
     before = megabytes("VmRSS")
