@@ -7,20 +7,9 @@ from scipy.special import expit
 from sklearn.datasets import load_breast_cancer
 
 import torchopt_ls as tls
+from torchopt_ls.__main__ import METHODS as COMPARED
 
-EIGHT = {
-    method.__name__: method
-    for method in (
-        tls.ArmijoGD,
-        tls.InterpolatingLineSearch,
-        tls.HeavyBall,
-        tls.Nesterov,
-        tls.BFGS,
-        tls.LBFGS,
-        tls.SR1,
-        tls.DampedNewton,
-    )
-}
+EIGHT = {method.__name__: method for method in COMPARED}
 METHODS = {
     **EIGHT,
     "GradientDescent": tls.GradientDescent,

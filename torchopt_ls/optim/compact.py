@@ -137,7 +137,7 @@ class History:
             self.pair_out,
         )
         if self.rows.device.type == "cpu" and self.count <= LARGEST_FOR_NUMPY:
-            small = [np.from_dlpack(tensor) for tensor in small]
+            small = [_shared_array(tensor) for tensor in small]
         self.r_inverse, self.y_products, self.curvatures, self.gamma, self.products = small[:5]
         self.ring_values, self.pair_values = small[5:]
 
@@ -169,3 +169,9 @@ class History:
             memory[name] = torch.nn.functional.pad(
                 memory[name], (0, rate * (capacity - count)) * memory[name].ndim
             )
+
+
+def _shared_array(tensor: Tensor) -> np.ndarray:
+    """The same memory, with no transfer. Older releases share it read-only through DLPack."""
+    array = np.from_dlpack(tensor)
+    return array if array.flags.writeable else tensor.numpy()
