@@ -105,7 +105,7 @@ def race(title, ours, peers, mean_loss, target):
     print(f"{title}\n  peers: {'; '.join(map(str, timings))}")
     results = {}
     for (name, job), goal in zip(ours.items(), target, strict=True):
-        results[name] = Timing(name, best_time(job), losses[name] - min(best, *seen))
+        results[name] = Timing(name, best_time(job), losses[name] - min([best, *seen]))
         ratio = fastest.seconds / results[name].seconds
         met = ratio >= (goal or 0) and results[name].gap <= ACCURACY
         verdict = "" if goal is None else f" (target {goal:g}x: {'met' if met else 'MISSED'})"
