@@ -29,6 +29,7 @@ def fit_ranking(model: BradleyTerry, run: Run) -> Result:
     if reason := model.why_unbounded():
         value, gradient = loss.value_and_gradient(model.theta().detach())
         return Result(Status.UNBOUNDED, reason, value.item(), gradient.abs().max().item(), 0, 1)
+    assert loss.ridge is not None
     count, design = len(model.items), model.design()
     theta, reference = model.theta().detach().new_zeros(design.columns), None
     root: Root | None = None
