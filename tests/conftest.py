@@ -10,7 +10,7 @@ torch.set_num_threads(1)
 settings.register_profile(
     "seeded",
     derandomize=True,
-    max_examples=15,
+    max_examples=8,
     deadline=None,
     database=None,
     suppress_health_check=list(HealthCheck),

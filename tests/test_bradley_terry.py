@@ -94,7 +94,7 @@ def test_strong_groups_match_scipy(items, count):
 def test_a_long_chain(links, device):
     low, high = np.arange(links), np.arange(1, links + 1)
     chain = fitted(tls.BradleyTerry(np.r_[high, low], np.r_[low, high], np.repeat([2, 1], links)), device)
-    assert_close(chain.log_strength.diff(), [math.log(2)] * links)
+    assert_close(chain.log_strength.diff(), [math.log(2)] * links, 1e-7)  # what a gap of 1e-19 allows
 
 
 def test_many_items(device):

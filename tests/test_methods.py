@@ -154,6 +154,19 @@ def test_momentum_recurrences_are_exact(method, seed, momentum, device):
 
 
 @pytest.mark.parametrize("method", [tls.HeavyBall, tls.Nesterov])
+@pytest.mark.parametrize("momentum", [0.0, 1 / 9, 0.8])
+@pytest.mark.parametrize("optimum", [0.0, 3.0])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_fixed_steps_are_seen_to_converge(method, momentum, optimum, dtype, device):
+    def loss(x):
+        return (x[0] - optimum) ** 2 / 4 + (x[1] - optimum) ** 2
+
+    x, result = minimise(partial(method, lr=0.4, momentum=momentum), loss, [1.0, 1.0], device, dtype)
+    assert result.converged
+    assert_close(x, [optimum] * 2, 1e-10 if dtype == torch.float64 else 1e-4)
+
+
+@pytest.mark.parametrize("method", [tls.HeavyBall, tls.Nesterov])
 @pytest.mark.parametrize("settings", [{"lr": 0.05}, {"lr": 50.0}, {"momentum": 0.5}])
 def test_momentum_methods_find_the_setting_left_out(method, settings, device):
     loss = convex_problem(1, device)

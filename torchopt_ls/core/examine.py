@@ -112,7 +112,10 @@ def _search_valley(problem: Problem, point: Point, downhill: Tensor) -> Step | N
     direction = conjugate_gradient(bend, -downhill * sizes, scales.eps**0.5, min(size + 1, VALLEY_PROBES))
     step = None if direction is None else search_along(problem, point, direction * sizes, VALLEY_SEARCH, 1.0)
     problem.failed_search = None
-    return step if step is not None and step.decrease > scales.noise(point) else None
+    if step is None or step.decrease <= scales.noise(point):
+        return None
+    # Beside an optimum at zero the loss can always fall, by a move that is nothing to the run.
+    return step if (step.s.abs() > math.sqrt(scales.eps) * scales.sizes(point)).any() else None
 
 
 def _at_kink(problem: Problem, probe: Step, nudge: Tensor) -> bool:
