@@ -7,12 +7,15 @@ import time
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
+from torch import Tensor
+
 from .callbacks import Audience
 from .criteria import Criterion
 from .points import Point, Step
 from .problem import Problem
 from .records import Halt, Iteration, Result, Status, Stop
-from .stopping import NO_STEP, StoppingRule
+from .stopping.rule import NO_STEP, StoppingRule
+from .stopping.verdict import Restart
 from .vector import length
 
 NOT_FINITE_AT_START = Stop(
@@ -33,7 +36,8 @@ class Method(Protocol):
     def advance(self, problem: Problem, point: Point) -> Step | None: ...
     def restart(self) -> bool: ...
     def escape(self, problem: Problem, point: Point) -> Step | None: ...
-    def examine(self, problem: Problem, point: Point, claim: Stop) -> Stop | Step: ...
+    def examine(self, problem: Problem, point: Point, claim: Stop) -> Stop | Step | Restart: ...
+    def rescalable(self) -> bool: ...
     def extras(self, problem: Problem, step: Step) -> dict[str, float]: ...
 
 
@@ -67,10 +71,15 @@ class Driver:
             self.method.seconds = time.perf_counter() - self.clock
         search = problem.failed_search if stop.status is Status.LINE_SEARCH_FAILED else None
         counts = self.iterations, problem.evaluations
-        return Result(stop.status, stop.message, self._loss(), self.point.grad_norm, *counts, search)
+        grad_norm = problem.reported(self.point).grad_norm
+        return Result(stop.status, stop.message, self._loss(), grad_norm, *counts, search)
 
     def _iterate(self) -> Stop:
         self.counted = self.problem.evaluations
+        units = self.problem.vector.units
+        if units is not None and self.problem.scales.fresh:  # they were measured for another loss
+            self._rescale(1 / units, None)
+            self.problem.vector.units = self.method.shared["units"] = None
         try:
             claim = self.rule.check(self.point, None)
             while True:
@@ -84,12 +93,12 @@ class Driver:
                 elif self.iterations >= self.max_iter:
                     return self._out_of_iterations()
                 else:
-                    claim = self._commit(outcome)
+                    claim = self._commit(outcome) if isinstance(outcome, Step) else self._restart(outcome)
                 del outcome  # frees the vectors of the point before
         except Halt as halt:
             return halt.stop
 
-    def _propose(self) -> Step | Stop:
+    def _propose(self) -> Step | Stop | Restart:
         """The method's step; if it fails, one more try with its memory cleared."""
         step = self.method.advance(self.problem, self.point)
         if step is None:
@@ -98,7 +107,7 @@ class Driver:
                 step = self.method.advance(self.problem, self.point)
         return self._judge(NO_STEP) if step is None else step
 
-    def _judge(self, claim: Stop) -> Step | Stop:
+    def _judge(self, claim: Stop) -> Step | Stop | Restart:
         """Before a run is called converged, look for a step that shows that it is not."""
         if not claim.status.converged:
             return claim
@@ -106,11 +115,23 @@ class Driver:
         if step is not None or not claim.tentative:
             return step or claim
         outcome = self.method.examine(self.problem, self.point, claim)
-        if isinstance(outcome, Step):
-            self.method.restart()
-            return outcome
+        if not isinstance(outcome, Stop):
+            return Restart(outcome) if isinstance(outcome, Step) else outcome
         self.rule.remember(outcome)
         return replace(outcome, tentative=False)
+
+    def _restart(self, restart: Restart) -> Stop | None:
+        self.method.restart()
+        claim = None if restart.step is None else self._commit(restart.step)
+        if restart.factors is not None and self.method.rescalable():
+            self._rescale(restart.factors, restart.step)
+        return None if claim is None or claim.tentative else claim
+
+    def _rescale(self, factors: Tensor, step: Step | None) -> None:
+        self.point = self.problem.rescale(self.point, factors)
+        moved = 0.0 if step is None else length(step.s / factors).item()
+        self.method.shared.update(units=self.problem.vector.units, last_length=moved)
+        self.method.shared["memory"].clear()
 
     def _commit(self, step: Step) -> Stop | None:
         problem = self.problem
@@ -141,6 +162,7 @@ class Driver:
     def _record(self, step: Step) -> Iteration:
         totals, evaluations = self.method.shared, self.problem.evaluations
         trials, self.counted = evaluations - self.counted, evaluations
+        step = self.problem.reported_step(step)
         return Iteration(
             iteration=totals["n_iter"],
             loss=self._loss(),
@@ -170,6 +192,6 @@ class Driver:
 def _angle(problem: Problem, step: Step) -> float:
     if not step.start.has_gradient:
         return math.nan
-    steepest = problem.region.steepest(step.start.x, step.start.gradient)
+    steepest = problem.task.region.steepest(step.start.x, step.start.gradient)
     cosine = (-steepest.dot(step.s) / (length(steepest) * length(step.s))).clamp(-1, 1)
     return math.degrees(math.acos(cosine.item()))

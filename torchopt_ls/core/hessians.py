@@ -76,7 +76,10 @@ class SecondOrderProblem(Problem):
         if point is not self.latest:
             self.settle(point.x, point)
         multiply = self.objective.hessian_operator()
-        return None if multiply is None else Hessian(multiply, self.objective.hessian)
+        if multiply is None:
+            return None
+        dense, scaled = self.objective.hessian, self.vector.times_units
+        return Hessian(lambda vector: scaled(multiply(scaled(vector))), lambda: scaled(scaled(dense()).T).T)
 
     def _from_graph(self, point: Point) -> Hessian | None:
         if self.use_graph and point is not self.latest:
@@ -84,7 +87,7 @@ class SecondOrderProblem(Problem):
         gradient = self._gradient_with_graph(point) if self.use_graph else None
         if gradient is None:
             return None
-        parameters, flatten = self.vector.parameters, self.vector.flatten
+        parameters, flatten = self.vector.parameters, self.vector.flatten_gradient
         hessian = Hessian(
             lambda vector: derivatives.product(gradient, parameters, vector, flatten),
             lambda: derivatives.jacobian(gradient, parameters, flatten),
@@ -102,7 +105,7 @@ class SecondOrderProblem(Problem):
                 parts = torch.autograd.grad(
                     self.losses, self.vector.parameters, create_graph=True, allow_unused=True
                 )
-                gradient = self.vector.flatten(parts)
+                gradient = self.vector.flatten_gradient(parts)
         except (RuntimeError, ValueError):
             gradient = torch.zeros_like(point.x)
         if self.ranks.any(not gradient.requires_grad, self.vector.device):

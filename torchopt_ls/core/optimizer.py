@@ -15,7 +15,6 @@ from .callbacks import Audience, Callback, RunInfo, as_callbacks
 from .closure import MISSING_CLOSURE, Closure, Surroundings
 from .criteria import AnyOf, Criterion, from_tolerances
 from .driver import Driver
-from .examine import examine
 from .objective import Objective
 from .points import Point, Step
 from .problem import Problem, Task
@@ -24,6 +23,7 @@ from .ranks import Ranks, world_size
 from .records import ConvergenceWarning, Result, Status, Stop, warn_unless_converged
 from .regions import Region
 from .scales import Scales
+from .stopping.verdict import Restart, verdict
 from .vector import FlatVector, check_parameter
 
 if TYPE_CHECKING:
@@ -127,9 +127,13 @@ class Optimizer(torch.optim.Optimizer):
         """A step away from a stationary point that is not a minimum."""
         return None
 
-    def examine(self, problem: Problem, point: Point, claim: Stop) -> Stop | Step:
+    def examine(self, problem: Problem, point: Point, claim: Stop) -> Stop | Step | Restart:
         """The verdict on a point from which the method gets no further."""
-        return examine(problem, point, claim)
+        return verdict(problem, point, claim)
+
+    def rescalable(self) -> bool:
+        """Whether a run may go on in other units. The method must know the loss only through points."""
+        return False
 
     def extras(self, problem: Problem, step: Step) -> dict[str, float]:
         """Figures for the iteration record. Called only if there is a callback."""
@@ -277,10 +281,11 @@ class Optimizer(torch.optim.Optimizer):
         active, state = set(vector.parameters), self.shared
         layout = [p.numel() if p in active else 0 for p in self._parameters()]
         if layout != state["layout"]:
-            state.update(layout=layout, seen={}, memory={})
+            state.update(layout=layout, seen={}, memory={}, units=None)
         if getattr(self, "_placed", None) != (vector.device, vector.dtype):
             state.update(checkpoint.convert(state, vector.device, vector.dtype, self.float64_state))
             self._placed = vector.device, vector.dtype
+        vector.units = state.get("units")
         return vector
 
     def problem(self, closure: Closure, max_eval: int | None) -> Problem:

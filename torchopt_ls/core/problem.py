@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -11,12 +11,12 @@ from torch import Tensor
 
 from .closure import Closure, Surroundings, as_loss
 from .objective import Objective
-from .points import Point
+from .points import Point, Step
 from .ranks import Ranks
 from .records import Halt, SearchRecord, Status
 from .regions import Region
 from .scales import Scales
-from .vector import FlatVector, read_scalars
+from .vector import FlatVector, length, read_scalars
 
 FLOAT32_EPS = torch.finfo(torch.float32).eps
 
@@ -42,8 +42,8 @@ class Problem:
 
     def __init__(self, task: Task) -> None:
         self.task = task
-        self.vector, self.region, self.ranks = task.vector, task.region, task.ranks
-        self.scales = task.scales
+        self.vector, self.ranks, self.scales = task.vector, task.ranks, task.scales
+        self.region = task.region if task.vector.units is None else task.region.in_units(task.vector.units)
         self.objective = task.closure if isinstance(task.closure, Objective) else None
         self.analytic = self.objective is not None and _same(self.objective, self.vector)
         self.evaluations = 0
@@ -104,7 +104,7 @@ class Problem:
             shortcut = self.objective.loss_and_gradient()
             if shortcut is not None:
                 self.note_returned(shortcut[0])
-                return shortcut[0], shortcut[1].to(self.vector.dtype)
+                return shortcut[0], self.vector.times_units(shortcut[1].to(self.vector.dtype))
         returned = self.run_closure()
         self.note_returned(returned)
         loss = as_loss(returned, self.vector.device)
@@ -134,7 +134,7 @@ class Problem:
     def gather_gradient(self) -> Tensor:
         gradients = [parameter.grad for parameter in self.vector.parameters]
         self._has_grad = [gradient is not None for gradient in gradients]
-        return self.vector.flatten(gradients)
+        return self.vector.flatten_gradient(gradients)
 
     def note_returned(self, returned: Any) -> None:
         if self.first_returned is None:
@@ -150,9 +150,32 @@ class Problem:
         parameters = self.vector.parameters
         if in_place and self.ranks.size == 1 and any(p.grad is not None for p in parameters):
             return
-        pieces = self.vector.unflatten(-point.gradient if self.task.maximize else point.gradient)
+        gradient = self.vector.over_units(point.gradient)
+        pieces = self.vector.unflatten(-gradient if self.task.maximize else gradient)
         for parameter, piece, used in zip(parameters, pieces, self._has_grad, strict=True):
             parameter.grad = torch.empty_like(parameter).copy_(piece) if used else None
+
+    def rescale(self, point: Point, factors: Tensor) -> Point:
+        """Multiply the vector's units by ``factors``. Returns ``point`` in the new units."""
+        self.vector.units = units = self.vector.times_units(factors)
+        self.region, self.latest = self.task.region.in_units(units), None
+        point = _converted(point, point.x / factors, point.gradient * factors, self.region)
+        self.scales.rescale(point, factors)
+        return point
+
+    def reported(self, point: Point) -> Point:
+        """``point`` in the user's units."""
+        units = self.vector.units
+        if units is None or not point.has_gradient:
+            return point
+        return _converted(point, point.x * units, point.gradient / units, self.task.region)
+
+    def reported_step(self, step: Step) -> Step:
+        """``step`` in the user's units."""
+        if self.vector.units is None:
+            return step
+        start, end = self.reported(step.start), self.reported(step.end)
+        return replace(step, start=start, end=end, length=length(end.x - start.x).item())
 
     def _move(self, x: Tensor) -> Tensor:
         self.latest = self._deferred = None
@@ -194,6 +217,11 @@ class Problem:
             "closure gave no gradient for any parameter. Call loss.backward() in it, or return "
             "a loss that depends on the parameters and is not detached."
         )
+
+
+def _converted(point: Point, x: Tensor, gradient: Tensor, region: Region) -> Point:
+    squares, largest = read_scalars(x.dot(x), region.steepest(x, gradient).abs().max())
+    return replace(point, x=x, gradient=gradient, x_norm=math.sqrt(squares), grad_norm=largest)
 
 
 def _same(objective: Objective, vector: FlatVector) -> bool:

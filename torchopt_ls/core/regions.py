@@ -32,6 +32,10 @@ class Region:
     def slope(self, x: Tensor, gradient: Tensor, direction: Tensor) -> Tensor:
         return gradient.dot(direction)
 
+    def in_units(self, units: Tensor) -> Region:
+        """The same region for ``x / units``."""
+        return self
+
 
 class Box(Region):
     """``low <= x <= high``, entry by entry."""
@@ -53,6 +57,9 @@ class Box(Region):
         blocked = torch.where(gradient > 0, x <= self.low, x >= self.high)
         return gradient.masked_fill(blocked, 0)
 
+    def in_units(self, units: Tensor) -> Region:
+        return Box(self.low / units, self.high / units)
+
 
 class L1Penalty(Region):
     """``sum(weights * |x|)``."""
@@ -73,3 +80,6 @@ class L1Penalty(Region):
     def slope(self, x: Tensor, gradient: Tensor, direction: Tensor) -> Tensor:
         side = torch.where(x == 0, direction, x).sign()
         return (gradient + self.weights * side).dot(direction)
+
+    def in_units(self, units: Tensor) -> Region:
+        return L1Penalty(self.weights * units)

@@ -9,29 +9,42 @@ from torch import Tensor
 
 from .points import Point, Step
 
+# The default tolerance is eps^(3/4), 2e-12 in float64, but at most this: float32 has no
+# digits to spare.
+LOOSEST_TOLERANCE = 3e-6
+# Noise often shrinks with the loss, so a measurement lapses once the loss has fallen by this many
+# times as much.
+NOISE_RANGE = 1000.0
+# A loss is negligible below this share of the largest that was met. A far start makes that
+# enormous, so it must also be below the second figure, which can only make a run go on longer.
+NEGLIGIBLE_SHARE, NEGLIGIBLE_LOSS = 1e-20, 1e-12
+
 
 class Scales:
     """A view of ``seen``, the plain dictionary that carries these sizes from step to step."""
 
     def __init__(self, seen: dict[str, Any]) -> None:
         self.seen = seen
-        self.eps = self.loss_rounding = math.nan
+        self.eps = self.loss_rounding = self.tolerance = math.nan
+        self.fresh = True  # whether this call starts anew, rather than where the last one ended
 
     def enter(self, point: Point, eps: float, loss_eps: float) -> None:
         """Start a call. What was seen is forgotten if the closure or the parameters changed."""
-        self.eps = eps
+        self.eps, self.tolerance = eps, min(eps**0.75, LOOSEST_TOLERANCE)
         # A sum errs by tens of eps, but a half-precision loss has few digits to give away.
         self.loss_rounding = loss_eps * min(64.0, loss_eps**-0.15)
-        if self.seen.get("at") != point.fingerprint:
+        self.fresh = self.seen.get("at") != point.fingerprint
+        if self.fresh:
             self.seen.clear()
             self.seen.update(
                 at=point.fingerprint,
                 origin=point.x_norm,
                 reach=point.x_norm,
                 peak=abs(point.loss),
-                terms=0.0,
                 flattest=0.0,
             )
+        if "extent" not in self.seen:
+            self.seen.update(extent=point.x.abs(), steps=0)
 
     def record(self, step: Step) -> None:
         seen, end = self.seen, step.end
@@ -39,21 +52,47 @@ class Scales:
         seen["at"] = end.fingerprint
         seen["reach"] = max(seen["reach"], end.x_norm)
         seen["peak"] = max(seen["peak"], abs(end.loss))
+        seen["steps"] = steps = seen["steps"] + 1
+        if steps & (steps - 1) == 0:  # at powers of two only, since it takes a pass over the vector
+            seen["extent"] = self.extent(end)
         if step.curvature > 0 and step.length > 0:
-            ratio = end.x_norm / step.length
-            seen["terms"] = min(seen["peak"], step.curvature * ratio * ratio)
             seen["flattest"] = max(seen["flattest"], step.length * (step.length / step.curvature))
 
-    def noise(self, point: Point) -> float:
-        """The rounding error of the loss.
+    def rescale(self, point: Point, factors: Tensor) -> None:
+        """The units have grown by ``factors``, and ``point`` is the current one in the new units."""
+        seen = self.seen
+        seen.pop("window", None)
+        seen["extent"] = seen["extent"] / factors
+        seen.update(at=point.fingerprint, origin=point.x_norm, reach=point.x_norm, flattest=0.0)
 
-        A loss near zero may be a difference of large terms, whose size is about ``x'Hx``.
-        """
-        return self.loss_rounding * (abs(point.loss) + self.seen["terms"] / 4)
+    @property
+    def peak(self) -> float:
+        """The largest absolute loss met."""
+        return self.seen["peak"]
+
+    @property
+    def negligible(self) -> float:
+        """A loss this near zero is zero beside the largest that was met."""
+        return min(max(self.eps**2, NEGLIGIBLE_SHARE) * self.peak, NEGLIGIBLE_LOSS)
+
+    def least_noise(self, point: Point) -> float:
+        """The rounding error that the loss must have, from its dtype and any coarser format inside it."""
+        return max(self.loss_rounding * abs(point.loss), self._measured(point, "staircase"))
+
+    def noise(self, point: Point) -> float:
+        """The rounding error of the loss: as it was measured near here, or else the least."""
+        return max(self.least_noise(point), self._measured(point, "noise"))
+
+    def note_noise(self, point: Point, measured: float, kind: str = "noise") -> None:
+        self.seen[kind] = [measured, point.loss]
+
+    def _measured(self, point: Point, kind: str) -> float:
+        measured, loss = self.seen.get(kind, (0.0, 0.0))
+        return measured if loss - point.loss <= NOISE_RANGE * measured else 0.0
 
     def worst_noise(self, point: Point) -> float:
-        """The same, if the terms are as large as any loss met so far."""
-        return self.loss_rounding * (abs(point.loss) + self.seen["peak"] / 4)
+        """The rounding error if the loss is a difference of terms as large as any loss met so far."""
+        return self.loss_rounding * (abs(point.loss) + self.peak / 4)
 
     @property
     def near_zero(self) -> float:
@@ -63,8 +102,13 @@ class Scales:
     def size(self, point: Point) -> float:
         return point.x_norm + self.near_zero
 
+    def extent(self, point: Point) -> Tensor:
+        """About the largest size that each parameter has had."""
+        return self.seen["extent"].maximum(point.x.abs())
+
     def sizes(self, point: Point) -> Tensor:
-        return point.x.abs() + self.near_zero
+        """Each parameter's size. One that goes to zero keeps a little of its own extent."""
+        return point.x.abs() + (math.sqrt(self.eps) * self.extent(point)).clamp(max=1.0)
 
     @property
     def horizon(self) -> float:

@@ -22,6 +22,14 @@ def generic_vector(like: Tensor) -> Tensor:
     return ((index * index).sin() + 0.3).to(like.dtype)
 
 
+def scattered_signs(like: Tensor, pattern: int) -> Tensor:
+    """Signs that look random, and differ from one ``pattern`` to the next in the first two entries."""
+    generator = torch.Generator().manual_seed(pattern)
+    signs = torch.randint(2, like.shape, generator=generator, dtype=torch.int8, device="cpu") * 2 - 1
+    signs[1:2] = signs[0] * (-1) ** pattern
+    return signs.to(like.device, like.dtype)
+
+
 def lanczos(multiply: Operator, start: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     """Ritz values, ascending, and their vectors as rows. The extreme ones converge first."""
     basis = start.new_zeros((min(steps, len(start)), len(start)))

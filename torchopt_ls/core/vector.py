@@ -29,7 +29,9 @@ def check_parameter(parameter: Tensor) -> None:
 class FlatVector:
     """Reads and writes parameters as one vector of their widest real dtype.
 
-    Entries are in logical order whatever the strides, and a complex entry counts as two.
+    Entries are in logical order whatever the strides, and a complex entry counts as two. With
+    ``units``, the vector holds each parameter divided by its unit. Units are powers of two, so
+    this loses nothing.
     """
 
     def __init__(self, parameters: Iterable[Tensor]) -> None:
@@ -47,13 +49,26 @@ class FlatVector:
         self.sizes = [p.numel() * (2 if p.is_complex() else 1) for p in self.parameters]
         self.size = sum(self.sizes)
         self.largest = torch.finfo(self.dtype).max
+        self.units: Tensor | None = None
 
     def read(self) -> Tensor:
-        return self.flatten([parameter.detach() for parameter in self.parameters])
+        return self.over_units(self.flatten([parameter.detach() for parameter in self.parameters]))
 
     def write(self, x: Tensor) -> None:
-        for parameter, piece in zip(self.parameters, self.unflatten(x), strict=True):
+        for parameter, piece in zip(self.parameters, self.unflatten(self.times_units(x)), strict=True):
             parameter.copy_(piece)
+
+    def times_units(self, values: Tensor) -> Tensor:
+        """A point or a move in the user's units, or the user's gradient in the vector's."""
+        return values if self.units is None else values * self.units
+
+    def over_units(self, values: Tensor) -> Tensor:
+        """The inverse of ``times_units``."""
+        return values if self.units is None else values / self.units
+
+    def flatten_gradient(self, tensors: Sequence[Tensor | None], batch: tuple[int, ...] = ()) -> Tensor:
+        """Derivatives by each parameter, as derivatives by the vector."""
+        return self.times_units(self.flatten(tensors, batch))
 
     def flatten(self, tensors: Sequence[Tensor | None], batch: tuple[int, ...] = ()) -> Tensor:
         """One tensor for each parameter (``None`` for zeros) as a new vector, or a batch of them."""
@@ -100,3 +115,8 @@ def read_scalars(*scalars: Tensor) -> list[float]:
 def length(vector: Tensor) -> Tensor:
     """The Euclidean norm, by the fastest route on a CPU."""
     return vector.dot(vector).sqrt()
+
+
+def longest_multiple(direction: Tensor, room: Tensor | float) -> Tensor:
+    """The largest multiple of ``direction`` whose entries all fit in ``room``."""
+    return torch.where(direction != 0, room / direction.abs(), torch.inf).min()

@@ -46,7 +46,8 @@ def root(
     """
     start = as_floats("x0", x0)
     x = start.clone().requires_grad_()
-    safe = LevenbergMarquardt([x], callbacks=callbacks)
+    # Go on to rounding: at a multiple root the squares are negligible long before `x` is found.
+    safe = LevenbergMarquardt([x], callbacks=callbacks, tolerance_grad=0.0)
     runs = [safe.solve_quietly(lambda: function(x), max_iter)]
     found, residual, text = _is_root(safe, function, x, start, tolerance)
     left = max_iter - runs[0].iterations

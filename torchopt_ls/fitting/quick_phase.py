@@ -27,6 +27,9 @@ class WhitenedLBFGS(LBFGS):
         """In these coordinates the first step is Newton's."""
         return 1.0
 
+    def rescalable(self) -> bool:
+        return False
+
 
 @dataclass
 class GapTest(Criterion):

@@ -60,7 +60,10 @@ class BFGS(QuasiNewton):
     def inverse_hessian(self) -> Tensor | None:
         """A copy of the estimate ``H``, or ``None`` before the first update and after a reset."""
         matrix = self.memory.get("inverse_hessian")
-        return None if matrix is None else matrix.clone()
+        if matrix is None:
+            return None
+        units = self.shared.get("units")
+        return matrix.clone() if units is None else matrix * units * units[:, None]
 
     def direction(self, problem: Problem, point: Point) -> Tensor | None:
         matrix = self.memory.get("inverse_hessian")
@@ -90,7 +93,7 @@ class BFGS(QuasiNewton):
         return True
 
     def extras(self, problem: Problem, step: Step) -> dict[str, float]:
-        matrix = self.memory.get("inverse_hessian")
+        matrix = self.inverse_hessian
         spectrum = {} if matrix is None else extreme_eigenvalues(matrix, of_inverse=True)
         return {**super().extras(problem, step), **spectrum}
 

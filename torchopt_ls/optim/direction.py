@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from ..core import groups
-from ..core.examine import examine
 from ..core.line import search_along
 from ..core.optimizer import Optimizer, Options
 from ..core.points import Point, Step
 from ..core.problem import Problem
 from ..core.records import ConvergenceWarning, Status, Stop
+from ..core.stopping.verdict import Restart, confirmed, verdict
 from ..core.vector import FlatVector, length
 from ..search.armijo import FixedStep
 from ..search.line import LineSearch
@@ -109,15 +109,22 @@ class DirectionMethod(Optimizer):
         self.shared["n_iter"] += 1
         return True
 
-    def examine(self, problem: Problem, point: Point, claim: Stop) -> Stop | Step:
-        outcome = examine(problem, point, claim)
-        if isinstance(outcome, Step) and self.search() is None:  # fixed steps take no detours
-            message = (
-                f"Fixed steps with lr={self.lr:.3g} make no progress, although the loss can fall by "
-                f"{outcome.decrease:.3g} or more. Change lr, or use a line search."
-            )
-            return Stop(Status.LINE_SEARCH_FAILED, message)
-        return outcome
+    def leaves_saddles(self) -> bool:
+        """Whether a saddle that the verdict happens to notice disproves convergence."""
+        return self.search() is not None
+
+    def examine(self, problem: Problem, point: Point, claim: Stop) -> Stop | Step | Restart:
+        outcome = verdict(problem, point, claim, leave_saddles=self.leaves_saddles())
+        if self.search() is not None or not isinstance(outcome, Restart) or outcome.step is None:
+            return outcome
+        # Fixed steps take no detours. They cannot reach the last digits either, which is no failure.
+        if (outcome.step.s.abs() <= problem.scales.eps**0.5 * problem.scales.sizes(point)).all():
+            return confirmed(problem, point, claim)
+        message = (
+            f"Fixed steps with lr={self.lr:.3g} make no progress, although the loss can fall by "
+            f"{outcome.step.decrease:.3g} or more. Change lr, or use a line search."
+        )
+        return Stop(Status.LINE_SEARCH_FAILED, message)
 
     def settings(self) -> dict[str, Any]:
         return {**super().settings(), "line_search": self.search()}

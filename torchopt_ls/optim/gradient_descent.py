@@ -30,6 +30,9 @@ SHORT_SHARE = 0.2
 class SteepestDescent(DirectionMethod):
     """``x <- x - a g``. With ``adaptive``, the first trial for ``a`` comes from the last step."""
 
+    def rescalable(self) -> bool:
+        return self.options["adaptive"]
+
     def downhill(self, problem: Problem, point: Point) -> Tensor:
         downhill = -point.gradient
         return downhill if self.search() is None else self.by_group(problem, downhill)

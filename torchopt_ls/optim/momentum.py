@@ -51,6 +51,9 @@ class MomentumMethod(DirectionMethod):
         textbook = not self.options["adaptive"] and self.options["momentum"] is not None
         return None if textbook else self.line_search
 
+    def rescalable(self) -> bool:
+        return self.options["adaptive"]
+
     def momentum(self, vector: FlatVector) -> float | Tensor:
         """The given momentum, or ``k / (k + 3)`` after ``k`` steps without a restart."""
         if self.options["momentum"] is not None:

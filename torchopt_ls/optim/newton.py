@@ -112,8 +112,15 @@ class DampedNewton(DirectionMethod):
                 break
         return None
 
+    def leaves_saddles(self) -> bool:
+        return super().leaves_saddles() and self.options["modification"] is not None
+
+    def rescalable(self) -> bool:
+        return self.search() is not None
+
     def extras(self, problem: Problem, step: Step) -> dict[str, float]:
-        spectrum = {} if self.matrix is None else extreme_eigenvalues(self.matrix)
+        unscaled = problem.vector.over_units
+        spectrum = {} if self.matrix is None else extreme_eigenvalues(unscaled(unscaled(self.matrix).T))
         return {"curvature": step.curvature, **spectrum}
 
     def check_size(self, vector: FlatVector) -> None:

@@ -26,6 +26,9 @@ class QuasiNewton(DirectionMethod):
         if self.memory:  # a search that only shrinks would repeat the same short step
             self.memory["stretch"] = GROWTH * step.size
 
+    def rescalable(self) -> bool:
+        return self.search() is not None
+
     def first_trial(self) -> float:
         plain = super().first_trial()
         return plain if self.search() is None else max(plain, self.memory.get("stretch", 0.0))

@@ -60,7 +60,10 @@ class SR1(DirectionMethod):
     def hessian(self) -> Tensor | None:
         """A copy of the estimate ``B``, or ``None`` before the first update and after a reset."""
         matrix = self.memory.get("hessian")
-        return None if matrix is None else matrix.clone()
+        if matrix is None:
+            return None
+        units = self.shared.get("units")
+        return matrix.clone() if units is None else matrix / units / units[:, None]
 
     def advance(self, problem: Problem, point: Point) -> Step | None:
         if self.line_search is not None or "hessian" not in self.memory:
@@ -102,14 +105,17 @@ class SR1(DirectionMethod):
         else:
             self.shared["skipped"] += 1
 
+    def rescalable(self) -> bool:
+        return True
+
     def search(self) -> LineSearch:
         return self.line_search or StrongWolfe()
 
     def extras(self, problem: Problem, step: Step) -> dict[str, float]:
         memory = self.memory
         extras = {"curvature": step.curvature, "skipped_updates": self.shared["skipped"]}
-        if "hessian" in memory:
-            extras.update(extreme_eigenvalues(memory["hessian"]))
+        if (matrix := self.hessian) is not None:
+            extras.update(extreme_eigenvalues(matrix))
             if self.line_search is None:
                 extras.update(trust_radius=memory["radius"], gain_ratio=memory.get("gain_ratio", 1.0))
         return {**super().extras(problem, step), **extras}

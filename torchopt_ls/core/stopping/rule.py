@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import math
 
-from .criteria import Criterion, compare
-from .points import Point, Step
-from .problem import Problem
-from .records import Status, Stop
-from .vector import length, read_scalars
+from ..criteria import Criterion, compare
+from ..points import Point, Step
+from ..problem import Problem
+from ..records import Status, Stop
+from ..vector import length, read_scalars
 
 # Iterations with a flat loss over which the gradient is tested for noise.
 WINDOW = 5
-# The default tolerance is eps^(3/4), 2e-12 in float64, but at most this: float32 has no
-# digits to spare.
-LOOSEST_TOLERANCE = 3e-6
+PATIENCE = 25
 
 NO_STEP = Stop(Status.PRECISION_LIMIT, "No step improves on this point", tentative=True)
 
@@ -29,21 +27,19 @@ class StoppingRule:
         self.distance: float | None = None  # the default test's
 
     @property
-    def tolerance(self) -> float:
-        return min(self.scales.eps**0.75, LOOSEST_TOLERANCE)
-
-    @property
     def standing(self) -> str:
         """The latest measured value beside its threshold."""
         if self.distance is None:
             return self.verdict
-        return compare("estimated relative distance to the optimum", self.distance, self.tolerance)[1]
+        return compare("estimated relative distance to the optimum", self.distance, self.scales.tolerance)[1]
 
     def check(self, point: Point, step: Step | None) -> Stop | None:
         if step is not None and (runaway := self._runaway(point)):
             return runaway
         if self.criterion is not None:
-            met, self.verdict = self.criterion.test(self.problem, point, step)
+            met, self.verdict = self.criterion.test(
+                self.problem, self.problem.reported(point), step and self.problem.reported_step(step)
+            )
             if met:
                 return Stop(Status.CONVERGED, _sentence(self.standing))
         if point.grad_norm == 0 and (step is None or step.remaining is None):
@@ -52,7 +48,20 @@ class StoppingRule:
             return self._remembered()
         if self.criterion is None and self._close_enough(step):
             return Stop(Status.CONVERGED, _sentence(self.standing), tentative=True)
-        return self._stalled(step) if step.remaining is None else None
+        return (self._vanished(step) or self._stalled(step)) if step.remaining is None else None
+
+    def _vanished(self, step: Step) -> Stop | None:
+        """At a singular minimum of zero the loss falls ever more slowly, and rounding never ends it."""
+        seen, negligible = self.scales.seen, self.scales.negligible
+        if abs(step.end.loss) > negligible:
+            seen.pop("vanished", None)
+            return None
+        since = seen.setdefault("vanished", seen["steps"])
+        if self.criterion is not None or seen["steps"] - since < max(since, PATIENCE):
+            return None
+        del seen["vanished"]
+        message = f"The loss has stayed under {negligible:.3g} for {seen['steps'] - since} iterations."
+        return Stop(Status.CONVERGED, message, tentative=True)
 
     def remember(self, stop: Stop) -> None:
         """Keep a verdict that took work, so that further steps at this point cost one call."""
@@ -73,7 +82,7 @@ class StoppingRule:
             gradient = step.end.grad_norm * math.sqrt(self.problem.vector.size)
             remaining = gradient * (self.scales.seen["flattest"] or math.inf)
         self.distance = max(remaining, step.length) / self.scales.size(step.end)
-        return self.distance <= self.tolerance
+        return self.distance <= self.scales.tolerance
 
     def _runaway(self, point: Point) -> Stop | None:
         lowest = -(self.problem.vector.largest**0.75)

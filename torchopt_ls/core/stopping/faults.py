@@ -1,0 +1,108 @@
+"""Tests for the faults that stop a search short of a minimum. Each returns what it has shown."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..points import Point, Step
+from ..problem import Problem
+from ..records import Status, Stop
+from ..vector import longest_multiple, read_scalars
+from .noise import Profile, profile, trapezium
+from .units import Units
+
+# A fault is reported only if its sign is this many times larger than rounding explains.
+MARGIN = 16.0
+# A smooth slope grows with the probe's distance; across a kink it jumps and stays.
+KINK_RANGE = 16.0
+
+
+def randomness(problem: Problem, point: Point) -> Stop | None:
+    """Repeat the call. Sums taken in another order may differ, but only by rounding."""
+    scales, again = problem.scales, problem.evaluate(point.x)
+    if again.finite:
+        moved = (again.gradient - point.gradient).abs().dot(scales.sizes(point)).item()
+        rounding = scales.loss_rounding * (abs(point.loss) + math.sqrt(abs(point.loss) * scales.peak))
+        if abs(again.loss - point.loss) <= MARGIN * rounding and moved * scales.eps**0.5 <= MARGIN * rounding:
+            return None
+    return _failed(
+        f"Two calls at the same parameters gave different results (the loss differs by "
+        f"{abs(again.loss - point.loss):.3g}), so there is randomness in the closure: dropout, fresh "
+        "noise or a new batch in each call. Use model.eval() or replay_random=True."
+    )
+
+
+def kink(problem: Problem, point: Point, units: Units, noise: float) -> Stop | None:
+    """Whether the slope turns over within a tiny move downhill, and then grows no further.
+
+    For a smooth loss ``y's`` grows as the square of the move; across a kink, in proportion to it.
+    """
+    if problem.vector.size == 1:  # in one dimension a change of sign does bracket a minimum
+        return None
+    nudge = -problem.region.steepest(point.x, point.gradient).sign() * units.lengths
+    slope, longest = read_scalars(
+        problem.region.slope(point.x, point.gradient, nudge), longest_multiple(nudge, units.limits)
+    )
+    # The move must promise more than noise, or the steps of a coarse format would pass for kinks.
+    if -slope * longest <= KINK_RANGE * MARGIN * noise:
+        return None
+    promised = max(-slope, MARGIN * noise)
+    nudge = nudge * (promised / -slope)
+    near = Step.between(point, problem.evaluate(point.x + nudge))
+    if not promised / 2 < near.curvature < 100 * promised:
+        return None
+    far = problem.evaluate(torch.add(point.x, nudge, alpha=KINK_RANGE))
+    if not Step.between(point, far).curvature <= KINK_RANGE**1.5 * near.curvature:
+        return None
+    beyond = Step.between(near.end, far)
+    if not abs(beyond.decrease + trapezium(beyond)) <= abs(beyond.decrease) / 4:  # the values must agree
+        return None
+    return _failed(
+        f"The gradient (norm {problem.reported(point).grad_norm:.3g}) jumps here, so this point may or may "
+        "not be a minimum. For a loss with kinks try line_search=WeakWolfe() or, for an l1 penalty, "
+        "ProximalGradient."
+    )
+
+
+def wrong_gradient(problem: Problem, point: Point, spacing: Tensor, units: Units) -> Stop | None:
+    """Whether the loss changes along ``spacing`` by other than the integral of its gradient.
+
+    The line is long enough that a loss computed in half precision cannot hide the change.
+    """
+    line = profile(problem, point, spacing * (longest_multiple(spacing, units.limits) / 64).clamp(min=8))
+    if line is None or not _disagrees(problem, point, line):
+        return None
+    ratio = line.predicted / line.change if line.change else math.inf
+    power = math.log2(ratio) if 0 < ratio < math.inf else 0.0
+    if power > 12.5 and abs(power - round(power)) < 1e-3:
+        raise RuntimeError(
+            f"closure gave a gradient 2**{round(power)} times that of its loss, as a GradScaler "
+            "does. Drop the scaler: call loss.backward(), and use torch.autocast with bfloat16."
+        )
+    return _failed(
+        f"The gradient predicts a change of {line.predicted:+.3g} over a short move, but the loss changes "
+        f"by {line.change:+.3g} (a ratio of {ratio:.5g}; rounding explains {line.noise:.3g}). Check the "
+        "gradient (torch.autograd.gradcheck): it must be that of the loss returned, neither clipped "
+        "nor scaled."
+    )
+
+
+def _disagrees(problem: Problem, point: Point, line: Profile) -> bool:
+    error = abs(line.change - line.predicted)
+    return error > MARGIN * max(line.noise, line.quadrature, problem.scales.noise(point) / 4)
+
+
+def edge_of_domain(problem: Problem, point: Point) -> Stop:
+    return Stop(
+        Status.NON_FINITE,
+        f"The loss or gradient is NaN or infinite right next to this point, where the gradient norm is "
+        f"{problem.reported(point).grad_norm:.3g}. If the optimum is on the edge of the domain, use "
+        "LBFGS(bounds=...).",
+    )
+
+
+def _failed(message: str) -> Stop:
+    return Stop(Status.LINE_SEARCH_FAILED, message)
