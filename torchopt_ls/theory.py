@@ -19,9 +19,6 @@ from .core.closure import Closure, Surroundings
 from .core.hessians import Hessian, SecondOrderProblem
 from .core.points import Point
 from .core.problem import Task
-from .core.ranks import Ranks
-from .core.regions import Region
-from .core.scales import Scales
 from .core.spectrum import generic_vector, lanczos
 from .core.vector import FlatVector
 
@@ -186,9 +183,7 @@ def _hessian_at(closure: Closure, params: Any) -> Iterator[tuple[Point, Hessian]
         params = closure.parameters()
     vector = FlatVector(p for p in ([params] if isinstance(params, Tensor) else params) if p.requires_grad)
     surroundings = Surroundings(vector.device, False)
-    problem = SecondOrderProblem(
-        Task(vector, closure, Region(), Ranks(), surroundings, Scales({}), False, None)
-    )
+    problem = SecondOrderProblem(Task(vector, closure, surroundings))
     x, gradients = vector.read(), [parameter.grad for parameter in vector.parameters]
     with surroundings.of_optimizer():
         try:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 from typing import Any
 
@@ -39,6 +39,13 @@ def choice(name: str, value: Any, options: Collection[Any]) -> Any:
     if not any(value is option or (isinstance(value, str) and value == option) for option in options):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
     return value
+
+
+def exception_types(name: str, value: Any) -> tuple[type[Exception], ...]:
+    kinds = tuple(value) if isinstance(value, Iterable) else () if value is None else (value,)
+    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
+        raise TypeError(f"{name} must hold exception types such as ValueError, got {value!r}")
+    return kinds
 
 
 def matrix_fits(owner: str, rows: int, columns: int, dtype: torch.dtype, limit: int, advice: str) -> None:

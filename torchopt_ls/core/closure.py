@@ -78,3 +78,15 @@ def as_loss(returned: Any, device: torch.device) -> Tensor:
     if returned.is_complex():
         raise ValueError("closure must return a real loss, got a complex one")
     return returned if returned.is_floating_point() else returned.double()
+
+
+def note_trial(error: Exception) -> None:
+    """Tell the user that the closure failed at a point of the optimiser's choosing."""
+    note = (
+        "The closure raised this at a trial point, and the parameters are back at the last accepted one. "
+        f"To shorten such steps instead, pass recover_from=({type(error).__name__},) to the optimiser, "
+        "or limit them with max_step."
+    )
+    notes = vars(error).setdefault("__notes__", [])  # as `add_note` does from Python 3.11
+    if note not in notes:
+        notes.append(note)

@@ -135,7 +135,7 @@ class Driver:
 
     def _commit(self, step: Step) -> Stop | None:
         problem = self.problem
-        self.point = step.end
+        self.point, problem.anchor = step.end, step.end.x
         self.iterations += 1
         self.method.shared["n_iter"] += 1
         self.method.shared["last_length"] = step.length

@@ -23,8 +23,8 @@ class ParameterLine(Line):
         self.problem, self.start, self.direction = problem, start, direction
         self.trials: list[Trial] = []
         scalars = [problem.region.slope(start.x, start.gradient, direction), direction.dot(direction)]
-        edge = problem.region.longest_step(start.x, direction)
-        slope, squares, *limits = read_scalars(*scalars, *([] if edge is None else [edge]))
+        edges = problem.region.longest_step(start.x, direction), problem.step_limit(direction)
+        slope, squares, *limits = read_scalars(*scalars, *(edge for edge in edges if edge is not None))
         self.norm = math.sqrt(squares)
         if self.norm > 0:
             limits.append(2 * problem.scales.horizon / self.norm)

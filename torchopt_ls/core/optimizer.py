@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -36,6 +37,8 @@ class RunOptions(TypedDict, total=False):
     callbacks: Callback | Iterable[Callback]
     process_group: Any
     replay_random: bool
+    max_step: float | None
+    recover_from: type[Exception] | Iterable[type[Exception]]
 
 
 class Options(RunOptions, total=False):
@@ -64,6 +67,10 @@ class Optimizer(torch.optim.Optimizer):
         process_group: average loss and gradient over these ranks, so that all decide alike.
         replay_random: start each closure call of a step from the same state of torch's random
             streams, so that dropout draws the same masks.
+        max_step: no trial changes any parameter by more than this from the last accepted point.
+        recover_from: exception types that, raised by the closure at a trial point, count as a
+            loss that is not finite, so that the step is shortened. At the starting point they
+            still reach the caller.
 
     Attributes:
         result: the :class:`Result` of the latest ``step`` or ``solve``.
@@ -73,6 +80,7 @@ class Optimizer(torch.optim.Optimizer):
     problem_type: ClassVar[type[Problem]] = Problem
     group_options: ClassVar[tuple[str, ...]] = ("lr",)  # those that groups may differ in
     float64_state: ClassVar[tuple[str, ...]] = ()  # memory that keeps its dtype when loaded
+    recover_from: tuple[type[Exception], ...] = ()
     _shared: dict[str, Any] | None = None
 
     def __init__(
@@ -89,6 +97,8 @@ class Optimizer(torch.optim.Optimizer):
         callbacks: Callback | Iterable[Callback] = (),
         process_group: Any = None,
         replay_random: bool = False,
+        max_step: float | None = None,
+        recover_from: type[Exception] | Iterable[type[Exception]] = (),
     ) -> None:
         tolerances = {"tolerance_grad": tolerance_grad, "tolerance_change": tolerance_change}
         common = {
@@ -97,7 +107,11 @@ class Optimizer(torch.optim.Optimizer):
             **{k: None if v is None else checks.number(k, v) for k, v in tolerances.items()},
             "maximize": bool(maximize),
             "replay_random": bool(replay_random),
+            "max_step": None
+            if max_step in (None, math.inf)
+            else checks.number("max_step", max_step, positive=True),
         }
+        self.recover_from = checks.exception_types("recover_from", recover_from)
         if stop is not None and not isinstance(stop, Criterion):
             stop = AnyOf(*stop) if isinstance(stop, list | tuple) else AnyOf(stop)  # type: ignore[arg-type]
         self.stop = stop
@@ -262,6 +276,13 @@ class Optimizer(torch.optim.Optimizer):
         # torch keeps only its own three fields. A scheduler's wrapper of `step` must not follow.
         return {k: v for k, v in vars(self).items() if not k.startswith("_") and k != "step"}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Called by ``pickle`` and by ``load_state_dict``. A setting that was not stored keeps its value."""
+        super().__setstate__(state)
+        self.defaults.setdefault("max_step", None)
+        for group in self.param_groups:
+            group.setdefault("max_step", self.defaults["max_step"])
+
     def _stored_name(self) -> str:
         """The library's class behind a user's subclass or a framework's wrapper."""
         own = (c for c in type(self).__mro__ if c.__module__.startswith("torchopt_ls.optim."))
@@ -301,9 +322,19 @@ class Optimizer(torch.optim.Optimizer):
         vector, options = self.flat_vector(), self.options
         region, scales = self.region(vector, closure), Scales(self.shared["seen"])
         surroundings = Surroundings(vector.device, options["replay_random"])
-        return self.problem_type(
-            Task(vector, closure, region, self.ranks, surroundings, scales, options["maximize"], max_eval)
+        task = Task(
+            vector,
+            closure,
+            surroundings,
+            region=region,
+            ranks=self.ranks,
+            scales=scales,
+            maximize=options["maximize"],
+            max_eval=max_eval,
+            max_step=options["max_step"],
+            recover_from=self.recover_from,
         )
+        return self.problem_type(task)
 
     def _run(self, problem: Problem, max_iter: int, callbacks: Sequence[Callback], whole: bool) -> Result:
         options = self.options

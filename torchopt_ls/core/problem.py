@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .closure import Closure, Surroundings, as_loss
+from .closure import Closure, Surroundings, as_loss, note_trial
 from .objective import Objective
 from .points import Point, Step
 from .ranks import Ranks
@@ -27,12 +27,14 @@ class Task:
 
     vector: FlatVector
     closure: Closure
-    region: Region
-    ranks: Ranks
     surroundings: Surroundings
-    scales: Scales
-    maximize: bool
-    max_eval: int | None
+    region: Region = field(default_factory=Region)
+    ranks: Ranks = field(default_factory=Ranks)
+    scales: Scales = field(default_factory=lambda: Scales({}))
+    maximize: bool = False
+    max_eval: int | None = None
+    max_step: float | None = None
+    recover_from: tuple[type[Exception], ...] = ()
 
 
 class Problem:
@@ -49,6 +51,7 @@ class Problem:
         self.evaluations = 0
         self.first_returned: Any = None
         self.latest: Point | None = None  # where the parameters are, if that is known
+        self.anchor: Tensor | None = None  # the last accepted point; every other point is a trial
         self.failed_search: SearchRecord | None = None
         self._loss_dtype = self.vector.dtype
         self._deferred: Tensor | None = None  # a loss whose backward pass has not run
@@ -60,7 +63,9 @@ class Problem:
         return self.task.max_eval is not None and self.evaluations >= self.task.max_eval
 
     def start(self, x: Tensor) -> Point:
+        self.anchor = None
         point = self.evaluate(x)
+        self.anchor = point.x
         # A loss computed in float32 limits float64 parameters too.
         loss_eps = torch.finfo(self._loss_dtype).eps
         eps = max(self.vector.eps, min(loss_eps, FLOAT32_EPS))
@@ -70,9 +75,15 @@ class Problem:
     def evaluate(self, x: Tensor, direction: Tensor | None = None, *, gradient: bool = True) -> Point:
         """Call the closure at ``x``. With ``gradient=False`` a backward pass may be put off."""
         self.require_budget()
-        x = self._move(self.region.project(x))
+        is_trial = self.anchor is not None and x is not self.anchor
+        x = self._move(self.within_max_step(self.region.project(x)) if is_trial else self.region.project(x))
         self.evaluations += 1
-        loss, slopes = self.call(gradient or self.ranks.size > 1)
+        try:
+            loss, slopes = self.call(gradient or self.ranks.size > 1)
+        except Exception as error:
+            if not (is_trial and self._recovers(error)):
+                raise
+            return Point(x, math.nan, math.nan, torch.full_like(x, math.nan), finite=False)
         self._loss_dtype = loss.dtype
         if loss.ndim or loss.device != x.device:
             loss = loss.reshape(()).to(x.device)
@@ -91,7 +102,26 @@ class Problem:
         """Run the backward pass that ``evaluate`` put off for the latest point."""
         if self._deferred is not None and point is self.latest:
             loss, self._deferred = self._deferred, None
-            self._measure(point, self.backward(loss), direction, [])
+            try:
+                self._measure(point, self.backward(loss), direction, [])
+            except Exception as error:
+                if not self._recovers(error):
+                    raise
+                point.finite = False
+
+    def step_limit(self, direction: Tensor) -> Tensor | None:
+        """The multiple of ``direction`` at which a parameter has moved by ``max_step``."""
+        limit = self.task.max_step
+        return None if limit is None else limit / self.vector.times_units(direction).abs().max()
+
+    def within_max_step(self, x: Tensor) -> Tensor:
+        """The nearest point that ``max_step`` allows."""
+        if self.task.max_step is None or self.anchor is None:
+            return x
+        room = self.vector.over_units(torch.full_like(x, self.task.max_step))
+        x = torch.clamp(x, self.anchor - room, self.anchor + room)
+        rounded_past = (x - self.anchor).abs() > room
+        return torch.where(rounded_past, x.nextafter(self.anchor), x)
 
     def require_budget(self) -> None:
         if self.exhausted:
@@ -161,6 +191,7 @@ class Problem:
         self.region, self.latest = self.task.region.in_units(units), None
         point = _converted(point, point.x / factors, point.gradient * factors, self.region)
         self.scales.rescale(point, factors)
+        self.anchor = point.x
         return point
 
     def reported(self, point: Point) -> Point:
@@ -176,6 +207,15 @@ class Problem:
             return step
         start, end = self.reported(step.start), self.reported(step.end)
         return replace(step, start=start, end=end, length=length(end.x - start.x).item())
+
+    def _recovers(self, error: Exception) -> bool:
+        """Whether an exception at a trial point counts as a loss that is not finite."""
+        if isinstance(error, Halt):
+            return False
+        if isinstance(error, self.task.recover_from):
+            return True
+        note_trial(error)
+        return False
 
     def _move(self, x: Tensor) -> Tensor:
         self.latest = self._deferred = None

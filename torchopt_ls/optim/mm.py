@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 REACH_FACTOR = 4.0
 # Iterations with a flat loss and no shorter step, after which the updates are only rounding.
 PATIENCE = 30
+# With recover_from, an update that leaves the closure's domain is halved at most this often.
+MAX_HALVINGS = 30
 
 
 class SurrogateProblem(Problem):
@@ -71,7 +73,11 @@ class MM(Optimizer):
         x = self._apply(problem, point.x)
         if torch.equal(x, point.x):
             return None
-        end = self._extrapolate(problem, point, x) if self.options["accelerate"] else problem.evaluate(x)
+        end = (
+            self._extrapolate(problem, point, x)
+            if self.options["accelerate"]
+            else _approach(problem, point, x)
+        )
         step = Step.between(point, end)
         _require_descent(step, problem.scales.worst_noise(point))
         _count_idle(step, problem.scales)
@@ -122,9 +128,13 @@ class MM(Optimizer):
         if stride > 1:
             try:
                 x = self._apply(problem, point.x + 2 * stride * change + stride**2 * bend)
-            except (ValueError, torch.linalg.LinAlgError):  # the leap left the update's domain
+            except (
+                ValueError,
+                torch.linalg.LinAlgError,
+                *self.recover_from,
+            ):  # the leap left the update's domain
                 x = None
-            leap = problem.evaluate(x) if x is not None and x.isfinite().all() else None
+            leap = _approach(problem, point, x) if x is not None and x.isfinite().all() else None
             if (
                 leap is not None
                 and leap.finite
@@ -133,7 +143,23 @@ class MM(Optimizer):
                 self.memory["stride"] = stride
                 return leap
             self.memory["reach"] = max(1.0, stride / REACH_FACTOR)
-        return problem.evaluate(second)
+        return _approach(problem, point, second)
+
+
+def _approach(problem: Problem, point: Point, x: Tensor) -> Point:
+    """Evaluate ``x``, or as far towards it as ``max_step`` and the closure's domain allow.
+
+    A convex surrogate falls all along the way, and so the loss cannot rise.
+    """
+    limit = problem.step_limit(x - point.x)
+    if limit is not None and limit < 1:
+        x = torch.lerp(point.x, x, limit)
+    end = problem.evaluate(x)
+    for _ in range(MAX_HALVINGS if problem.task.recover_from else 0):
+        if end.finite:
+            break
+        end = problem.evaluate(torch.lerp(point.x, end.x, 0.5))
+    return end
 
 
 def _require_descent(step: Step, rounding: float) -> None:

@@ -100,7 +100,7 @@ class DampedNewton(DirectionMethod):
         if direction is None:
             return None
         line = ParameterLine(problem, point, direction)
-        size = problem.scales.unit_move(point) / line.norm
+        size = min(problem.scales.unit_move(point) / line.norm, line.longest)
         # The slope may be zero here, so ask only for a decrease that rounding cannot explain.
         for _ in range(ESCAPE_TRIALS):
             trial = line.at(size)

@@ -40,17 +40,22 @@ def trust_region_step(
         line = ParameterLine(problem, point, proposal.step)
         if not (line.measurable and proposal.predicted < 0 and line.moves(1.0)):
             return None
-        trial = line.at(1.0)
-        gain = line.change(trial) / proposal.predicted if trial.finite else -math.inf
+        share = min(1.0, line.longest)  # under 1 where max_step cuts the step short
+        slope, reach = line.origin.slope, share * proposal.length
+        predicted = (
+            proposal.predicted if share == 1 else share * (slope + share * (proposal.predicted - slope))
+        )
+        trial = line.at(share)
+        gain = line.change(trial) / predicted if trial.finite else -math.inf
         if refusals and gain > ACCEPT and line.unconfirmed(trial):
             return None
         step = line.step_to(trial)
         if learn is not None and trial.finite:
             learn(step)
         if gain < POOR:
-            memory["radius"] = proposal.length * (0.5 if gain > -1 else 0.25)
+            memory["radius"] = reach * (0.5 if gain > -1 else 0.25)
         elif gain > GOOD:
-            memory["radius"] = max(memory["radius"], 2 * proposal.length)
+            memory["radius"] = max(memory["radius"], 2 * reach)
         if gain > ACCEPT:
             memory["gain_ratio"] = gain
             return step

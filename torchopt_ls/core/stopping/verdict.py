@@ -89,9 +89,15 @@ def _fall(problem: Problem, point: Point, steps: list[Prediction], noise: float)
     """Search along the model's steps for a fall in the loss that is more than noise."""
     for prediction in steps:
         step = _search(problem, point, prediction.step, noise) if prediction.gain > noise else None
-        if step is not None and step.decrease > noise:
+        if step is not None and (step.decrease > noise or _held_back(problem, step)):
             return step
     return None
+
+
+def _held_back(problem: Problem, step: Step) -> bool:
+    """Whether ``max_step`` ended the search, so that a small fall says nothing about what is left."""
+    limit = problem.step_limit(step.s)
+    return limit is not None and limit.item() < 1.5
 
 
 def _retry(problem: Problem, point: Point, units: Units, assumed: float) -> Restart | None:
