@@ -114,6 +114,25 @@ def test_recovery_from_a_distributions_own_check(method, device):
     assert_close(normal_scale(partial(method, recover_from=ValueError), device, []), 0.3)
 
 
+@pytest.mark.parametrize("method", [tls.BFGS, tls.LBFGS, tls.SR1])
+def test_trials_grow_gently(method, device):
+    trials = []
+    normal_scale(partial(method, lr=0.01, recover_from=ValueError), device, trials)
+    assert_close(trials[:6], [1, 0.99, 0.96, 0.84, 0.36, 0.1])
+
+
+def test_a_guess_does_not_send_a_large_parameter_far_past_zero(device):
+    trials, x = [], leaf([5000.0, 3.0], device)
+
+    def loss():
+        trials.append(x[0].item())
+        return (1 + (x[0] - 100) ** 2).sqrt() + (x[1] - 1) ** 2
+
+    tls.LBFGS([x]).solve(loss)
+    assert_close(x, [100, 1], 1e-6)
+    assert min(trials) > -100
+
+
 @pytest.mark.parametrize(
     "settings", [{"max_step": 0}, {"max_step": math.nan}, {"recover_from": [KeyboardInterrupt]}]
 )

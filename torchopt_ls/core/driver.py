@@ -130,7 +130,7 @@ class Driver:
     def _rescale(self, factors: Tensor, step: Step | None) -> None:
         self.point = self.problem.rescale(self.point, factors)
         moved = 0.0 if step is None else length(step.s / factors).item()
-        self.method.shared.update(units=self.problem.vector.units, last_length=moved)
+        self.method.shared.update(units=self.problem.vector.units, last_length=moved, last_slope=0.0)
         self.method.shared["memory"].clear()
 
     def _commit(self, step: Step) -> Stop | None:
@@ -139,6 +139,7 @@ class Driver:
         self.iterations += 1
         self.method.shared["n_iter"] += 1
         self.method.shared["last_length"] = step.length
+        self.method.shared["last_slope"] = step.start_slope
         problem.scales.record(step)
         wants_stop = False
         if self.audience.callbacks:

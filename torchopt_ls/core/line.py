@@ -13,7 +13,12 @@ from ..search.line import Line, LineSearch, Trial
 from .points import Point, Step
 from .problem import Problem
 from .records import SearchRecord
-from .vector import read_scalars
+from .vector import longest_multiple, read_scalars
+
+# Behind an exponential or a softplus, a parameter of this size that changes sign ends in an underflow.
+# This orders the trials and decides nothing, so in other units it costs only an extra call.
+FAR_FROM_ZERO = 16.0
+MOST_RESTRAINT = 16.0
 
 
 class ParameterLine(Line):
@@ -27,6 +32,7 @@ class ParameterLine(Line):
         slope, squares, *limits = read_scalars(*scalars, *(edge for edge in edges if edge is not None))
         self.norm = math.sqrt(squares)
         if self.norm > 0:
+            self.familiar = problem.scales.longest_step / self.norm
             limits.append(2 * problem.scales.horizon / self.norm)
         super().__init__(start.loss, slope, problem.scales.noise(start), min(limits, default=0.0))
 
@@ -41,6 +47,26 @@ class ParameterLine(Line):
         sizes = self.start.x.abs() + scales.eps * scales.near_zero
         fastest = (self.direction.abs() / sizes).max().item()
         return torch.finfo(self.direction.dtype).eps / (2 * fastest) if fastest > 0 else math.inf
+
+    @cached_property
+    def first_crossing(self) -> float:
+        """The step at which the first parameter that is far from zero reaches it."""
+        x = self.start.x
+        crossing = (x * self.direction < 0) & (self.problem.vector.times_units(x).abs() > FAR_FROM_ZERO)
+        return longest_multiple(self.direction * crossing, x.abs()).item()
+
+    def restrain(self, step: float, reached: float) -> float:
+        """Many losses have the edge of their domain at zero, so try a trial on this side of it first."""
+        stops = [0.9 * self.start.x_norm / self.norm] if reached else []
+        if step * self.norm > FAR_FROM_ZERO or self.problem.vector.units is not None:
+            stops.append(self.first_crossing)
+        shortest = max(step / MOST_RESTRAINT, 1.1 * reached)
+        return min([step, *(max(stop, shortest) for stop in stops if stop > reached)])
+
+    def keep_within(self, room: Tensor) -> None:
+        """Let no trial move a parameter by more than its ``room``, where that is not zero."""
+        room = torch.where(room > 0, room, math.inf)
+        self.longest = min(self.longest, longest_multiple(self.direction, room).item())
 
     def moves(self, step: float) -> bool:
         scales = self.problem.scales
@@ -91,12 +117,15 @@ class ParameterLine(Line):
 
 
 def search_along(
-    problem: Problem, start: Point, direction: Tensor, search: LineSearch, first: float
+    problem: Problem, start: Point, direction: Tensor, search: LineSearch, first: float, guess: bool = False
 ) -> Step | None:
-    """Search along ``direction`` from the trial step ``first``. ``None`` means failure."""
+    """Search along ``direction`` from the trial step ``first``. ``None`` means failure.
+
+    With ``guess``, that step comes from an estimate of the curvature, and may be restrained.
+    """
     line = ParameterLine(problem, start, direction)
     if line.measurable and line.origin.slope != 0:
-        return line.search(search, first)
+        return line.search(search, line.restrain(first, 0.0) if guess else first)
     # Squares may have left the dtype's range although the direction is sound.
     unit = direction.abs().max().item()
     if not 0 < unit < math.inf:

@@ -52,6 +52,7 @@ class Scales:
         seen["at"] = end.fingerprint
         seen["reach"] = max(seen["reach"], end.x_norm)
         seen["peak"] = max(seen["peak"], abs(end.loss))
+        seen["longest"] = max(self.longest_step, step.length)
         seen["steps"] = steps = seen["steps"] + 1
         if steps & (steps - 1) == 0:  # at powers of two only, since it takes a pass over the vector
             seen["extent"] = self.extent(end)
@@ -62,6 +63,7 @@ class Scales:
         """The units have grown by ``factors``, and ``point`` is the current one in the new units."""
         seen = self.seen
         seen.pop("window", None)
+        seen.pop("longest", None)
         seen["extent"] = seen["extent"] / factors
         seen.update(at=point.fingerprint, origin=point.x_norm, reach=point.x_norm, flattest=0.0)
 
@@ -69,6 +71,10 @@ class Scales:
     def peak(self) -> float:
         """The largest absolute loss met."""
         return self.seen["peak"]
+
+    @property
+    def longest_step(self) -> float:
+        return self.seen.get("longest", 0.0)
 
     @property
     def negligible(self) -> float:

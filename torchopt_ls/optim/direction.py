@@ -29,6 +29,8 @@ GROWTH = 4.0
 class DirectionMethod(Optimizer):
     """A subclass defines ``direction`` and, if it learns, ``update``."""
 
+    estimates_curvature = False  # so that a direction's length is a guess, and may be far too long
+
     def __init__(
         self,
         params: ParamsT,
@@ -66,7 +68,8 @@ class DirectionMethod(Optimizer):
         search = self.search()
         if search is None:
             return search_along(problem, point, self.by_group(problem, direction), FixedStep(), first)
-        return search_along(problem, point, direction, search, first)
+        guess = self.estimates_curvature and self.shared["n_iter"] > 0
+        return search_along(problem, point, direction, search, first, guess)
 
     @property
     def lr(self) -> float:
@@ -89,10 +92,14 @@ class DirectionMethod(Optimizer):
     def steepest_trial(self, problem: Problem, point: Point) -> float:
         """A first trial along ``-g`` whose length does not depend on the scale of the loss."""
         scales, last = problem.scales, self.shared["last_length"]
-        shortest = scales.eps**0.5 * scales.size(point)
-        distance = max(GROWTH * last, shortest) if last else scales.unit_move(point)
-        unit_gradient = self.downhill(problem, point) / point.grad_norm
-        return self.first_trial() * distance / (length(unit_gradient).item() * point.grad_norm)
+        norm = length(self.downhill(problem, point) / point.grad_norm).item() * point.grad_norm
+        distance = (
+            max(GROWTH * last, scales.eps**0.5 * scales.size(point)) if last else scales.unit_move(point)
+        )
+        # The last step may have run far along a flat direction, so expect a like fall too (Fletcher).
+        if (fall := -self.shared.get("last_slope", 0.0)) > 0:
+            distance = min(distance, GROWTH * max(fall, scales.noise(point)) / norm)
+        return self.first_trial() * distance / norm
 
     def stored_gradient(self, vector: FlatVector) -> Tensor:
         """The gradient in ``.grad``, for a step without a closure."""

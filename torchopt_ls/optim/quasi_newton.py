@@ -13,6 +13,8 @@ CURVATURE_FLOOR = 16.0
 class QuasiNewton(DirectionMethod):
     """A subclass defines ``direction`` and ``learn``."""
 
+    estimates_curvature = True
+
     def learn(self, problem: Problem, step: Step) -> bool:
         """Take in a pair with ``y's > 0``. Returns whether it could be used."""
         raise NotImplementedError

@@ -30,7 +30,14 @@ class Trial:
 
 
 class Line(ABC):
-    """``phi(a) = f(x + a d)``, with the rounding error ``noise`` of its values."""
+    """``phi(a) = f(x + a d)``, with the rounding error ``noise`` of its values.
+
+    Attributes:
+        longest: no trial may be longer.
+        familiar: up to this length, steps are no longer than some that were already accepted.
+    """
+
+    familiar = 0.0
 
     def __init__(self, value: float, slope: float, noise: float, longest: float = math.inf) -> None:
         self.origin = Trial(0.0, value, slope)
@@ -47,6 +54,10 @@ class Line(ABC):
 
     def add_slope(self, trial: Trial) -> None:  # noqa: B027 (most lines always have the slope)
         """Fill in the slope of the latest trial, if it was put off."""
+
+    def restrain(self, step: float, reached: float) -> float:
+        """``step``, or a shorter one past ``reached`` that is safer to try first."""
+        return step
 
     def blurred(self, trial: Trial) -> bool:
         """Whether rounding hides the change in value, so that only slopes can judge it."""

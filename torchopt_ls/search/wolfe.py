@@ -10,8 +10,10 @@ from .line import Line, LineSearch, Trial, require_fraction
 
 # Enough to bisect down to float64's last bit, which a kink needs.
 MAX_TRIALS = 70
-# The first extrapolation grows the step by at most this; each later one may do so once more.
-GROWTH = 10.0
+# Past the lengths that the run has already taken, an extrapolation grows the step by at most this.
+GROWTH = 4.0
+# Where the slopes point to a minimum, they are followed this far.
+TRUSTED_GROWTH = 10.0
 # Moré and Thuente's guard: bisect unless two trials cut the bracket to this share.
 SLOW_ZOOM = 0.66
 
@@ -58,7 +60,7 @@ class StrongWolfe(WolfeSearch):
                     high = low
                 behind, low = low, trial
             if high is None:
-                step = min(_extrapolate(behind, low, count), line.longest)
+                step = line.restrain(min(_extrapolate(line, behind, low, count), line.longest), low.step)
                 continue
             if _contradicts(line, low, high):
                 break
@@ -109,7 +111,7 @@ class WeakWolfe(WolfeSearch):
             else:
                 low = trial
             if high is None:
-                step = min(step * 2.0**count, line.longest)
+                step = line.restrain(min(step * 2.0**count, _farthest(line, low, count), line.longest), step)
             elif _contradicts(line, low, high):
                 break
             else:
@@ -117,10 +119,13 @@ class WeakWolfe(WolfeSearch):
         return _best_effort(line, low)
 
 
-def _extrapolate(behind: Trial, low: Trial, count: int) -> float:
-    farthest = low.step * GROWTH ** min(count, 4)
-    step = secant_minimum(behind, low)
-    return farthest if math.isnan(step) else min(max(step, 1.1 * low.step), farthest)
+def _farthest(line: Line, low: Trial, count: int) -> float:
+    return max(GROWTH * low.step, min(low.step * 10.0 ** min(count, 4), line.familiar))
+
+
+def _extrapolate(line: Line, behind: Trial, low: Trial, count: int) -> float:
+    farthest, step = _farthest(line, low, count), secant_minimum(behind, low)
+    return max(step, 1.1 * low.step) if step <= max(farthest, TRUSTED_GROWTH * low.step) else farthest
 
 
 def _zoom(line: Line, low: Trial, high: Trial, count: int) -> float:

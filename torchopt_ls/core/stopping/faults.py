@@ -72,7 +72,8 @@ def wrong_gradient(problem: Problem, point: Point, spacing: Tensor, units: Units
 
     The line is long enough that a loss computed in half precision cannot hide the change.
     """
-    line = profile(problem, point, spacing * (longest_multiple(spacing, units.limits) / 64).clamp(min=8))
+    room = longest_multiple(spacing, units.limits).item()
+    line = profile(problem, point, spacing * max(room / 64, min(room / 4, 8), 1))
     if line is None or not _disagrees(problem, point, line):
         return None
     ratio = line.predicted / line.change if line.change else math.inf

@@ -20,7 +20,6 @@ from ..points import Point, Step
 from ..problem import Problem
 from ..spectrum import scattered_signs
 from ..vector import longest_multiple
-from .units import Units
 
 # Intervals in a table. The estimate is then good to a factor of about two.
 INTERVALS = 6
@@ -78,9 +77,9 @@ def deviation(values: list[float]) -> float:
     return min(estimates)
 
 
-def measure_noise(problem: Problem, point: Point, direction: Tensor, units: Units) -> tuple[float, Tensor]:
+def measure_noise(problem: Problem, point: Point, direction: Tensor, lengths: Tensor) -> tuple[float, Tensor]:
     """The noise along ``direction``, and the spacing used: the closest at which the loss changes at all."""
-    spacing = direction * (CLOSEST * longest_multiple(direction, units.lengths))
+    spacing = direction * (CLOSEST * longest_multiple(direction, lengths))
     for _ in range(MAX_WIDENINGS):
         if problem.evaluate(point.x + spacing).loss != point.loss:
             break

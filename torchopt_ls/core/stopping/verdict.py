@@ -13,6 +13,7 @@ from ..line import ParameterLine
 from ..points import Point, Step
 from ..problem import Problem
 from ..records import Status, Stop
+from ..vector import longest_multiple
 from . import faults
 from .newton_step import Prediction, predict
 from .noise import measure_noise, staircase_noise
@@ -41,18 +42,18 @@ def verdict(problem: Problem, point: Point, claim: Stop, *, leave_saddles: bool 
     if units is None or model is None:
         return claim if claim.status is Status.CONVERGED else faults.edge_of_domain(problem, point)
     if leave_saddles and model.negative_curvature is not None:
-        step = _search(problem, point, model.negative_curvature)
+        step = _search(problem, point, units, model.negative_curvature)
         if step is not None and step.decrease > units.level:
             return Restart(step, rescaling(problem, point, units))
     newton, noise = model.steps[0], problem.scales.least_noise(point)
     if _loss_is_zero(problem, point, units, newton):
         return confirmed(problem, point, claim)
     if newton.gain > noise:
-        measured, spacing = measure_noise(problem, point, newton.step, units)
+        measured, spacing = measure_noise(problem, point, newton.step, units.lengths)
         noise = max(noise, measured)
         if fault := faults.kink(problem, point, units, noise):
             return _unless_staircase(problem, point, claim, fault)
-        if step := _fall(problem, point, model.steps, noise):
+        if step := _fall(problem, point, units, model.steps, noise):
             problem.scales.note_noise(point, measured)
             return Restart(step, rescaling(problem, point, units))
         if newton.gain > noise and (fault := faults.wrong_gradient(problem, point, spacing, units)):
@@ -85,10 +86,10 @@ def _far(problem: Problem, point: Point, newton: Prediction) -> Tensor:
     return newton.step.abs() > problem.scales.tolerance * problem.scales.sizes(point)
 
 
-def _fall(problem: Problem, point: Point, steps: list[Prediction], noise: float) -> Step | None:
+def _fall(problem: Problem, point: Point, units: Units, steps: list[Prediction], noise: float) -> Step | None:
     """Search along the model's steps for a fall in the loss that is more than noise."""
     for prediction in steps:
-        step = _search(problem, point, prediction.step, noise) if prediction.gain > noise else None
+        step = _search(problem, point, units, prediction.step, noise) if prediction.gain > noise else None
         if step is not None and (step.decrease > noise or _held_back(problem, step)):
             return step
     return None
@@ -138,10 +139,14 @@ def _unless_staircase(problem: Problem, point: Point, claim: Stop, fault: Stop) 
     return Restart(None)
 
 
-def _search(problem: Problem, point: Point, step: Tensor, noise: float = 0.0) -> Step | None:
+def _search(problem: Problem, point: Point, units: Units, step: Tensor, noise: float = 0.0) -> Step | None:
     line = ParameterLine(problem, point, problem.region.project(point.x + step) - point.x)
     line.noise = max(line.noise, noise)
-    earlier, found = problem.failed_search, line.search(SEARCH, 1.0)
+    # Many losses have the edge of their domain at zero, so a parameter far from it stays on its side.
+    sizes = point.x.abs()
+    line.keep_within(0.75 * sizes * ((step * point.x < 0) & (sizes >= 2 * units.limits)))
+    first = min(1.0, 2 * longest_multiple(step, units.limits).item())
+    earlier, found = problem.failed_search, line.search(SEARCH, first)
     problem.failed_search = earlier or problem.failed_search
     if found is None:
         problem.require_budget()
