@@ -9,7 +9,8 @@ import torch
 
 import torchopt_ls as tls
 
-from .support import METHODS, assert_close, every_method, leaf, minimise
+from .support import METHODS, assert_close, closure_for, every_method, leaf, minimise, rosenbrock
+from .test_verdicts import decay
 
 ALL = {
     **METHODS,
@@ -122,15 +123,17 @@ def test_trials_grow_gently(method, device):
 
 
 def test_a_guess_does_not_send_a_large_parameter_far_past_zero(device):
-    trials, x = [], leaf([5000.0, 3.0], device)
+    trials, x = [], leaf([5000.0], device)
+    optimizer = tls.BFGS([x])
+    optimizer.solve(lambda: (x - 4000).square().sum() / 2)  # it learns a curvature of 1
 
     def loss():
-        trials.append(x[0].item())
-        return (1 + (x[0] - 100) ** 2).sqrt() + (x[1] - 1) ** 2
+        trials.append(x.item())
+        return 5 * (x - 100).square().sum()
 
-    tls.LBFGS([x]).solve(loss)
-    assert_close(x, [100, 1], 1e-6)
-    assert min(trials) > -100
+    optimizer.solve(loss)
+    assert_close(trials[:2], [4000, -16])  # and not 4000 - 39000
+    assert_close(x, [100])
 
 
 @pytest.mark.parametrize(
@@ -139,3 +142,80 @@ def test_a_guess_does_not_send_a_large_parameter_far_past_zero(device):
 def test_bad_settings(settings, device):
     with pytest.raises((ValueError, TypeError), match=next(iter(settings))):
         tls.LBFGS([leaf([0.0], device)], **settings)
+
+
+@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("budget", [2, 3])
+def test_a_small_budget_makes_progress_and_comes_to_a_verdict(name, budget, device):
+    x, calls = leaf([0.1, -0.2], device), []
+    optimizer, closure = towards(name, x, [0.0, 0.01], lambda: calls.append(1), max_eval=budget, max_iter=20)
+    for _ in range(250):
+        calls.clear()
+        optimizer.step(closure)
+        assert len(calls) <= budget
+        if optimizer.result.converged:
+            break
+    assert_close(x, [0, 0.01], 1e-10)
+    assert optimizer.result.converged or name == "Nesterov-fixed"  # it spends its call on the look-ahead
+
+
+@pytest.mark.parametrize("name", ["LBFGS", "BFGS", "SR1", "DampedNewton", "ArmijoGD"])
+def test_a_verdict_is_spread_over_steps_and_checkpoints(name, device):
+    x, state = leaf([4000, 1.5e-5], device, torch.float32), None
+    for _ in range(400):
+        optimizer = ALL[name]([x], max_eval=3, max_iter=20)
+        if state is not None:
+            optimizer.load_state_dict(state)
+        optimizer.step(partial(decay, x))
+        state = optimizer.state_dict()
+        if optimizer.result.converged:
+            break
+    assert optimizer.result.converged
+    assert_close(x, [5000, 1e-5], 0, relative=1e-4)
+
+
+def test_a_small_budget_covers_a_hessian_by_differences(device):
+    x = leaf([1.0, 2.0, 3.0], device)
+    optimizer = tls.DampedNewton([x], max_eval=2)
+
+    def closure():
+        x.grad = x.detach().sinh()
+        return x.detach().cosh().sum()
+
+    for _ in range(60):
+        optimizer.step(closure)
+    assert_close(x, [0, 0, 0])
+
+
+def test_a_small_budget_with_a_new_batch_in_each_step(device):
+    x = leaf([0.001], device)
+    optimizer = tls.LBFGS([x], max_eval=2)
+    for count in range(30):
+        optimizer.step(lambda count=count: x.dot(x) + count)
+    assert_close(x, [0], 1e-6)
+
+
+def test_one_call_a_step_follows_torchs_fixed_steps(device):
+    ends = []
+    for method in (tls.LBFGS, torch.optim.LBFGS):
+        x = leaf([-0.5, 0.5], device)
+        optimizer = method([x], lr=0.5, max_iter=1, max_eval=1, line_search_fn=None)
+        losses = [optimizer.step(closure_for(optimizer, partial(rosenbrock, x))).item() for _ in range(12)]
+        ends.append([*losses, *x.tolist()])
+    assert_close(*ends, 1e-9)
+
+
+def test_an_unchecked_step_out_of_the_domain_is_taken_back(device):
+    x = leaf([3.0], device)
+    optimizer = tls.GradientDescent([x], lr=6.0, max_eval=1)
+    path = []
+    for _ in range(2):
+        optimizer.step(lambda: (x - x.log()).sum())
+        path.append(x.item())
+    assert_close(path, [-1, 1])
+
+
+def test_one_call_a_step_leaves_none_for_a_search_and_says_so(device):
+    x = leaf([0.1], device)
+    with pytest.warns(tls.ConvergenceWarning, match="did not move.*max_eval=1"):
+        tls.LBFGS([x], max_eval=1).step(lambda: x.dot(x))

@@ -24,6 +24,10 @@ NOT_FINITE_AT_START = Stop(
     "Check the data and the start; torch.autograd.detect_anomaly() finds the operator. "
     "Do not scale the loss with a GradScaler.",
 )
+HALVED = Stop(
+    Status.MAX_EVAL,
+    "The last step, which max_eval left unchecked, led to NaN or infinity and has been halved.",
+)
 
 
 class Method(Protocol):
@@ -55,7 +59,7 @@ class Driver:
         """Iterate. However this ends, the parameters are left at the last accepted point."""
         problem, totals = self.problem, self.method.shared
         self.rule = StoppingRule(problem, self.criterion)
-        self.iterations = self.counted = 0
+        self.counted = 0
         self.clock = time.perf_counter() - self.method.seconds
         x = problem.vector.read()
         accepted = False
@@ -64,13 +68,20 @@ class Driver:
             accepted = self.point.finite
             if accepted:
                 del x  # one vector less to hold
-            stop = self._iterate() if accepted else NOT_FINITE_AT_START
+            before = totals.pop("unchecked_from", None)
+            if accepted:
+                stop = self._iterate()
+            elif before is None:
+                stop = NOT_FINITE_AT_START
+            else:
+                x, totals["unchecked_from"], stop = x.lerp(before, 0.5), before, HALVED
+                self.method.restart()
         finally:
             problem.settle(*((self.point.x, self.point) if accepted else (x, None)))
             totals["func_evals"] += problem.evaluations
             self.method.seconds = time.perf_counter() - self.clock
         search = problem.failed_search if stop.status is Status.LINE_SEARCH_FAILED else None
-        counts = self.iterations, problem.evaluations
+        counts = self.problem.iterations, problem.evaluations
         grad_norm = problem.reported(self.point).grad_norm
         return Result(stop.status, stop.message, self._loss(), grad_norm, *counts, search)
 
@@ -83,14 +94,14 @@ class Driver:
         try:
             claim = self.rule.check(self.point, None)
             while True:
-                if claim is None and self.iterations >= self.max_iter:
+                if claim is None and self.problem.iterations >= self.max_iter:
                     return self._out_of_iterations()
                 outcome = self._propose() if claim is None else self._judge(claim)
                 if isinstance(outcome, Stop):
                     if not (outcome.status.converged and self._retuned()):
                         return outcome
                     claim = self.rule.check(self.point, None)
-                elif self.iterations >= self.max_iter:
+                elif self.problem.iterations >= self.max_iter:
                     return self._out_of_iterations()
                 else:
                     claim = self._commit(outcome) if isinstance(outcome, Step) else self._restart(outcome)
@@ -100,21 +111,35 @@ class Driver:
 
     def _propose(self) -> Step | Stop | Restart:
         """The method's step; if it fails, one more try with its memory cleared."""
-        step = self.method.advance(self.problem, self.point)
-        if step is None:
-            self.problem.require_budget()
-            if self.method.restart():
-                step = self.method.advance(self.problem, self.point)
+        problem, seen = self.problem, self.problem.scales.seen
+        step = self.method.advance(problem, self.point)
+        if step is None and not problem.cut_short and not seen.get("restarted") and self.method.restart():
+            seen.update(restarted=True, journals={})
+            step = self.method.advance(problem, self.point)
+        if step is None and problem.cut_short:
+            raise problem.out_of_calls()
         return self._judge(NO_STEP) if step is None else step
 
     def _judge(self, claim: Stop) -> Step | Stop | Restart:
         """Before a run is called converged, look for a step that shows that it is not."""
         if not claim.status.converged:
             return claim
-        step = self.method.escape(self.problem, self.point)
+        problem = self.problem
+        self.rule.hold(claim)
+        step = self.method.escape(problem, self.point)
         if step is not None or not claim.tentative:
             return step or claim
-        outcome = self.method.examine(self.problem, self.point, claim)
+        # What the verdict notes must not change the calls that are replayed if it is cut short.
+        seen = dict(problem.scales.seen)
+        try:
+            with problem.resumable("verdict"):
+                outcome = self.method.examine(problem, self.point, claim)
+        except Halt:
+            seen["journals"] = problem.scales.seen.get("journals", {})
+            problem.scales.seen.clear()
+            problem.scales.seen.update(seen)
+            raise
+        problem.scales.forget_point()
         if not isinstance(outcome, Stop):
             return Restart(outcome) if isinstance(outcome, Step) else outcome
         self.rule.remember(outcome)
@@ -136,10 +161,13 @@ class Driver:
     def _commit(self, step: Step) -> Stop | None:
         problem = self.problem
         self.point, problem.anchor = step.end, step.end.x
-        self.iterations += 1
+        self.problem.iterations += 1
         self.method.shared["n_iter"] += 1
         self.method.shared["last_length"] = step.length
         self.method.shared["last_slope"] = step.start_slope
+        if not step.end.checked:
+            self.method.shared["unchecked_from"] = step.start.x
+            raise problem.out_of_calls(" The last step is unchecked, and the loss is from before it.")
         problem.scales.record(step)
         wants_stop = False
         if self.audience.callbacks:
@@ -147,7 +175,9 @@ class Driver:
             problem.settle(step.end.x, step.end)
             wants_stop = self.audience.tell(record)
         if problem.ranks.any(wants_stop, problem.vector.device):
-            return Stop(Status.STOPPED, f"A callback stopped the run after {self.iterations} iterations.")
+            return Stop(
+                Status.STOPPED, f"A callback stopped the run after {self.problem.iterations} iterations."
+            )
         return self.rule.check(step.end, step)
 
     def _retuned(self) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -60,10 +61,11 @@ class SecondOrderProblem(Problem):
         self.losses[:] = [loss]
         return super().backward(loss, retain_graph=self.use_graph)
 
-    def hessian(self, point: Point) -> Hessian:
+    def hessian(self, point: Point, purpose: str = "step") -> Hessian:
+        """Each ``purpose`` must ask for the same products whenever it comes back to the same point."""
         local = self._analytic(point) or self._from_graph(point)
         if local is None:
-            return self._from_differences(point)
+            return self._from_differences(point, purpose)
         sign, ranks, dtype = -1 if self.task.maximize else 1, self.ranks, self.vector.dtype
         return Hessian(
             lambda vector: sign * ranks.mean(local.multiply(vector).to(dtype)),
@@ -127,17 +129,18 @@ class SecondOrderProblem(Problem):
             return False
         if not self.ranks.any(derivatives.has_custom_function(self.losses), self.vector.device):
             return True
-        return _agree(image, self._from_differences(point).multiply(probe), 0.01)
+        return _agree(image, self._from_differences(point, "check").multiply(probe), 0.01)
 
-    def _from_differences(self, point: Point) -> Hessian:
-        sizes = self._difference_sizes(point)
+    def _from_differences(self, point: Point, purpose: str) -> Hessian:
+        sizes, numbers = self._difference_sizes(point), (f"{purpose} {n}" for n in itertools.count())
 
         def multiply(vector: Tensor) -> Tensor:
             reach = (vector / sizes).abs().max().item()
             if not reach > 0:
                 return torch.zeros_like(vector)
             for width in (self.scales.eps**0.5 / reach, -(self.scales.eps**0.5) / reach):
-                nearby = self.evaluate(point.x + width * vector)
+                with self.resumable(next(numbers)):
+                    nearby = self.evaluate(point.x + width * vector)
                 if nearby.finite:
                     break
             return (nearby.gradient - point.gradient) / width

@@ -15,7 +15,7 @@ from .problem import Problem
 from .records import SearchRecord
 from .vector import longest_multiple, read_scalars
 
-# Behind an exponential or a softplus, a parameter of this size that changes sign ends in an underflow.
+# Behind an exponential or a softplus, a parameter that is thrown much further past zero underflows.
 # This orders the trials and decides nothing, so in other units it costs only an extra call.
 FAR_FROM_ZERO = 16.0
 MOST_RESTRAINT = 16.0
@@ -27,6 +27,7 @@ class ParameterLine(Line):
     def __init__(self, problem: Problem, start: Point, direction: Tensor) -> None:
         self.problem, self.start, self.direction = problem, start, direction
         self.trials: list[Trial] = []
+        self.wanted: float | None = None  # the trial that max_eval did not allow
         scalars = [problem.region.slope(start.x, start.gradient, direction), direction.dot(direction)]
         edges = problem.region.longest_step(start.x, direction), problem.step_limit(direction)
         slope, squares, *limits = read_scalars(*scalars, *(edge for edge in edges if edge is not None))
@@ -50,10 +51,10 @@ class ParameterLine(Line):
 
     @cached_property
     def first_crossing(self) -> float:
-        """The step at which the first parameter that is far from zero reaches it."""
-        x = self.start.x
-        crossing = (x * self.direction < 0) & (self.problem.vector.times_units(x).abs() > FAR_FROM_ZERO)
-        return longest_multiple(self.direction * crossing, x.abs()).item()
+        """The step at which the first parameter to change its sign is far past zero."""
+        x, vector = self.start.x, self.problem.vector
+        crossing = vector.times_units(self.direction) * (x * self.direction < 0)
+        return longest_multiple(crossing, vector.times_units(x).abs() + FAR_FROM_ZERO).item()
 
     def restrain(self, step: float, reached: float) -> float:
         """Many losses have the edge of their domain at zero, so try a trial on this side of it first."""
@@ -74,7 +75,11 @@ class ParameterLine(Line):
         return step * self.norm > scales.eps * scales.size(self.start) or step > self.shortest
 
     def can_try(self, distance: float) -> bool:
-        return not self.problem.exhausted and self.moves(distance)
+        if not self.moves(distance):
+            return False
+        if self.problem.exhausted:
+            self.problem.cut_short, self.wanted = True, distance
+        return not self.problem.exhausted
 
     def at(self, step: float, *, slope: bool = True) -> Trial:
         if step < self.problem.vector.largest:
@@ -110,6 +115,25 @@ class ParameterLine(Line):
             self.problem.failed_search = record
         return None
 
+    def resume(self, search: LineSearch, first: float) -> Step | None:
+        """Search, from where the last search was cut short by ``max_eval`` if it was."""
+        problem, seen = self.problem, self.problem.scales.seen
+        distance = seen.pop("next_trial", None)
+        stuck = problem.task.stepwise and problem.exhausted and not problem.iterations
+        if stuck and isinstance(search, FixedStep) and self.measurable:
+            return self._unchecked(min(distance / self.norm if distance else first, self.longest))
+        step = self.search(search, distance / self.norm if distance and self.norm else first)
+        if step is None and self.wanted is not None:
+            seen["next_trial"] = self.wanted * self.norm if self.trials else distance
+        return step
+
+    def _unchecked(self, size: float) -> Step:
+        """A fixed step with no call left to evaluate it. The first call of the next step does that."""
+        start, problem = self.start, self.problem
+        x = problem.within_max_step(problem.region.project(torch.add(start.x, self.direction, alpha=size)))
+        end = Point(x, start.loss, math.nan, x.new_empty(0), start.grad_norm, checked=False)
+        return Step(start, end, size, size * self.norm, size * self.origin.slope, math.nan)
+
     def _fill(self, trial: Trial) -> None:
         point = trial.point
         for copy in (trial, self.trials[-1]):  # the record holds no tensors
@@ -125,12 +149,12 @@ def search_along(
     """
     line = ParameterLine(problem, start, direction)
     if line.measurable and line.origin.slope != 0:
-        return line.search(search, line.restrain(first, 0.0) if guess else first)
+        return line.resume(search, line.restrain(first, 0.0) if guess else first)
     # Squares may have left the dtype's range although the direction is sound.
     unit = direction.abs().max().item()
     if not 0 < unit < math.inf:
         return None
-    step = ParameterLine(problem, start, direction / unit).search(search, first * unit)
+    step = ParameterLine(problem, start, direction / unit).resume(search, first * unit)
     if step is not None:
         step.size /= unit
     return step

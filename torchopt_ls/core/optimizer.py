@@ -210,10 +210,11 @@ class Optimizer(torch.optim.Optimizer):
             with torch.no_grad():
                 return self.step_without_closure(self.flat_vector())
         options = self.options
-        problem = self.problem(closure, options["max_eval"])
+        problem = self.problem(closure, options["max_eval"], stepwise=True)
         result = self._run(problem, options["max_iter"], self.callbacks, whole=False)
         failed = result.status in (Status.LINE_SEARCH_FAILED, Status.NON_FINITE)
-        if failed and not result.iterations:
+        starved = result.status is Status.MAX_EVAL and result.evaluations == 1 and math.isfinite(result.loss)
+        if (failed or starved) and not result.iterations:
             self._warn_once("stuck", f"step() did not move. {result.message}", ConvergenceWarning)
         return problem.first_returned
 
@@ -309,7 +310,7 @@ class Optimizer(torch.optim.Optimizer):
         vector.units = state.get("units")
         return vector
 
-    def problem(self, closure: Closure, max_eval: int | None) -> Problem:
+    def problem(self, closure: Closure, max_eval: int | None, stepwise: bool = False) -> Problem:
         if not callable(closure):
             raise TypeError(MISSING_CLOSURE.format(name=type(self).__name__))
         if self.ranks.group is None and world_size() > 1:
@@ -333,6 +334,7 @@ class Optimizer(torch.optim.Optimizer):
             max_eval=max_eval,
             max_step=options["max_step"],
             recover_from=self.recover_from,
+            stepwise=stepwise,
         )
         return self.problem_type(task)
 

@@ -24,6 +24,7 @@ class Point:
     slope: float = math.nan  # along the direction that led here
     penalty: float = 0.0
     finite: bool = True
+    checked: bool = True  # if not, the closure was never called here, and the figures are the last known
 
     @property
     def has_gradient(self) -> bool:

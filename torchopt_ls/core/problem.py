@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .closure import Closure, Surroundings, as_loss, note_trial
+from .journal import Journal
 from .objective import Objective
 from .points import Point, Step
 from .ranks import Ranks
@@ -34,6 +37,7 @@ class Task:
     maximize: bool = False
     max_eval: int | None = None
     max_step: float | None = None
+    stepwise: bool = False  # one `step` of many, which may leave work for the next
     recover_from: tuple[type[Exception], ...] = ()
 
 
@@ -48,11 +52,13 @@ class Problem:
         self.region = task.region if task.vector.units is None else task.region.in_units(task.vector.units)
         self.objective = task.closure if isinstance(task.closure, Objective) else None
         self.analytic = self.objective is not None and _same(self.objective, self.vector)
-        self.evaluations = 0
+        self.evaluations = self.iterations = 0
         self.first_returned: Any = None
         self.latest: Point | None = None  # where the parameters are, if that is known
         self.anchor: Tensor | None = None  # the last accepted point; every other point is a trial
         self.failed_search: SearchRecord | None = None
+        self.cut_short = False  # whether max_eval has ended a search
+        self._journal: Journal | None = None
         self._loss_dtype = self.vector.dtype
         self._deferred: Tensor | None = None  # a loss whose backward pass has not run
         self._has_grad = [True] * len(self.vector.parameters)
@@ -60,7 +66,27 @@ class Problem:
 
     @property
     def exhausted(self) -> bool:
-        return self.task.max_eval is not None and self.evaluations >= self.task.max_eval
+        return self.calls_left < 1
+
+    @property
+    def calls_left(self) -> float:
+        if self.task.max_eval is None:
+            return math.inf
+        return self.task.max_eval - self.evaluations + (0 if self._journal is None else self._journal.unread)
+
+    @contextlib.contextmanager
+    def resumable(self, name: str) -> Iterator[None]:
+        """For work that depends on the current point alone, and may need more calls than one step has.
+
+        If ``max_eval`` cuts it short, the next step replays the calls already made and goes on.
+        """
+        outer = self._journal
+        if self.task.max_eval is not None:
+            self._journal = Journal(self.scales.seen.setdefault("journals", {}).setdefault(name, []))
+        try:
+            yield
+        finally:
+            self._journal = outer
 
     def start(self, x: Tensor) -> Point:
         self.anchor = None
@@ -74,6 +100,12 @@ class Problem:
 
     def evaluate(self, x: Tensor, direction: Tensor | None = None, *, gradient: bool = True) -> Point:
         """Call the closure at ``x``. With ``gradient=False`` a backward pass may be put off."""
+        journal = self._journal
+        if journal is None:
+            return self._evaluate(x, direction, gradient)
+        return journal.read() if journal.unread else journal.write(self._evaluate(x, direction, True))
+
+    def _evaluate(self, x: Tensor, direction: Tensor | None, gradient: bool) -> Point:
         self.require_budget()
         is_trial = self.anchor is not None and x is not self.anchor
         x = self._move(self.within_max_step(self.region.project(x)) if is_trial else self.region.project(x))
@@ -125,8 +157,13 @@ class Problem:
 
     def require_budget(self) -> None:
         if self.exhausted:
-            message = f"All max_eval={self.task.max_eval} closure calls are used. Raise max_eval."
-            raise Halt(Status.MAX_EVAL, message)
+            raise self.out_of_calls()
+
+    def out_of_calls(self, detail: str = "") -> Halt:
+        return Halt(
+            Status.MAX_EVAL,
+            f"All max_eval={self.task.max_eval} closure calls are used.{detail} Raise max_eval.",
+        )
 
     def call(self, gradient: bool) -> tuple[Tensor, Tensor | None]:
         """The closure's loss at the current parameters, and its gradient unless put off."""

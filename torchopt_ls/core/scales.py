@@ -35,6 +35,7 @@ class Scales:
         self.loss_rounding = loss_eps * min(64.0, loss_eps**-0.15)
         self.fresh = self.seen.get("at") != point.fingerprint
         if self.fresh:
+            next_trial = self.seen.get("next_trial")  # a good guess for a new batch too
             self.seen.clear()
             self.seen.update(
                 at=point.fingerprint,
@@ -42,13 +43,14 @@ class Scales:
                 reach=point.x_norm,
                 peak=abs(point.loss),
                 flattest=0.0,
+                next_trial=next_trial,
             )
         if "extent" not in self.seen:
             self.seen.update(extent=point.x.abs(), steps=0)
 
     def record(self, step: Step) -> None:
         seen, end = self.seen, step.end
-        seen.pop("settled", None)
+        self.forget_point()
         seen["at"] = end.fingerprint
         seen["reach"] = max(seen["reach"], end.x_norm)
         seen["peak"] = max(seen["peak"], abs(end.loss))
@@ -58,6 +60,11 @@ class Scales:
             seen["extent"] = self.extent(end)
         if step.curvature > 0 and step.length > 0:
             seen["flattest"] = max(seen["flattest"], step.length * (step.length / step.curvature))
+
+    def forget_point(self) -> None:
+        """Drop what holds only for the current point."""
+        for name in ("settled", "claim", "journals", "restarted", "next_trial"):
+            self.seen.pop(name, None)
 
     def rescale(self, point: Point, factors: Tensor) -> None:
         """The units have grown by ``factors``, and ``point`` is the current one in the new units."""

@@ -22,7 +22,10 @@ class AcceleratedMethod(MomentumMethod):
     """From ``y = x + b (x - x_prev)``, step to ``prox(y - t g(y))`` with ``t`` below ``1 / L``."""
 
     def advance(self, problem: Problem, point: Point) -> Step | None:
-        ahead = self.look_ahead(problem, point)
+        # With one call to spend in each step, it must go to the trial.
+        ahead = (
+            point if problem.calls_left < 2 and not problem.iterations else self.look_ahead(problem, point)
+        )
         descent = self._descend(problem, ahead) if ahead.finite else None
         if descent is None or ahead is point:
             step = descent
@@ -57,6 +60,8 @@ class AcceleratedMethod(MomentumMethod):
             x = problem.region.proximal(torch.add(base.x, base.gradient, alpha=-size), size)
             if torch.equal(x, base.x):
                 return None
+            if refusals and problem.exhausted:
+                self.memory["step"] = size
             step = Step.between(base, problem.evaluate(x), size)
             tightness, blurred = _tightness(problem, step)
             if tightness <= 1:

@@ -60,7 +60,7 @@ class DirectionMethod(Optimizer):
             )
         else:
             step = self.move(problem, point, direction, self.first_trial())
-        if step is not None:
+        if step is not None and step.end.checked:
             self.update(problem, step)
         return step
 

@@ -95,7 +95,10 @@ class LBFGS(QuasiNewton):
         return history.descent(point.gradient)
 
     def learn(self, problem: Problem, step: Step) -> bool:
-        self._history().add(step)
+        history = self._history()
+        if history.count and self.memory["products_at"] != step.start.fingerprint:
+            history.look_at(step.start.gradient)
+        history.add(step)
         self.memory["products_at"] = step.end.fingerprint
         return True
 

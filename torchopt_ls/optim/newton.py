@@ -102,8 +102,9 @@ class DampedNewton(DirectionMethod):
         line = ParameterLine(problem, point, direction)
         size = min(problem.scales.unit_move(point) / line.norm, line.longest)
         # The slope may be zero here, so ask only for a decrease that rounding cannot explain.
-        for _ in range(ESCAPE_TRIALS):
-            trial = line.at(size)
+        for count in range(ESCAPE_TRIALS):
+            with problem.resumable(f"escape trial {count}"):
+                trial = line.at(size)
             flat = abs(trial.value - point.loss) <= line.noise
             if trial.value < point.loss - line.noise or (flat and trial.slope < 2 * line.origin.slope):
                 return line.step_to(trial)
@@ -135,7 +136,7 @@ class DampedNewton(DirectionMethod):
         return solver == "dense" or (solver == "auto" and small and affordable)
 
     def _negative_curvature(self, problem: Problem, point: Point) -> Tensor | None:
-        hessian = _hessian(problem, point)
+        hessian = _hessian(problem, point, "step" if self._is_dense(problem) else "escape")
         if self._is_dense(problem):
             matrix = hessian.dense()
             if not matrix.isfinite().all() or not matrix.any():
@@ -155,5 +156,5 @@ class DampedNewton(DirectionMethod):
         return -direction if slope > 0 else direction
 
 
-def _hessian(problem: Problem, point: Point) -> Hessian:
-    return cast(SecondOrderProblem, problem).hessian(point)
+def _hessian(problem: Problem, point: Point, purpose: str = "step") -> Hessian:
+    return cast(SecondOrderProblem, problem).hessian(point, purpose)

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from ..core.points import Step
+import math
+from dataclasses import replace
+
+from ..core.points import Point, Step
 from ..core.problem import Problem
 from .direction import GROWTH, DirectionMethod
 
@@ -18,6 +21,15 @@ class QuasiNewton(DirectionMethod):
     def learn(self, problem: Problem, step: Step) -> bool:
         """Take in a pair with ``y's > 0``. Returns whether it could be used."""
         raise NotImplementedError
+
+    def advance(self, problem: Problem, point: Point) -> Step | None:
+        if (pending := self.memory.pop("pending", None)) is not None:
+            start = replace(point, x=point.x - pending["s"], gradient=pending["gradient"], loss=math.nan)
+            self.update(problem, Step.between(start, point, pending["size"]))
+        step = super().advance(problem, point)
+        if step is not None and not step.end.checked:  # the pair is whole once the next step has begun
+            self.memory["pending"] = {"s": step.s, "gradient": point.gradient, "size": step.size}
+        return step
 
     def update(self, problem: Problem, step: Step) -> None:
         convex = step.curvature > CURVATURE_FLOOR * problem.scales.eps * abs(step.start_slope)

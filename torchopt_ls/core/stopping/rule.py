@@ -63,17 +63,23 @@ class StoppingRule:
         message = f"The loss has stayed under {negligible:.3g} for {seen['steps'] - since} iterations."
         return Stop(Status.CONVERGED, message, tentative=True)
 
+    def hold(self, claim: Stop) -> None:
+        """Keep a claim until it is judged, which a small ``max_eval`` spreads over several steps."""
+        if claim.tentative:
+            self.scales.seen["claim"] = [claim.status.value, claim.message]
+
     def remember(self, stop: Stop) -> None:
         """Keep a verdict that took work, so that further steps at this point cost one call."""
         if stop.status.converged:
             self.scales.seen["settled"] = [stop.status.value, stop.message]
 
     def _remembered(self) -> Stop | None:
-        if "settled" not in self.scales.seen:
+        seen = self.scales.seen
+        if "settled" not in seen and "claim" not in seen:
             return None
-        value, message = self.scales.seen["settled"]
+        value, message = seen.get("settled") or seen["claim"]
         superseded = self.criterion is not None and Status(value) is Status.CONVERGED
-        return None if superseded else Stop(Status(value), message)
+        return None if superseded else Stop(Status(value), message, tentative="settled" not in seen)
 
     def _close_enough(self, step: Step) -> bool:
         """Estimate the distance to the optimum from the flattest curvature met so far."""

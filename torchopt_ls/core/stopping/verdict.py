@@ -148,8 +148,8 @@ def _search(problem: Problem, point: Point, units: Units, step: Tensor, noise: f
     first = min(1.0, 2 * longest_multiple(step, units.limits).item())
     earlier, found = problem.failed_search, line.search(SEARCH, first)
     problem.failed_search = earlier or problem.failed_search
-    if found is None:
-        problem.require_budget()
+    if line.wanted is not None:
+        raise problem.out_of_calls()
     return found
 
 
