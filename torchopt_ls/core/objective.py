@@ -16,7 +16,7 @@ class Objective(nn.Module):
 
     Attributes:
         convex: Newton's method need not look for negative curvature.
-        maximize: :func:`fit` maximises the value.
+        maximize: the value is to be maximised.
     """
 
     convex = False

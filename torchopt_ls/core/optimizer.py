@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 
 class RunOptions(TypedDict, total=False):
     stop: Criterion | Sequence[Criterion] | None
-    maximize: bool
+    maximize: bool | None
     callbacks: Callback | Iterable[Callback]
     process_group: Any
     replay_random: bool
@@ -62,7 +62,7 @@ class Optimizer(torch.optim.Optimizer):
         stop: a :class:`Criterion`, or a list of which any may hold. With no tolerance and no
             criterion, a run goes on until the estimated relative distance to the optimum is
             2e-12 (3e-6 in float32), or until rounding allows no more.
-        maximize: find a maximum.
+        maximize: find a maximum. Left out: only of an objective that is meant to be maximised.
         callbacks: functions of an :class:`Iteration`. One that returns ``True`` stops the run.
         process_group: average loss and gradient over these ranks, so that all decide alike.
         replay_random: start each closure call of a step from the same state of torch's random
@@ -81,6 +81,7 @@ class Optimizer(torch.optim.Optimizer):
     group_options: ClassVar[tuple[str, ...]] = ("lr",)  # those that groups may differ in
     float64_state: ClassVar[tuple[str, ...]] = ()  # memory that keeps its dtype when loaded
     recover_from: tuple[type[Exception], ...] = ()
+    follows_objective = True  # whether `maximize` was left out
     _shared: dict[str, Any] | None = None
 
     def __init__(
@@ -93,7 +94,7 @@ class Optimizer(torch.optim.Optimizer):
         tolerance_grad: float | None = None,
         tolerance_change: float | None = None,
         stop: Criterion | Sequence[Criterion] | None = None,
-        maximize: bool = False,
+        maximize: bool | None = None,
         callbacks: Callback | Iterable[Callback] = (),
         process_group: Any = None,
         replay_random: bool = False,
@@ -114,7 +115,7 @@ class Optimizer(torch.optim.Optimizer):
         self.recover_from = checks.exception_types("recover_from", recover_from)
         if stop is not None and not isinstance(stop, Criterion):
             stop = AnyOf(*stop) if isinstance(stop, list | tuple) else AnyOf(stop)  # type: ignore[arg-type]
-        self.stop = stop
+        self.stop, self.follows_objective = stop, maximize is None
         self.callbacks = as_callbacks(callbacks)
         self.ranks = Ranks(process_group)
         self.result: Result | None = None
@@ -323,6 +324,7 @@ class Optimizer(torch.optim.Optimizer):
         vector, options = self.flat_vector(), self.options
         region, scales = self.region(vector, closure), Scales(self.shared["seen"])
         surroundings = Surroundings(vector.device, options["replay_random"])
+        wants_maximum = isinstance(closure, Objective) and closure.maximize
         task = Task(
             vector,
             closure,
@@ -330,7 +332,7 @@ class Optimizer(torch.optim.Optimizer):
             region=region,
             ranks=self.ranks,
             scales=scales,
-            maximize=options["maximize"],
+            maximize=options["maximize"] or (self.follows_objective and wants_maximum),
             max_eval=max_eval,
             max_step=options["max_step"],
             recover_from=self.recover_from,
