@@ -1,9 +1,15 @@
 """What programs written for torch's optimisers do, and expect."""
 
+import math
+
+import numpy as np
+import pytest
+
 import torchopt_ls as tls
 
 from .support import (
     assert_close,
+    leaf,
     the_eight,
 )
 
@@ -16,3 +22,11 @@ def test_an_objective_that_maximises_is_maximised(method, device):
     optimizer = method(model.parameters(), maximize=False)
     model.x.data += 0.1
     assert optimizer.step(model) > optimizer.result.loss
+
+
+@pytest.mark.parametrize("max_eval", [62.5, math.inf, np.int64(62)])
+def test_tolerances_that_are_turned_off_and_loose_budgets(max_eval, device):
+    x = leaf([3.0, 3.0], device)
+    optimizer = tls.LBFGS([x], max_iter=70, max_eval=max_eval, tolerance_grad=-1, tolerance_change=-1)
+    optimizer.step(lambda: (x**4).sum())
+    assert optimizer.result.iterations == 70 if max_eval == math.inf else optimizer.result.evaluations == 62

@@ -35,6 +35,20 @@ def count(name: str, value: Any, *, least: int = 1) -> int:
     return int(value)
 
 
+def limit(name: str, value: Any, *, least: int = 1) -> float:
+    """A budget. As in torch it may be a fraction, which is rounded down, or infinite."""
+    if isinstance(value, Real) and not isinstance(value, Integral) and not math.isnan(value):
+        return math.inf if value == math.inf else count(name, math.floor(max(float(value), -1)), least=least)
+    return count(name, value, least=least)
+
+
+def tolerance(name: str, value: Any) -> float | None:
+    """As in torch, a negative tolerance is one that is never met."""
+    if isinstance(value, Real) and float(value) < 0:
+        return float(value)
+    return None if value is None else number(name, value)
+
+
 def choice(name: str, value: Any, options: Collection[Any]) -> Any:
     if not any(value is option or (isinstance(value, str) and value == option) for option in options):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")

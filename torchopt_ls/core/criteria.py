@@ -150,8 +150,9 @@ def from_tolerances(
     """The user's tests as one, with the meaning that ``torch.optim.LBFGS`` gives its tolerances."""
     criteria = [] if stop is None else [stop]
     if tolerance_grad is not None:
-        criteria.append(GradientNorm(tolerance_grad, math.inf))
-    if tolerance_change:  # with 0, a loss that rounds flat would end a run that is still moving
+        criteria.append(GradientNorm(max(tolerance_grad, 0.0), math.inf))
+    # With 0, a loss that rounds flat would end a run that is still moving.
+    if tolerance_change is not None and tolerance_change > 0:
         criteria.append(AbsoluteChange(tolerance_change, "parameters", math.inf))
         criteria.append(AbsoluteChange(tolerance_change, "loss"))
     elif tolerance_change is not None and not criteria:

@@ -53,7 +53,7 @@ class Driver:
     problem: Problem
     criterion: Criterion | None
     audience: Audience
-    max_iter: int
+    max_iter: float
 
     def run(self) -> Result:
         """Iterate. However this ends, the parameters are left at the last accepted point."""

@@ -103,9 +103,9 @@ class Optimizer(torch.optim.Optimizer):
     ) -> None:
         tolerances = {"tolerance_grad": tolerance_grad, "tolerance_change": tolerance_change}
         common = {
-            "max_iter": checks.count("max_iter", max_iter, least=0),
-            "max_eval": None if max_eval is None else checks.count("max_eval", max_eval),
-            **{k: None if v is None else checks.number(k, v) for k, v in tolerances.items()},
+            "max_iter": checks.limit("max_iter", max_iter, least=0),
+            "max_eval": None if max_eval is None else checks.limit("max_eval", max_eval),
+            **{name: checks.tolerance(name, value) for name, value in tolerances.items()},
             "maximize": bool(maximize),
             "replay_random": bool(replay_random),
             "max_step": None
@@ -237,9 +237,10 @@ class Optimizer(torch.optim.Optimizer):
         self, closure: Closure, max_iter: int, max_eval: int | None = None, callbacks: Sequence[Callback] = ()
     ) -> Result:
         """``solve`` for the library's own solvers, which report in their own way."""
-        max_iter = checks.count("max_iter", max_iter, least=0)
-        problem = self.problem(closure, None if max_eval is None else checks.count("max_eval", max_eval))
-        return self._run(problem, max_iter, [*self.callbacks, *callbacks], whole=True)
+        problem = self.problem(closure, None if max_eval is None else checks.limit("max_eval", max_eval))
+        return self._run(
+            problem, checks.limit("max_iter", max_iter, least=0), [*self.callbacks, *callbacks], whole=True
+        )
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters. What the method had learnt about the shorter vector is dropped."""
@@ -311,7 +312,7 @@ class Optimizer(torch.optim.Optimizer):
         vector.units = state.get("units")
         return vector
 
-    def problem(self, closure: Closure, max_eval: int | None, stepwise: bool = False) -> Problem:
+    def problem(self, closure: Closure, max_eval: float | None, stepwise: bool = False) -> Problem:
         if not callable(closure):
             raise TypeError(MISSING_CLOSURE.format(name=type(self).__name__))
         if self.ranks.group is None and world_size() > 1:
@@ -340,7 +341,7 @@ class Optimizer(torch.optim.Optimizer):
         )
         return self.problem_type(task)
 
-    def _run(self, problem: Problem, max_iter: int, callbacks: Sequence[Callback], whole: bool) -> Result:
+    def _run(self, problem: Problem, max_iter: float, callbacks: Sequence[Callback], whole: bool) -> Result:
         options = self.options
         criterion = from_tolerances(self.stop, options["tolerance_grad"], options["tolerance_change"])
 

@@ -35,7 +35,7 @@ class Task:
     ranks: Ranks = field(default_factory=Ranks)
     scales: Scales = field(default_factory=lambda: Scales({}))
     maximize: bool = False
-    max_eval: int | None = None
+    max_eval: float | None = None
     max_step: float | None = None
     stepwise: bool = False  # one `step` of many, which may leave work for the next
     recover_from: tuple[type[Exception], ...] = ()
