@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import torch
 
 import torchopt_ls as tls
 
@@ -30,3 +31,24 @@ def test_tolerances_that_are_turned_off_and_loose_budgets(max_eval, device):
     optimizer = tls.LBFGS([x], max_iter=70, max_eval=max_eval, tolerance_grad=-1, tolerance_change=-1)
     optimizer.step(lambda: (x**4).sum())
     assert optimizer.result.iterations == 70 if max_eval == math.inf else optimizer.result.evaluations == 62
+
+
+@the_eight
+@pytest.mark.parametrize("beside_a_leaf", [False, True])
+@pytest.mark.parametrize("wrap", [np.array, np.float32, float])
+def test_a_numpy_closure_on_a_tensor_without_requires_grad(method, beside_a_leaf, wrap, device):
+    x, other, frozen = (
+        torch.zeros(2, device=device),
+        leaf([0.0], device, torch.float32),
+        torch.ones(1, device=device),
+    )
+
+    def closure():
+        error = x.cpu().numpy() - [1, 2]
+        x.grad = x.new_tensor(2 * error)
+        if beside_a_leaf:
+            other.grad = 2 * (other.detach() - 3)
+        return wrap(error @ error + beside_a_leaf * (other.item() - 3) ** 2)
+
+    method([other, x, frozen] if beside_a_leaf else [x]).solve(closure)
+    assert_close(torch.cat([x, other, frozen]), [1, 2, 3 * beside_a_leaf, 1], 1e-5)

@@ -7,8 +7,11 @@ from collections.abc import Callable, Iterator
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from .vector import widest_dtype
 
 Closure = Callable[[], Any]
 
@@ -66,9 +69,11 @@ class Surroundings:
 
 def as_loss(returned: Any, device: torch.device) -> Tensor:
     """What the closure returned, as a real scalar tensor."""
-    if not isinstance(returned, Tensor):
-        if isinstance(returned, Real):
-            return torch.tensor(float(returned), dtype=torch.float64, device=device)
+    if isinstance(returned, np.ndarray | np.generic) and returned.dtype.kind in "iuf":
+        returned = torch.tensor(returned, device="cpu")
+    elif isinstance(returned, Real):
+        returned = torch.tensor(float(returned), dtype=torch.float64, device="cpu")
+    elif not isinstance(returned, Tensor):
         raise TypeError(f"closure must return the loss, got {type(returned).__name__}")
     if returned.numel() != 1:
         raise ValueError(
@@ -77,7 +82,10 @@ def as_loss(returned: Any, device: torch.device) -> Tensor:
         )
     if returned.is_complex():
         raise ValueError("closure must return a real loss, got a complex one")
-    return returned if returned.is_floating_point() else returned.double()
+    if returned.device == device and returned.is_floating_point():
+        return returned
+    coarse = returned.is_floating_point() and returned.dtype != torch.float64
+    return returned.to(device, returned.dtype if coarse else widest_dtype(device))
 
 
 def note_trial(error: Exception) -> None:

@@ -18,7 +18,7 @@ from .criteria import AnyOf, Criterion, from_tolerances
 from .driver import Driver
 from .objective import Objective
 from .points import Point, Step
-from .problem import Problem, Task
+from .problem import GradientByHand, Problem, Task
 from .progress import ProgressBar
 from .ranks import Ranks, world_size
 from .records import ConvergenceWarning, Result, Status, Stop, warn_unless_converged
@@ -192,7 +192,12 @@ class Optimizer(torch.optim.Optimizer):
         return self.shared["memory"]
 
     def trainable(self) -> list[Tensor]:
-        return [p for p in self._parameters() if p.requires_grad and p.numel()]
+        """The parameters that require a gradient, and those whose ``.grad`` the closure sets by hand."""
+        parameters = self._parameters()
+        by_hand = self.state.get(parameters[0], {}).get("by_hand", ()) if parameters else ()
+        return [
+            p for index, p in enumerate(parameters) if (p.requires_grad or index in by_hand) and p.numel()
+        ]
 
     def settings(self) -> dict[str, Any]:
         """The settings, for a report."""
@@ -211,8 +216,9 @@ class Optimizer(torch.optim.Optimizer):
             with torch.no_grad():
                 return self.step_without_closure(self.flat_vector())
         options = self.options
-        problem = self.problem(closure, options["max_eval"], stepwise=True)
-        result = self._run(problem, options["max_iter"], self.callbacks, whole=False)
+        problem, result = self._run(
+            closure, options["max_iter"], options["max_eval"], self.callbacks, whole=False
+        )
         failed = result.status in (Status.LINE_SEARCH_FAILED, Status.NON_FINITE)
         starved = result.status is Status.MAX_EVAL and result.evaluations == 1 and math.isfinite(result.loss)
         if (failed or starved) and not result.iterations:
@@ -237,10 +243,9 @@ class Optimizer(torch.optim.Optimizer):
         self, closure: Closure, max_iter: int, max_eval: int | None = None, callbacks: Sequence[Callback] = ()
     ) -> Result:
         """``solve`` for the library's own solvers, which report in their own way."""
-        problem = self.problem(closure, None if max_eval is None else checks.limit("max_eval", max_eval))
-        return self._run(
-            problem, checks.limit("max_iter", max_iter, least=0), [*self.callbacks, *callbacks], whole=True
-        )
+        iterations = checks.limit("max_iter", max_iter, least=0)
+        calls = None if max_eval is None else checks.limit("max_eval", max_eval)
+        return self._run(closure, iterations, calls, [*self.callbacks, *callbacks], whole=True)[1]
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters. What the method had learnt about the shorter vector is dropped."""
@@ -297,9 +302,9 @@ class Optimizer(torch.optim.Optimizer):
     def flat_vector(self) -> FlatVector:
         """The parameters as they now are: they may have been frozen, moved or cast since."""
         groups.require_agreement(self.param_groups, self.common_options)
-        vector = FlatVector(self.trainable())
+        vector = FlatVector(self.trainable() or self._parameters())
         for parameter in vector.parameters:
-            check_parameter(parameter)
+            check_parameter(parameter, optimised=True)
         self.check_size(vector)
         self._shared = None  # frameworks may have replaced or cleared `state`
         active, state = set(vector.parameters), self.shared
@@ -338,24 +343,42 @@ class Optimizer(torch.optim.Optimizer):
             max_step=options["max_step"],
             recover_from=self.recover_from,
             stepwise=stepwise,
+            frozen=[p for p, size in zip(self._parameters(), self.shared["layout"], strict=True) if not size],
         )
         return self.problem_type(task)
 
-    def _run(self, problem: Problem, max_iter: float, callbacks: Sequence[Callback], whole: bool) -> Result:
-        options = self.options
+    def _run(
+        self,
+        closure: Closure,
+        max_iter: float,
+        max_eval: float | None,
+        callbacks: Sequence[Callback],
+        whole: bool,
+    ) -> tuple[Problem, Result]:
+        options, problem = self.options, self.problem(closure, max_eval, stepwise=not whole)
         criterion = from_tolerances(self.stop, options["tolerance_grad"], options["tolerance_change"])
 
         def describe() -> RunInfo:
             named = self._named_parameters(problem.objective)
-            return RunInfo(type(self).__name__, self.settings(), named, problem.task.closure, whole)
+            return RunInfo(type(self).__name__, self.settings(), named, closure, whole)
 
         with Audience(callbacks, describe) as audience:
             with problem.task.surroundings.of_optimizer():
-                result = Driver(self, problem, criterion, audience, max_iter).run()
+                try:
+                    result = Driver(self, problem, criterion, audience, max_iter).run()
+                except GradientByHand as found:
+                    active = {*problem.vector.parameters, *found.parameters}
+                    self.shared["by_hand"] = [
+                        index
+                        for index, p in enumerate(self._parameters())
+                        if p in active and not p.requires_grad
+                    ]
+                    problem = self.problem(closure, max_eval, stepwise=not whole)
+                    result = Driver(self, problem, criterion, audience, max_iter).run()
                 if whole and problem.objective is not None:
                     result = _with_diagnosis(result, problem.objective)
             self.result = audience.result = result
-        return result
+        return problem, result
 
     def _named_parameters(self, objective: Objective | None) -> dict[str, Tensor]:
         names: dict[Tensor, str] = {p: name for name, p in objective.named_parameters()} if objective else {}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -39,6 +39,14 @@ class Task:
     max_step: float | None = None
     stepwise: bool = False  # one `step` of many, which may leave work for the next
     recover_from: tuple[type[Exception], ...] = ()
+    frozen: Sequence[Tensor] = ()  # the optimiser's other parameters
+
+
+class GradientByHand(Exception):
+    """The closure set ``.grad`` on tensors without ``requires_grad``, so they belong in the vector too."""
+
+    def __init__(self, parameters: list[Tensor]) -> None:
+        self.parameters = parameters
 
 
 class Problem:
@@ -90,7 +98,15 @@ class Problem:
 
     def start(self, x: Tensor) -> Point:
         self.anchor = None
+        stale = [parameter.grad for parameter in self.task.frozen]
         point = self.evaluate(x)
+        new = [
+            p
+            for p, old in zip(self.task.frozen, stale, strict=True)
+            if p.grad is not old and p.grad is not None
+        ]
+        if by_hand := [parameter for parameter in new if parameter.numel()]:
+            raise GradientByHand(by_hand)
         self.anchor = point.x
         # A loss computed in float32 limits float64 parameters too.
         loss_eps = torch.finfo(self._loss_dtype).eps
@@ -194,7 +210,7 @@ class Problem:
 
     def backward(self, loss: Tensor, retain_graph: bool = False) -> Tensor:
         # DistributedDataParallel waits for the gradients of all its parameters, ours or not.
-        inputs = None if self.ranks.size > 1 else self.vector.parameters
+        inputs = None if self.ranks.size > 1 else [p for p in self.vector.parameters if p.requires_grad]
         torch.autograd.backward(loss, inputs=inputs, retain_graph=retain_graph)
         return self.gather_gradient()
 

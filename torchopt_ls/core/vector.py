@@ -12,14 +12,14 @@ from torch import Tensor
 SUPPORTED = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 
-def check_parameter(parameter: Tensor) -> None:
+def check_parameter(parameter: Tensor, optimised: bool = False) -> None:
     # FSDP2 shards are DTensors, which have placements; FSDP1 marks those that it flattens.
     if any(hasattr(parameter, mark) for mark in ("placements", "_fsdp_flattened", "_is_flat_param")):
         raise ValueError(
             "params holds sharded (FSDP or DTensor) parameters, which are not supported: each "
             "rank needs the whole vector. Use DistributedDataParallel with process_group=."
         )
-    if parameter.requires_grad and parameter.dtype not in SUPPORTED:
+    if (optimised or parameter.requires_grad) and parameter.dtype not in SUPPORTED:
         raise ValueError(
             f"params holds a {parameter.dtype} parameter, which is too coarse for a line search. "
             "Keep the parameters in float32 (model.float()) and use torch.autocast in the closure."
@@ -120,3 +120,12 @@ def length(vector: Tensor) -> Tensor:
 def longest_multiple(direction: Tensor, room: Tensor | float) -> Tensor:
     """The largest multiple of ``direction`` whose entries all fit in ``room``."""
     return torch.where(direction != 0, room / direction.abs(), torch.inf).min()
+
+
+def widest_dtype(device: torch.device) -> torch.dtype:
+    """float64, or float32 on a device that lacks it, as Apple's does."""
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return torch.float32
+    return torch.float64
