@@ -11,6 +11,7 @@ import torchopt_ls as tls
 from .support import (
     assert_close,
     leaf,
+    rosenbrock,
     the_eight,
 )
 
@@ -52,3 +53,16 @@ def test_a_numpy_closure_on_a_tensor_without_requires_grad(method, beside_a_leaf
 
     method([other, x, frozen] if beside_a_leaf else [x]).solve(closure)
     assert_close(torch.cat([x, other, frozen]), [1, 2, 3 * beside_a_leaf, 1], 1e-5)
+
+
+@the_eight
+@pytest.mark.parametrize("backward_outside", [False, True])
+@pytest.mark.parametrize("function", [rosenbrock, torch.sum])
+def test_a_loss_from_outside_the_closure_is_shown_the_right_one(method, backward_outside, function, device):
+    x = leaf([-1.2, 1.0], device)
+    loss = function(x)
+    if backward_outside:
+        loss.backward()
+    with pytest.raises(ValueError, match=r"(?s)computed outside.*def closure\(\):"):
+        method([x]).step(lambda: loss)
+    assert x.tolist() == [-1.2, 1.0]

@@ -15,9 +15,7 @@ from .vector import widest_dtype
 
 Closure = Callable[[], Any]
 
-MISSING_CLOSURE = """\
-{name} re-evaluates the loss, so it needs a closure:
-
+EXAMPLE = """
     def closure():
         optimizer.zero_grad()
         loss = criterion(model(x), y)
@@ -25,8 +23,21 @@ MISSING_CLOSURE = """\
         return loss
 
     optimizer.step(closure)
+"""
+MISSING_CLOSURE = (
+    f"{{name}} re-evaluates the loss, so it needs a closure:\n{EXAMPLE}\n"
+    "A GradScaler cannot pass one on: drop the scaler, and use torch.autocast with bfloat16."
+)
 
-A GradScaler cannot pass one on: drop the scaler, and use torch.autocast with bfloat16."""
+
+class StaleLossError(ValueError, RuntimeError):
+    """The closure is a bad argument, and autograd raises ``RuntimeError`` for it."""
+
+    def __str__(self) -> str:
+        return (
+            "closure uses a loss, or a part of one, that was computed outside it. The optimiser calls it "
+            f"at new parameters, so it must run the forward pass each time:\n{EXAMPLE}"
+        )
 
 
 class Surroundings:

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+import weakref
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .closure import Closure, Surroundings, as_loss, note_trial
+from .closure import EXAMPLE, Closure, StaleLossError, Surroundings, as_loss, note_trial
 from .journal import Journal
 from .objective import Objective
 from .points import Point, Step
@@ -66,6 +67,7 @@ class Problem:
         self.anchor: Tensor | None = None  # the last accepted point; every other point is a trial
         self.failed_search: SearchRecord | None = None
         self.cut_short = False  # whether max_eval has ended a search
+        self._last_loss: Callable[[], Tensor | None] = lambda: None
         self._journal: Journal | None = None
         self._loss_dtype = self.vector.dtype
         self._deferred: Tensor | None = None  # a loss whose backward pass has not run
@@ -124,11 +126,14 @@ class Problem:
     def _evaluate(self, x: Tensor, direction: Tensor | None, gradient: bool) -> Point:
         self.require_budget()
         is_trial = self.anchor is not None and x is not self.anchor
-        x = self._move(self.within_max_step(self.region.project(x)) if is_trial else self.region.project(x))
+        inside = self.within_max_step(self.region.project(x)) if is_trial else self.region.project(x)
+        x = self._move(inside, write=inside is not x or self.evaluations > 0)  # a run starts where they are
         self.evaluations += 1
         try:
             loss, slopes = self.call(gradient or self.ranks.size > 1)
         except Exception as error:
+            if isinstance(error, RuntimeError) and "through the graph a second time" in str(error):
+                raise StaleLossError from error
             if not (is_trial and self._recovers(error)):
                 raise
             return Point(x, math.nan, math.nan, torch.full_like(x, math.nan), finite=False)
@@ -191,6 +196,10 @@ class Problem:
         returned = self.run_closure()
         self.note_returned(returned)
         loss = as_loss(returned, self.vector.device)
+        if loss.grad_fn is not None:
+            if loss is self._last_loss():
+                raise StaleLossError
+            self._last_loss = weakref.ref(loss)
         if any(parameter.grad is not None for parameter in self.vector.parameters):
             return loss, self.gather_gradient()
         if not loss.requires_grad:
@@ -270,9 +279,10 @@ class Problem:
         note_trial(error)
         return False
 
-    def _move(self, x: Tensor) -> Tensor:
+    def _move(self, x: Tensor, write: bool = True) -> Tensor:
         self.latest = self._deferred = None
-        self.vector.write(x)
+        if write:
+            self.vector.write(x)
         self.clear_gradients()
         return self.vector.read() if self.vector.mixed else x
 
@@ -308,7 +318,7 @@ class Problem:
             return self.gather_gradient()
         raise ValueError(
             "closure gave no gradient for any parameter. Call loss.backward() in it, or return "
-            "a loss that depends on the parameters and is not detached."
+            f"a loss that depends on the parameters and is not detached:\n{EXAMPLE}"
         )
 
 
