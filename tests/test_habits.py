@@ -1,6 +1,7 @@
 """What programs written for torch's optimisers do, and expect."""
 
 import math
+import threading
 
 import numpy as np
 import pytest
@@ -66,3 +67,20 @@ def test_a_loss_from_outside_the_closure_is_shown_the_right_one(method, backward
     with pytest.raises(ValueError, match=r"(?s)computed outside.*def closure\(\):"):
         method([x]).step(lambda: loss)
     assert x.tolist() == [-1.2, 1.0]
+
+
+def test_solves_that_overlap_in_two_threads_leave_torch_compile_on(device):
+    first_inside, second_inside, first_done = (threading.Event() for _ in range(3))
+
+    def solve(announce, wait_for):
+        x = leaf([1.0], device)
+        tls.DampedNewton([x]).solve(lambda: (announce.set(), wait_for.wait(20), x.dot(x))[-1])
+
+    second = threading.Thread(target=lambda: (first_inside.wait(20), solve(second_inside, first_done)))
+    second.start()
+    solve(first_inside, second_inside)
+    first_done.set()
+    second.join()
+    graphs = []
+    torch.compile(lambda t: t + 1, backend=lambda graph, _: graphs.append(graph) or graph)(torch.ones(1))
+    assert len(graphs) == 1

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack
 from typing import Any
 
 import torch
@@ -15,9 +16,31 @@ CHUNK = 32
 Flatten = Callable[[Sequence[Tensor | None], tuple[int, ...]], Tensor]
 
 
+class _EagerStance:
+    """torch's stance is one for the process, so the first thread in sets it and the last one out restores it."""
+
+    def __init__(self) -> None:
+        self.lock, self.holders, self.stack = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.holders:
+                self.stack.enter_context(torch.compiler.set_stance("force_eager"))
+            self.holders += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self.lock:
+            self.holders -= 1
+            if not self.holders:
+                self.stack.close()
+
+
+_EAGER = _EagerStance()
+
+
 def uncompiled() -> AbstractContextManager[Any]:
     """Run ``torch.compile``d code eagerly: a compiled graph allows only one backward pass."""
-    return torch.compiler.set_stance("force_eager")
+    return _EAGER
 
 
 def jacobian(output: Tensor, inputs: Sequence[Tensor], flatten: Flatten, chunk: int = CHUNK) -> Tensor:
