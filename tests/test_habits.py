@@ -1,7 +1,9 @@
 """What programs written for torch's optimisers do, and expect."""
 
+import inspect
 import math
 import threading
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ import torch
 import torchopt_ls as tls
 
 from .support import (
+    EIGHT,
     assert_close,
     leaf,
     rosenbrock,
@@ -84,3 +87,23 @@ def test_solves_that_overlap_in_two_threads_leave_torch_compile_on(device):
     graphs = []
     torch.compile(lambda t: t + 1, backend=lambda graph, _: graphs.append(graph) or graph)(torch.ones(1))
     assert len(graphs) == 1
+
+
+@pytest.mark.parametrize("method", [*EIGHT.values(), tls.GaussNewton, tls.LevenbergMarquardt])
+def test_torch_compile_around_step(method, device):
+    ends = []
+    for wrap in (partial(torch.compile, backend="aot_eager"), lambda train: train):
+        torch.compiler.reset()
+        model = tls.functions.Rosenbrock().to(device)
+        optimizer = method(model.parameters(), max_iter=3)
+        train = wrap(lambda optimizer=optimizer, model=model: 2 * optimizer.step(model))
+        ends.append([train().item() for _ in range(2)] + model.x.tolist())
+    assert ends[0] == ends[1]
+
+
+@the_eight
+def test_the_signature_asks_for_a_closure(method, device):
+    assert (
+        inspect.signature(method([leaf([0.0], device)]).step).parameters["closure"].default
+        is inspect.Parameter.empty
+    )

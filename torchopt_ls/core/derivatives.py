@@ -17,7 +17,7 @@ Flatten = Callable[[Sequence[Tensor | None], tuple[int, ...]], Tensor]
 
 
 class _EagerStance:
-    """torch's stance is one for the process, so the first thread in sets it and the last one out restores it."""
+    """torch has one stance for the process: the first thread in sets it, and the last out restores it."""
 
     def __init__(self) -> None:
         self.lock, self.holders, self.stack = threading.Lock(), 0, ExitStack()

@@ -52,9 +52,7 @@ class ParameterLine(Line):
     @cached_property
     def first_crossing(self) -> float:
         """The step at which the first parameter to change its sign is far past zero."""
-        x, vector = self.start.x, self.problem.vector
-        crossing = vector.times_units(self.direction) * (x * self.direction < 0)
-        return longest_multiple(crossing, vector.times_units(x).abs() + FAR_FROM_ZERO).item()
+        return far_past_zero(self.problem, self.start.x, self.direction).min().item()
 
     def restrain(self, step: float, reached: float) -> float:
         """Many losses have the edge of their domain at zero, so try a trial on this side of it first."""
@@ -138,6 +136,12 @@ class ParameterLine(Line):
         point = trial.point
         for copy in (trial, self.trials[-1]):  # the record holds no tensors
             copy.value, copy.slope = point.loss if point.finite else math.nan, point.slope
+
+
+def far_past_zero(problem: Problem, x: Tensor, direction: Tensor) -> Tensor:
+    """For each parameter, the multiple of ``direction`` at which it has gone far past zero."""
+    x, direction = problem.vector.times_units(x), problem.vector.times_units(direction)
+    return torch.where(x * direction < 0, (x.abs() + FAR_FROM_ZERO) / direction.abs(), math.inf)
 
 
 def search_along(

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, TypedDict
 
@@ -29,6 +30,24 @@ from .vector import FlatVector, check_parameter
 
 if TYPE_CHECKING:
     from torch.optim.optimizer import ParamsT
+
+
+_UNTRACED: dict[Callable[..., Any], Callable[..., Any]] = {}
+
+
+def _untraced(function: Callable[..., Any]) -> Callable[..., Any]:
+    """``function``, hidden from ``torch.compile``: a search branches on values, and cannot be traced.
+
+    A decorator would load the compiler whenever this package is imported.
+    """
+    if function not in _UNTRACED:
+        _UNTRACED[function] = torch.compiler.disable(function)
+    return _UNTRACED[function]
+
+
+def _without_defaults(function: Callable[..., Any]) -> inspect.Signature:
+    signature = inspect.signature(function)
+    return signature.replace(parameters=[p.replace(default=p.empty) for p in signature.parameters.values()])
 
 
 class RunOptions(TypedDict, total=False):
@@ -212,6 +231,12 @@ class Optimizer(torch.optim.Optimizer):
         Args:
             closure: returns the loss, with or without calling ``backward()``; or an objective.
         """
+        return _untraced(Optimizer._step)(self, closure)
+
+    # Some libraries pass a closure only if the signature requires one, as that of torch's LBFGS does.
+    step.__signature__ = _without_defaults(step)  # type: ignore[attr-defined]
+
+    def _step(self, closure: Closure | None) -> Any:
         if closure is None:
             with torch.no_grad():
                 return self.step_without_closure(self.flat_vector())
@@ -245,7 +270,9 @@ class Optimizer(torch.optim.Optimizer):
         """``solve`` for the library's own solvers, which report in their own way."""
         iterations = checks.limit("max_iter", max_iter, least=0)
         calls = None if max_eval is None else checks.limit("max_eval", max_eval)
-        return self._run(closure, iterations, calls, [*self.callbacks, *callbacks], whole=True)[1]
+        return _untraced(Optimizer._run)(
+            self, closure, iterations, calls, [*self.callbacks, *callbacks], whole=True
+        )[1]
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters. What the method had learnt about the shorter vector is dropped."""

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..line import far_past_zero
 from ..points import Point
 from ..problem import Problem
 from ..vector import length, longest_multiple, read_scalars
@@ -82,7 +83,10 @@ class Neighbourhood:
         return math.copysign(multiple, probe.descent) * step if -probe.curvature * multiple**2 > 2 else None
 
     def _probe(self, move: Tensor, downhill: Tensor) -> Probe | None:
-        there = self.problem.evaluate(self.point.x + move * self.units.lengths)
+        move = move * self.units.lengths
+        ahead, behind = (far_past_zero(self.problem, self.point.x, way).min() for way in (move, -move))
+        # Either way shows the curvature, so take the one that is less likely to leave the domain.
+        there = self.problem.evaluate(self.point.x + torch.where((ahead < 1) & (behind > 1), -move, move))
         if not there.finite:
             return None
         s, y = (there.x - self.point.x) * self.inverse, self.slopes(there.gradient - self.point.gradient)

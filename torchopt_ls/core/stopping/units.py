@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..line import far_past_zero
 from ..points import Point
 from ..problem import Problem
 from ..spectrum import scattered_signs
@@ -128,7 +129,8 @@ def _inward(problem: Problem, point: Point, widths: Tensor, own: Tensor, pattern
     A long move leads away from zero, where many losses have the edge of their domain.
     """
     move = widths * scattered_signs(widths, pattern)
-    move = torch.where((widths > own) & (move * point.x < 0), -move / 2, move)
+    risky = (widths > own) & (move * point.x < 0) | (far_past_zero(problem, point.x, move) < 1)
+    move = torch.where(risky, -move / 2, move)
     return torch.where(problem.region.project(point.x + move) == point.x + move, move, -move)
 
 
