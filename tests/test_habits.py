@@ -14,6 +14,8 @@ import torchopt_ls as tls
 from .support import (
     EIGHT,
     assert_close,
+    closure_for,
+    convex_problem,
     leaf,
     rosenbrock,
     the_eight,
@@ -107,3 +109,46 @@ def test_the_signature_asks_for_a_closure(method, device):
         inspect.signature(method([leaf([0.0], device)]).step).parameters["closure"].default
         is inspect.Parameter.empty
     )
+
+
+def test_lbfgs_is_torchs_to_code_that_asks(device):
+    states = []
+    for method in (tls.LBFGS, torch.optim.LBFGS):
+        x = leaf([0.0] * 5, device)
+        optimizer = method([x], max_iter=3, max_eval=9, line_search_fn=None)
+        assert isinstance(optimizer, torch.optim.LBFGS)
+        optimizer.step(closure_for(optimizer, partial(convex_problem(0, device), x)))
+        state = optimizer.state[optimizer._params[0]]
+        states.append([state["prev_loss"], state["n_iter"], optimizer._numel()])
+    assert_close(*states, 1e-12)
+
+
+def test_a_step_that_stalls_counts_as_one_iteration(device):
+    x, records = leaf([-1.2, 1.0], device, torch.float32), []
+    optimizer = tls.LBFGS([x], max_iter=1000, tolerance_grad=1e-30, callbacks=records.append)
+    counts = []
+    for _ in range(3):
+        optimizer.step(lambda: rosenbrock(x) + x.sum())
+        counts.append(optimizer.state_dict()["state"][0]["n_iter"])
+    assert counts == [len(records), len(records) + 1, len(records) + 2]
+    optimizer.step(lambda: x.dot(x))
+    assert [record.iteration for record in records] == list(range(1, len(records) + 1))
+
+
+@pytest.mark.parametrize("steps", [0, 1, 3])
+@pytest.mark.parametrize("history_size", [2, 100])
+def test_a_checkpoint_of_torchs_lbfgs_resumes_with_its_history(steps, history_size, device):
+    loss, frozen = convex_problem(0, device), torch.ones(2, dtype=torch.float64, device=device)
+    x = leaf([0.0] * 5, device)
+    theirs = torch.optim.LBFGS([frozen, x], lr=0.5, max_iter=2, max_eval=9, history_size=history_size)
+    for _ in range(steps):
+        theirs.step(closure_for(theirs, partial(loss, x)))
+    twin = x.detach().clone().requires_grad_()
+    ours = tls.LBFGS([frozen, twin])
+    ours.load_state_dict(theirs.state_dict())
+    for optimizer, point in ((ours, twin), (theirs, x)):
+        optimizer.step(closure_for(optimizer, partial(loss, point)))
+    assert_close(twin, x, 1e-12)
+    assert ours.state[frozen]["n_iter"] == theirs.state[frozen]["n_iter"]
+    with pytest.raises(ValueError, match="is for 7 unknowns"):
+        tls.LBFGS([frozen, leaf([0.0], device)]).load_state_dict(theirs.state_dict())

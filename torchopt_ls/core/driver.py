@@ -37,6 +37,8 @@ class Method(Protocol):
 
     @property
     def shared(self) -> dict[str, Any]: ...
+    @property
+    def iterations(self) -> int: ...
     def advance(self, problem: Problem, point: Point) -> Step | None: ...
     def restart(self) -> bool: ...
     def escape(self, problem: Problem, point: Point) -> Step | None: ...
@@ -195,7 +197,7 @@ class Driver:
         trials, self.counted = evaluations - self.counted, evaluations
         step = self.problem.reported_step(step)
         return Iteration(
-            iteration=totals["n_iter"],
+            iteration=self.method.iterations,
             loss=self._loss(),
             grad_norm=step.end.grad_norm,
             step_size=step.size,

@@ -98,6 +98,7 @@ class Optimizer(torch.optim.Optimizer):
 
     problem_type: ClassVar[type[Problem]] = Problem
     group_options: ClassVar[tuple[str, ...]] = ("lr",)  # those that groups may differ in
+    later_options: ClassVar[tuple[str, ...]] = ("max_step",)  # those that a pickle may lack
     float64_state: ClassVar[tuple[str, ...]] = ()  # memory that keeps its dtype when loaded
     recover_from: tuple[type[Exception], ...] = ()
     follows_objective = True  # whether `maximize` was left out
@@ -142,7 +143,7 @@ class Optimizer(torch.optim.Optimizer):
         self.warned: set[str] = set()
         own = {**common, **defaults}
         self.common_options = [name for name in own if name not in self.group_options]
-        super().__init__(params, own)
+        torch.optim.Optimizer.__init__(self, params, own)  # not `super`, which for LBFGS is torch's LBFGS
 
     # What a method defines.
 
@@ -182,6 +183,9 @@ class Optimizer(torch.optim.Optimizer):
             )
         return Region()
 
+    def after_step(self, result: Result) -> None:
+        """Bring the state up to date at the end of a ``step``."""
+
     def check_size(self, vector: FlatVector) -> None:
         """Refuse a problem that is too large for the method."""
 
@@ -204,6 +208,11 @@ class Optimizer(torch.optim.Optimizer):
                 self._shared.update(n_iter=0, func_evals=0, resets=0, skipped=0, last_length=0.0)
                 self._shared.update(layout=[], seen={}, memory={})
         return self._shared
+
+    @property
+    def iterations(self) -> int:
+        """Accepted iterates so far. ``n_iter`` may also count steps that found none."""
+        return self.shared["n_iter"] - self.shared.get("idle", 0)
 
     @property
     def memory(self) -> dict[str, Any]:
@@ -244,6 +253,7 @@ class Optimizer(torch.optim.Optimizer):
         problem, result = self._run(
             closure, options["max_iter"], options["max_eval"], self.callbacks, whole=False
         )
+        self.after_step(result)
         failed = result.status in (Status.LINE_SEARCH_FAILED, Status.NON_FINITE)
         starved = result.status is Status.MAX_EVAL and result.evaluations == 1 and math.isfinite(result.loss)
         if (failed or starved) and not result.iterations:
@@ -302,7 +312,10 @@ class Optimizer(torch.optim.Optimizer):
         vector = FlatVector(self.trainable() or self._parameters())
         # torch would cast all state to the first parameter's dtype, so it gets the groups alone.
         state = checkpoint.convert(state_dict["state"], vector.device, vector.dtype, self.float64_state)
-        super().load_state_dict({"state": {}, "param_groups": state_dict["param_groups"]})
+        stored = state_dict["param_groups"]
+        if len(stored) == len(self.param_groups):  # a setting that was not stored keeps its value
+            stored = [{**own, **group} for own, group in zip(self.param_groups, stored, strict=True)]
+        super().load_state_dict({"state": {}, "param_groups": stored})
         self._shared = None
         for entry in state.values():
             self.shared.update(entry)
@@ -312,11 +325,10 @@ class Optimizer(torch.optim.Optimizer):
         return {k: v for k, v in vars(self).items() if not k.startswith("_") and k != "step"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Called by ``pickle`` and by ``load_state_dict``. A setting that was not stored keeps its value."""
         super().__setstate__(state)
-        self.defaults.setdefault("max_step", None)
-        for group in self.param_groups:
-            group.setdefault("max_step", self.defaults["max_step"])
+        for settings in (self.defaults, *self.param_groups):
+            for name in self.later_options:
+                settings.setdefault(name, None)
 
     def _stored_name(self) -> str:
         """The library's class behind a user's subclass or a framework's wrapper."""

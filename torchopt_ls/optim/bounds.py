@@ -1,4 +1,4 @@
-"""Bounds for L-BFGS: reading them from the groups, and the step that respects them."""
+"""Bounds: reading them from the groups, and L-BFGS's step within them."""
 
 from __future__ import annotations
 
@@ -9,13 +9,36 @@ import torch
 from torch import Tensor
 
 from ..core import groups
-from ..core.points import Point
+from ..core.closure import Closure
+from ..core.optimizer import Optimizer
+from ..core.points import Point, Step
+from ..core.problem import Problem
 from ..core.regions import Box, Region
 from ..core.vector import FlatVector, pieces_of, read_scalars
 from .compact import History
 
 # Times the model may be minimised for one step. More than this saved no evaluations.
 ROUNDS = 4
+
+
+class Bounded(Optimizer):
+    """A method whose groups have ``bounds``. Its problem's region is then a :class:`Box`."""
+
+    group_options = ("lr", "bounds")
+
+    def check_group(self, group: dict[str, Any]) -> None:
+        super().check_group(group)
+        group["bounds"] = checked_bounds(group["bounds"], group["params"])
+
+    def region(self, vector: FlatVector, closure: Closure) -> Region:
+        super().region(vector, closure)
+        return box_of(self.param_groups, vector)
+
+    def extras(self, problem: Problem, step: Step) -> dict[str, float]:
+        extras, box, x = super().extras(problem, step), problem.task.region, step.end.x
+        if isinstance(box, Box):
+            extras["active_bounds"] = ((x <= box.low) | (x >= box.high)).sum().item()
+        return extras
 
 
 def checked_bounds(bounds: Any, parameters: list[Tensor]) -> tuple[Any, Any] | None:

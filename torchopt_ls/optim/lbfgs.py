@@ -2,34 +2,39 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 
 from ..core import checks
-from ..core.closure import Closure
 from ..core.optimizer import RunOptions
 from ..core.points import Point, Step
 from ..core.problem import Problem
-from ..core.regions import Box, Region
-from ..core.vector import FlatVector
+from ..core.records import Result
+from ..core.regions import Box
 from ..search.line import LineSearch
 from ..search.wolfe import StrongWolfe
-from .bounds import bounded_direction, box_of, checked_bounds
+from . import torch_checkpoint
+from .bounds import Bounded, bounded_direction
 from .compact import FLOAT64_STATE, History
 from .quasi_newton import QuasiNewton
 
 if TYPE_CHECKING:
+    import math
+
     from torch.optim.optimizer import ParamsT
-    from typing_extensions import Unpack
+from typing_extensions import Unpack
 
 DEFAULT_SEARCH = StrongWolfe()
 
 
-class LBFGS(QuasiNewton):
+class LBFGS(Bounded, QuasiNewton, torch.optim.LBFGS):
     """L-BFGS: step along ``-H g``, with ``H`` the BFGS update of ``(y's / y'y) I`` by recent pairs.
 
-    The arguments up to ``line_search_fn`` are those of ``torch.optim.LBFGS``.
+    The arguments up to ``line_search_fn`` are those of ``torch.optim.LBFGS``. This is a subclass
+    of it, and loads its checkpoints.
 
     Args:
         params: the parameters, or groups of them. Groups may differ in ``bounds``.
@@ -48,9 +53,9 @@ class LBFGS(QuasiNewton):
         **options: see :class:`Optimizer`.
     """
 
-    group_options = ("lr", "bounds")
     float64_state = FLOAT64_STATE
     _cached: History | None = None
+    _numel_cache = None  # for torch's own helpers
 
     def __init__(
         self,
@@ -82,6 +87,39 @@ class LBFGS(QuasiNewton):
             tolerance_change=tolerance_change,
             **options,
         )
+
+    @property
+    def _params(self) -> list[Tensor]:
+        return self._parameters()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume from ``state_dict()``, or from that of torch's LBFGS with its settings and history."""
+        if torch_checkpoint.is_from_torch(state_dict):
+            entry = torch_checkpoint.translate(state_dict, self._params, self.trainable() or self._params)
+            state_dict = {
+                **self.state_dict(),
+                "state": {0: entry},
+                "param_groups": state_dict["param_groups"],
+            }
+        super().load_state_dict(state_dict)
+
+    def after_step(self, result: Result) -> None:
+        """Count as torch does, since clients such as DeepXDE read ``n_iter`` to tell when to stop.
+
+        A step that finds no iterate counts as one iteration. torch counts none if the gradient
+        meets its tolerance at entry; here the first such step does count, so that they do stop.
+        """
+        state, tolerance = self.shared, self.options["tolerance_grad"] or 0.0
+        state.setdefault("prev_loss", result.loss)
+        settled = result.grad_norm <= tolerance and not state.get("moved")
+        state["moved"] = result.iterations > 0
+        if not result.iterations and not settled and self.options["max_iter"]:
+            state.update(n_iter=state["n_iter"] + 1, idle=state.get("idle", 0) + 1, prev_loss=result.loss)
+
+    def update(self, problem: Problem, step: Step) -> None:
+        if not math.isnan(step.start.loss):
+            self.shared["prev_loss"] = -step.start.loss if problem.task.maximize else step.start.loss
+        super().update(problem, step)
 
     def direction(self, problem: Problem, point: Point) -> Tensor | None:
         memory, history = self.memory, self._history()
@@ -115,20 +153,6 @@ class LBFGS(QuasiNewton):
         if isinstance(box, Box) and not self._history().count:  # bend steepest descent into the box
             direction, first = (box.project(point.x + first * direction) - point.x) * box.overshoot, 1.0
         return super().move(problem, point, direction, first)
-
-    def check_group(self, group: dict[str, Any]) -> None:
-        super().check_group(group)
-        group["bounds"] = checked_bounds(group["bounds"], group["params"])
-
-    def region(self, vector: FlatVector, closure: Closure) -> Region:
-        super().region(vector, closure)
-        return box_of(self.param_groups, vector)
-
-    def extras(self, problem: Problem, step: Step) -> dict[str, float]:
-        extras, box, x = super().extras(problem, step), problem.task.region, step.end.x
-        if isinstance(box, Box):
-            extras["active_bounds"] = ((x <= box.low) | (x >= box.high)).sum().item()
-        return extras
 
     def _history(self) -> History:
         if self._cached is None or not self._cached.is_for(self.memory, self.options["history_size"]):
