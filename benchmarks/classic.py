@@ -25,14 +25,14 @@ PROBLEMS = []
 
 def problem(start, *minima, squares=True):
     def register(function):
-        loss = (lambda x: _joined(function(x)).square().sum()) if squares else function
+        loss = (lambda x: joined(function(x)).square().sum()) if squares else function
         PROBLEMS.append(Classic(function.__name__, loss, tuple(map(float, start)), minima or (0.0,)))
         return function
 
     return register
 
 
-def _joined(parts):
+def joined(parts):
     return torch.cat([part.reshape(-1) for part in parts]) if isinstance(parts, tuple) else parts
 
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchopt_ls as tls
-from benchmarks import evaluations
+from benchmarks import classic, evaluations
 from benchmarks.classic import PROBLEMS
 
 from .support import assert_close, leaf, rosenbrock
@@ -67,3 +67,42 @@ def test_a_linear_loss_ends_in_a_corner(device):
 def test_bad_bounds_are_refused(bounds, device):
     with pytest.raises(ValueError, match="bounds"):
         tls.LBFGS([leaf([0.0, 0.0], device)], bounds=bounds)
+
+
+@settings(max_examples=30)
+@given(seed=st.integers(0, 10**6), dtype=st.sampled_from([torch.float32, torch.float64]))
+def test_levenberg_marquardt_matches_scipy_and_stays_inside(seed, dtype, device):
+    random = np.random.default_rng(seed)
+    A, y, low = random.standard_normal((25, 8)), 3 * random.standard_normal(25), -random.random(8)
+    high = np.where(random.random(8) < 0.3, np.inf, low + random.random(8))
+    tight = dict.fromkeys(("xtol", "ftol", "gtol"), 1e-15)
+    expected = scipy.optimize.least_squares(
+        lambda x: A @ np.sinh(x) - y, low, lambda x: A * np.cosh(x), bounds=(low, high), **tight
+    ).x
+    A, y, low, high = (torch.tensor(array, dtype=dtype, device=device) for array in (A, y, low, high))
+    x = leaf(random.normal(0, 1, 8), device, dtype)
+
+    def residuals():
+        assert ((low <= x) & (x <= high)).all()
+        return A @ x.sinh() - y
+
+    result = tls.LevenbergMarquardt([x], bounds=(low, high)).solve(residuals)
+    assert_close(x, expected, 1e-6 if dtype == torch.float64 else 1e-3)
+    assert result.iterations < 25
+
+
+@pytest.mark.parametrize(
+    "name", ["rosenbrock", "beale", "bard", "box_3d", "wood", "kowalik_osborne", "osborne"]
+)
+def test_levenberg_marquardt_does_as_well_as_scipy_on_classic_problems(name):
+    problem, function = next(p for p in PROBLEMS if p.name == name), getattr(classic, name)
+    low, high = evaluations.box_around(problem)
+    x, high = leaf(problem.start, "cpu"), high + 1e-3  # SciPy needs room between the bounds
+    result = tls.LevenbergMarquardt([x], bounds=(low, high)).solve(lambda: function(x))
+    peer = scipy.optimize.least_squares(
+        lambda values: classic.joined(function(torch.tensor(values))).numpy(),
+        problem.start,
+        bounds=(low, high),
+    )
+    assert result.loss <= peer.cost * (1 + 1e-9)
+    assert ((x.detach().numpy() == low) | (x.detach().numpy() == high)).any()

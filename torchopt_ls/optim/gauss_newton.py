@@ -43,7 +43,7 @@ class GaussNewton(LeastSquaresMethod):
         max_bytes: int = checks.MAX_BYTES,
         **options: Unpack[Options],
     ) -> None:
-        super().__init__(params, lr, line_search, chunk_size, max_bytes, **options)
+        super().__init__(params, {"lr": lr}, line_search, chunk_size, max_bytes, **options)
 
     def direction(self, problem: Problem, point: Point) -> Tensor:
         return LinearModel(*self.linearise(problem, point)).propose().step

@@ -10,8 +10,11 @@ from ..core import checks, derivatives
 from ..core.optimizer import Options
 from ..core.points import Point, Step
 from ..core.problem import Problem
+from ..core.regions import Box
 from ..core.vector import length, read_scalars
 from ..search.wolfe import StrongWolfe
+from .bounded_model import BoundedModel
+from .bounds import Bounded
 from .linearised import LeastSquaresMethod, LinearModel
 from .trust_region import trust_region_step
 
@@ -23,7 +26,7 @@ if TYPE_CHECKING:
 TINY_START = 1e-3
 
 
-class LevenbergMarquardt(LeastSquaresMethod):
+class LevenbergMarquardt(Bounded, LeastSquaresMethod):
     """Minimise ``sum(r**2) / 2`` by steps that solve ``(J'J + damping D^2) s = -J'r``.
 
     ``D`` holds the largest length that each column of ``J`` has had, and the damping keeps
@@ -35,8 +38,12 @@ class LevenbergMarquardt(LeastSquaresMethod):
         lr: scales the first trust radius.
         chunk_size: rows or columns of ``J`` in one vectorised backward pass.
         max_bytes: refuse a ``J`` that is larger.
+        bounds: ``(low, high)``, as for :class:`LBFGS`. Groups may differ in them. The closure is
+            never called outside. ``covariance`` takes no account of them.
         **options: see :class:`Optimizer`.
     """
+
+    later_options = ("max_step", "bounds")
 
     def __init__(
         self,
@@ -44,9 +51,13 @@ class LevenbergMarquardt(LeastSquaresMethod):
         lr: float = 1.0,
         chunk_size: int = derivatives.CHUNK,
         max_bytes: int = checks.MAX_BYTES,
+        *,
+        bounds: tuple[Any, Any] | None = None,
         **options: Unpack[Options],
     ) -> None:
-        super().__init__(params, lr, StrongWolfe(), chunk_size, max_bytes, **options)
+        super().__init__(
+            params, {"lr": lr, "bounds": bounds}, StrongWolfe(), chunk_size, max_bytes, **options
+        )
 
     def advance(self, problem: Problem, point: Point) -> Step | None:
         memory = self.memory
@@ -55,7 +66,8 @@ class LevenbergMarquardt(LeastSquaresMethod):
         if "radius" not in memory:
             size, misfit = read_scalars(length(units * point.x), length(residuals))
             memory["radius"] = self.first_trial() * (size if size > TINY_START * misfit else misfit)
-        model = LinearModel(jacobian, residuals, units)
+        linear, box = (jacobian, residuals, units), problem.region
+        model = BoundedModel(*linear, box, point) if isinstance(box, Box) else LinearModel(*linear)
         step = trust_region_step(problem, point, memory, model.propose)
         memory["damping"] = model.damping
         return step

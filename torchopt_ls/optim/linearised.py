@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from torch import Tensor
@@ -58,7 +58,7 @@ class LeastSquaresMethod(DirectionMethod):
     def __init__(
         self,
         params: ParamsT,
-        lr: float,
+        defaults: dict[str, Any],
         line_search: LineSearch | None,
         chunk_size: int,
         max_bytes: int,
@@ -68,7 +68,7 @@ class LeastSquaresMethod(DirectionMethod):
             raise ValueError(f"maximize is not supported by {type(self).__name__}: squares have no maximum")
         self.chunk_size = checks.count("chunk_size", chunk_size)
         self.max_bytes = checks.count("max_bytes", max_bytes)
-        super().__init__(params, {"lr": lr}, line_search, **options)
+        super().__init__(params, defaults, line_search, **options)
 
     def linearise(self, problem: Problem, point: Point) -> tuple[Tensor, Tensor, Tensor]:
         """``J``, ``r`` and the lengths of the columns of ``J``."""
