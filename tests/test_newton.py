@@ -1,3 +1,4 @@
+import math
 from functools import partial
 
 import pytest
@@ -114,3 +115,18 @@ def test_mixture_density_values(device):
     assert_close(
         maximum((1.0, 0.0), partial(tls.GradientDescent, lr=1.0), steps=1)[0], [0.9333, 0.0705], 1e-4
     )
+
+
+@pytest.mark.parametrize("start", [[1.0, 0.0], [2.0, 1.0], [0.0, -1.0]])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_a_hessian_by_differences_is_trusted_only_as_far_as_it_is_accurate(start, dtype, device):
+    def cliff(p):
+        return ((p[0] - 3) / 100) ** 2 - (p[0] - p[1]) + (20 * (p[0] - p[1])).exp()
+
+    def closure():
+        x.grad, value = torch.func.grad_and_value(cliff)(x.detach())
+        return value
+
+    x = leaf(start, device, dtype)
+    result = tls.DampedNewton([x]).solve(closure, max_eval=200)
+    assert result.loss == pytest.approx((1 + math.log(20)) / 20, rel=1e-6)

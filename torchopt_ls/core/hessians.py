@@ -23,7 +23,11 @@ class Hessian:
     """The Hessian at one point. It is valid until the closure is next called."""
 
     multiply: Operator
-    dense: Callable[[], Tensor]
+    columns: Callable[[], Tensor]  # its products with the unit vectors
+    exact: bool = True  # if not, it comes from differences, and the columns are not quite symmetric
+
+    def dense(self) -> Tensor:
+        return symmetric(self.columns())
 
 
 class KeepGraph(TorchFunctionMode):
@@ -69,7 +73,7 @@ class SecondOrderProblem(Problem):
         sign, ranks, dtype = -1 if self.task.maximize else 1, self.ranks, self.vector.dtype
         return Hessian(
             lambda vector: sign * ranks.mean(local.multiply(vector).to(dtype)),
-            lambda: _symmetric(sign * ranks.mean(local.dense().to(dtype))),
+            lambda: sign * ranks.mean(local.columns().to(dtype)),
         )
 
     def _analytic(self, point: Point) -> Hessian | None:
@@ -145,20 +149,18 @@ class SecondOrderProblem(Problem):
                     break
             return (nearby.gradient - point.gradient) / width
 
-        def dense() -> Tensor:
+        def columns() -> Tensor:
             index = torch.arange(len(sizes), device=sizes.device)
-            return _symmetric(
-                torch.stack([multiply((index == i).to(sizes.dtype)) for i in range(len(sizes))])
-            )
+            return torch.stack([multiply((index == i).to(sizes.dtype)) for i in range(len(sizes))], dim=1)
 
-        return Hessian(multiply, dense)
+        return Hessian(multiply, columns, exact=False)
 
     def _difference_sizes(self, point: Point) -> Tensor:
         """Each entry's own size, but not so small that its difference is rounding."""
         return point.x.abs() + 0.01 * (self.scales.seen["reach"] or 1.0) / len(point.x) ** 0.5
 
 
-def _symmetric(matrix: Tensor) -> Tensor:
+def symmetric(matrix: Tensor) -> Tensor:
     return (matrix + matrix.T) / 2
 
 

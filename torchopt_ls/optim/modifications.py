@@ -27,6 +27,25 @@ def newton_direction(hessian: Tensor, gradient: Tensor, modification: str | None
     return direction.masked_fill((gradient == 0) & ~hessian.any(dim=1), 0)  # unused parameters
 
 
+def difference_error(columns: Tensor, eps: float) -> Tensor:
+    """A bound on the error in the eigenvalues of an equilibrated Hessian by differences.
+
+    The true matrix is symmetric, so the asymmetry is a sample of the error.
+    """
+    return 4 * (torch.linalg.matrix_norm(columns - columns.T) + eps**0.5)
+
+
+def is_resolved(columns: Tensor, eps: float) -> bool:
+    """Whether every eigenvalue of a Hessian by differences stands clear of its error."""
+    used = columns.any(dim=0)
+    columns = columns[used][:, used]
+    if not len(columns) or not columns.isfinite().all():
+        return True  # there is nothing to resolve
+    unit = equilibration((columns + columns.T) / 2)
+    scaled = (columns / unit / unit[:, None]).nan_to_num(0.0, 0.0, 0.0)
+    return bool(torch.linalg.eigvalsh((scaled + scaled.T) / 2).abs().min() > difference_error(scaled, eps))
+
+
 def equilibration(matrix: Tensor) -> Tensor:
     """``u`` such that ``matrix / u u'`` has rows of like size (Ruiz), whatever the units."""
     unit = torch.ones_like(matrix[0])

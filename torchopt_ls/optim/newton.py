@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..core import checks
-from ..core.hessians import Hessian, SecondOrderProblem
+from ..core.hessians import Hessian, SecondOrderProblem, symmetric
 from ..core.line import ParameterLine
 from ..core.optimizer import Options
 from ..core.points import Point, Step
@@ -18,7 +18,7 @@ from ..core.vector import FlatVector, read_scalars
 from ..search.line import LineSearch
 from ..search.wolfe import StrongWolfe
 from .direction import DirectionMethod
-from .modifications import MODIFICATIONS, equilibration, newton_direction
+from .modifications import MODIFICATIONS, difference_error, equilibration, is_resolved, newton_direction
 
 if TYPE_CHECKING:
     from torch.optim.optimizer import ParamsT
@@ -80,8 +80,12 @@ class DampedNewton(DirectionMethod):
     def direction(self, problem: Problem, point: Point) -> Tensor | None:
         hessian = _hessian(problem, point)
         if self._is_dense(problem):
-            self.matrix = hessian.dense()
-            return newton_direction(self.matrix, point.gradient, self.options["modification"])
+            columns, modification = hessian.columns(), self.options["modification"]
+            self.matrix = symmetric(columns)
+            # Differences along the coordinates lose a soft direction among the errors of the stiff
+            # ones. Conjugate gradients take their differences along that direction itself.
+            if hessian.exact or modification != "auto" or is_resolved(columns, problem.scales.eps):
+                return newton_direction(self.matrix, point.gradient, modification)
         # Solve loosely far from the optimum, and ever more exactly as the gradient falls.
         largest = problem.scales.seen["steepest"] = max(
             problem.scales.seen.get("steepest", 0.0), point.grad_norm
@@ -138,11 +142,16 @@ class DampedNewton(DirectionMethod):
     def _negative_curvature(self, problem: Problem, point: Point) -> Tensor | None:
         hessian = _hessian(problem, point, "step" if self._is_dense(problem) else "escape")
         if self._is_dense(problem):
-            matrix = hessian.dense()
+            columns = hessian.columns()
+            matrix = symmetric(columns)
             if not matrix.isfinite().all() or not matrix.any():
                 return None
             unit = equilibration(matrix)
             values, vectors = torch.linalg.eigh(matrix / unit / unit[:, None])
+            if not hessian.exact and -values[0] <= difference_error(
+                columns / unit / unit[:, None], problem.scales.eps
+            ):
+                return None
             direction = (vectors[:, 0] / unit).masked_fill(~matrix.any(dim=1), 0)
         else:  # one product first clears the entries of unused parameters
             start = hessian.multiply(generic_vector(point.x))
