@@ -13,6 +13,7 @@ import torchopt_ls as tls
 
 from .support import (
     EIGHT,
+    METHODS,
     assert_close,
     closure_for,
     convex_problem,
@@ -152,3 +153,39 @@ def test_a_checkpoint_of_torchs_lbfgs_resumes_with_its_history(steps, history_si
     assert ours.state[frozen]["n_iter"] == theirs.state[frozen]["n_iter"]
     with pytest.raises(ValueError, match="is for 7 unknowns"):
         tls.LBFGS([frozen, leaf([0.0], device)]).load_state_dict(theirs.state_dict())
+
+
+@pytest.mark.parametrize(
+    "method", [*METHODS.values(), partial(tls.GradientDescent, lr=0.1)], ids=[*METHODS, "fixed"]
+)
+@pytest.mark.parametrize("by_steps", [False, True])
+@pytest.mark.parametrize(
+    ("start", "target", "end"), [([0.5], [2], [1]), ([0.5] * 3, [2, 0.3, -1], [1, 0.3, 0])]
+)
+def test_a_closure_that_clamps(method, by_steps, start, target, end, device):
+    x = leaf(start, device)
+    optimizer = method([x])
+
+    def loss():
+        x.data.clamp_(0, 1)
+        return (x - x.new_tensor(target)).square().sum()
+
+    with pytest.warns(UserWarning, match="bounds") as caught:
+        for _ in range(150 if by_steps else 1):
+            (optimizer.step if by_steps else optimizer.solve)(closure_for(optimizer, loss))
+    assert [warning.filename for warning in caught] == [__file__]
+    assert optimizer.result.converged
+    assert_close(x, end)
+
+
+@pytest.mark.filterwarnings("ignore::torchopt_ls.ConvergenceWarning")
+def test_a_closure_that_normalises_is_not_taken_for_one_that_clamps(device):
+    x = leaf([0.6, 0.8], device)
+
+    def loss():
+        x.data /= x.data.norm()
+        return -x[0]
+
+    with pytest.warns(UserWarning, match="changes the parameters"):
+        result = tls.LBFGS([x]).solve(loss)
+    assert result.loss < -0.99

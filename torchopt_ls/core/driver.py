@@ -7,9 +7,11 @@ import time
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
 from .callbacks import Audience
+from .clamps import CLAMP_WARNING, Clamps, StartAgain, pushed_further
 from .criteria import Criterion
 from .points import Point, Step
 from .problem import Problem
@@ -41,6 +43,7 @@ class Method(Protocol):
     def iterations(self) -> int: ...
     def advance(self, problem: Problem, point: Point) -> Step | None: ...
     def restart(self) -> bool: ...
+    def warn_once(self, topic: str, message: str, category: type[Warning]) -> None: ...
     def escape(self, problem: Problem, point: Point) -> Step | None: ...
     def examine(self, problem: Problem, point: Point, claim: Stop) -> Stop | Step | Restart: ...
     def rescalable(self) -> bool: ...
@@ -63,6 +66,7 @@ class Driver:
         self.rule = StoppingRule(problem, self.criterion)
         self.counted = 0
         self.clock = time.perf_counter() - self.method.seconds
+        problem.clamps = Clamps(problem.vector, totals["clamps"]) if "clamps" in totals else None
         x = problem.vector.read()
         accepted = False
         try:
@@ -94,33 +98,62 @@ class Driver:
             self._rescale(1 / units, None)
             self.problem.vector.units = self.method.shared["units"] = None
         try:
-            claim = self.rule.check(self.point, None)
+            if self.problem.clamps is not None and self.problem.scales.fresh:  # it may clamp elsewhere now
+                self.problem.clamps.forget()
+                self.point = self.problem.start(self.point.x)
             while True:
-                if claim is None and self.problem.iterations >= self.max_iter:
-                    return self._out_of_iterations()
-                outcome = self._propose() if claim is None else self._judge(claim)
-                if isinstance(outcome, Stop):
-                    if not (outcome.status.converged and self._retuned()):
-                        return outcome
-                    claim = self.rule.check(self.point, None)
-                elif self.problem.iterations >= self.max_iter:
-                    return self._out_of_iterations()
-                else:
-                    claim = self._commit(outcome) if isinstance(outcome, Step) else self._restart(outcome)
-                del outcome  # frees the vectors of the point before
+                try:
+                    return self._descend()
+                except StartAgain:
+                    self.point = self.problem.start(self.point.x)
         except Halt as halt:
             return halt.stop
+
+    def _descend(self) -> Stop:
+        claim = self.rule.check(self.point, None)
+        while True:
+            if claim is None and self.problem.iterations >= self.max_iter:
+                return self._out_of_iterations()
+            outcome = self._propose() if claim is None else self._judge(claim)
+            if isinstance(outcome, Stop):
+                if not (outcome.status.converged and self._retuned()):
+                    return outcome
+                claim = self.rule.check(self.point, None)
+            elif self.problem.iterations >= self.max_iter:
+                return self._out_of_iterations()
+            else:
+                claim = self._commit(outcome) if isinstance(outcome, Step) else self._restart(outcome)
+            del outcome  # frees the vectors of the point before
 
     def _propose(self) -> Step | Stop | Restart:
         """The method's step; if it fails, one more try with its memory cleared."""
         problem, seen = self.problem, self.problem.scales.seen
         step = self.method.advance(problem, self.point)
+        if step is None or step.decrease <= 0:
+            self._look_for_edits()
         if step is None and not problem.cut_short and not seen.get("restarted") and self.method.restart():
             seen.update(restarted=True, journals={})
             step = self.method.advance(problem, self.point)
         if step is None and problem.cut_short:
             raise problem.out_of_calls()
         return self._judge(NO_STEP) if step is None else step
+
+    def _look_for_edits(self) -> None:
+        """A trial gained nothing. Did the closure leave the parameters where they were put?"""
+        problem, state = self.problem, self.method.shared
+        tried = problem.latest
+        if tried is None or "edits" in state or not tried.finite:
+            return
+        found = problem.vector.read()
+        if torch.equal(found, tried.x):
+            return
+        self.method.warn_once("edits", CLAMP_WARNING, UserWarning)
+        problem.evaluate(pushed_further(tried.x, found))
+        state["edits"] = True
+        if torch.equal(problem.vector.read(), found):
+            problem.clamps = Clamps(problem.vector, state.setdefault("clamps", {}))
+            self.method.restart()
+            raise StartAgain
 
     def _judge(self, claim: Stop) -> Step | Stop | Restart:
         """Before a run is called converged, look for a step that shows that it is not."""

@@ -22,7 +22,7 @@ from .points import Point, Step
 from .problem import GradientByHand, Problem, Task
 from .progress import ProgressBar
 from .ranks import Ranks, world_size
-from .records import ConvergenceWarning, Result, Status, Stop, warn_unless_converged
+from .records import ConvergenceWarning, Result, Status, Stop, depth_of_caller, warn_unless_converged
 from .regions import Region
 from .scales import Scales
 from .stopping.verdict import Restart, verdict
@@ -257,7 +257,7 @@ class Optimizer(torch.optim.Optimizer):
         failed = result.status in (Status.LINE_SEARCH_FAILED, Status.NON_FINITE)
         starved = result.status is Status.MAX_EVAL and result.evaluations == 1 and math.isfinite(result.loss)
         if (failed or starved) and not result.iterations:
-            self._warn_once("stuck", f"step() did not move. {result.message}", ConvergenceWarning)
+            self.warn_once("stuck", f"step() did not move. {result.message}", ConvergenceWarning)
         return problem.first_returned
 
     def solve(
@@ -350,6 +350,8 @@ class Optimizer(torch.optim.Optimizer):
         layout = [p.numel() if p in active else 0 for p in self._parameters()]
         if layout != state["layout"]:
             state.update(layout=layout, seen={}, memory={}, units=None)
+            for name in ("clamps", "edits", "unchecked_from"):
+                state.pop(name, None)
         if getattr(self, "_placed", None) != (vector.device, vector.dtype):
             state.update(checkpoint.convert(state, vector.device, vector.dtype, self.float64_state))
             self._placed = vector.device, vector.dtype
@@ -360,7 +362,7 @@ class Optimizer(torch.optim.Optimizer):
         if not callable(closure):
             raise TypeError(MISSING_CLOSURE.format(name=type(self).__name__))
         if self.ranks.group is None and world_size() > 1:
-            self._warn_once(
+            self.warn_once(
                 "ranks",
                 f"{world_size()} ranks are running, but {type(self).__name__} has no process_group, so "
                 "they may decide differently and hang. Pass process_group=torch.distributed.group.WORLD.",
@@ -425,10 +427,10 @@ class Optimizer(torch.optim.Optimizer):
             names.update(zip(group["params"], group.get("param_names", ()), strict=False))
         return {names.get(p, str(index)): p for index, p in enumerate(self._parameters())}
 
-    def _warn_once(self, topic: str, message: str, category: type[Warning]) -> None:
+    def warn_once(self, topic: str, message: str, category: type[Warning]) -> None:
         if topic not in self.warned:
             self.warned.add(topic)
-            warnings.warn(message, category, stacklevel=4)
+            warnings.warn(message, category, stacklevel=depth_of_caller())
 
 
 def _with_diagnosis(result: Result, objective: Objective) -> Result:

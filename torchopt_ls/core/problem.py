@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .clamps import Clamps
 from .closure import EXAMPLE, Closure, StaleLossError, Surroundings, as_loss, note_trial
 from .journal import Journal
 from .objective import Objective
@@ -66,6 +67,7 @@ class Problem:
         self.latest: Point | None = None  # where the parameters are, if that is known
         self.anchor: Tensor | None = None  # the last accepted point; every other point is a trial
         self.failed_search: SearchRecord | None = None
+        self.clamps: Clamps | None = None  # set once the closure is known to clamp
         self.cut_short = False  # whether max_eval has ended a search
         self._last_loss: Callable[[], Tensor | None] = lambda: None
         self._journal: Journal | None = None
@@ -130,7 +132,7 @@ class Problem:
         x = self._move(inside, write=inside is not x or self.evaluations > 0)  # a run starts where they are
         self.evaluations += 1
         try:
-            loss, slopes = self.call(gradient or self.ranks.size > 1)
+            loss, slopes = self.call(gradient or self.ranks.size > 1 or self.clamps is not None)
         except Exception as error:
             if isinstance(error, RuntimeError) and "through the graph a second time" in str(error):
                 raise StaleLossError from error
@@ -142,6 +144,9 @@ class Problem:
             loss = loss.reshape(()).to(x.device)
         if self.ranks.size > 1:
             loss, slopes = self._average(loss, slopes)
+        if self.clamps is not None:
+            x = self.clamps.learn(x, self.anchor)
+            slopes = None if slopes is None else self.clamps.project(x, slopes, self.task.maximize)
         self.latest = point = Point(x, math.nan, math.nan, self._no_gradient)
         penalty = self.region.penalty(x)
         scalars = [loss, x.dot(x)] if penalty is None else [loss, x.dot(x), penalty]

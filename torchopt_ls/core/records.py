@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import inspect
 import textwrap
 import warnings
 from dataclasses import dataclass, field
@@ -152,3 +153,11 @@ def warn_unless_converged(result: Result) -> Result:
     if not result.converged:
         warnings.warn(f"{result.status.name}: {result.message}", ConvergenceWarning, stacklevel=3)
     return result
+
+
+def depth_of_caller() -> int:
+    """The ``stacklevel`` at which a warning points to the first line outside this package and torch."""
+    frame, depth = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in ("torchopt_ls", "torch"):
+        frame, depth = frame.f_back, depth + 1
+    return depth
