@@ -2,7 +2,7 @@ import math
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import torchopt_ls as tls
@@ -108,3 +108,28 @@ def test_root_keeps_the_shape_of_its_start(device):
 def test_a_residual_that_is_not_zero_is_never_a_root(function):
     with pytest.warns(tls.ConvergenceWarning, match="not a root"):
         assert not tls.root(function, [1.0, 2.0]).converged
+
+
+@given(start=st.floats(-1e-3, 1e-3), root=st.sampled_from([1.0, -250.0]))
+@example(start=-1e-4, root=1.0)
+def test_the_secant_method_finds_a_double_root_that_its_first_points_straddle(start, root):
+    assert tls.secant(lambda x: (x - root) ** 2, root * (1 + start)).x == pytest.approx(root, rel=1e-12)
+
+
+def test_a_maximum_of_the_residual_is_not_called_a_minimum():
+    with pytest.warns(tls.ConvergenceWarning, match="stationary point"):
+        assert "minimum" not in tls.root(lambda x: x * x - 2, 0.0).message
+
+
+@every_scalar
+@pytest.mark.parametrize("start", [1j, torch.tensor(1j), [1.0, 2.0], torch.ones(2), "1", None])
+def test_a_start_that_is_not_a_real_number(solve, start):
+    with pytest.raises(ValueError, match=r"(a|b|x0|x1) must be (one|a real) number"):
+        solve(torch.sin, start, start)
+
+
+@every_scalar
+@pytest.mark.parametrize("function", [lambda x: x.expand(2), lambda x: x * 1j, lambda x: None])
+def test_a_function_that_does_not_return_a_real_number(solve, function):
+    with pytest.raises(ValueError, match="function must return"):
+        solve(function, -1.0, 2.0)

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,13 +28,11 @@ class Equation:
     ) -> None:
         self.function, self.stationary = function, stationary
         self.tolerance = None if tolerance is None else checks.number("tolerance", tolerance)
+        numbers = [_real_number(f"{name} must be", start) for name, start in starts.items()]
         self.like = next(
             (s.detach() for s in starts.values() if isinstance(s, Tensor) and s.is_floating_point()), None
         )
-        self.starts = [
-            self.rounded(float(start.detach() if isinstance(start, Tensor) else start))
-            for start in starts.values()
-        ]
+        self.starts = [self.rounded(number) for number in numbers]
         for name, start in zip(starts, self.starts, strict=True):
             if not math.isfinite(start):
                 raise ValueError(f"{name} must be finite, got {start}")
@@ -45,7 +44,12 @@ class Equation:
     def tensor(self, x: float) -> Tensor:
         if self.like is None:
             return torch.tensor(x, dtype=torch.float64, device="cpu")
-        return self.like.new_tensor(x, dtype=torch.float64).to(self.like.dtype).view(self.like.shape)
+        return (
+            torch.tensor(x, dtype=torch.float64, device="cpu")
+            .to(self.like.dtype)
+            .to(self.like.device)
+            .view(self.like.shape)
+        )
 
     def rounded(self, x: float) -> float:
         return self.tensor(x).item()
@@ -56,9 +60,10 @@ class Equation:
         point = self.tensor(x).requires_grad_(self.stationary or with_slope)
         with torch.enable_grad():
             value = self.function(point)
+            _real_number("function must return", value)
             value = _derivative(value, point) if self.stationary else value
             slope = _derivative(value, point, constant_ok=self.stationary).item() if with_slope else math.nan
-        return float(value.detach() if isinstance(value, Tensor) else value), slope
+        return _real_number("function must return", value), slope
 
     def resolution(self, x: float) -> float:
         """The distance within which ``x`` counts as found."""
@@ -72,6 +77,19 @@ class Equation:
         return RootResult(
             status, message, abs(residual), abs(slope), *counts, x=solution, path=tuple(self.path)
         )
+
+
+def _real_number(requirement: str, value: Any) -> float:
+    try:
+        array = value.detach() if isinstance(value, Tensor) else np.asarray(value)
+        number = array.item()
+    except (ValueError, RuntimeError):
+        raise ValueError(
+            f"{requirement} one number, got {value!r}. For a system of equations use root."
+        ) from None
+    if isinstance(number, complex | str | bytes) or not hasattr(number, "__float__"):
+        raise ValueError(f"{requirement} a real number, got {value!r}")
+    return float(number)
 
 
 def _derivative(value: Any, point: Tensor, constant_ok: bool = False) -> Tensor:
@@ -212,6 +230,7 @@ def _iterate(equation: Equation, x: float, behind: tuple[float, float] | None, m
         (x, value), behind = behind, (x, value)
     if not math.isfinite(value):
         return equation.result(Status.NON_FINITE, "The function is NaN or infinite at the start.", x, value)
+    offsets = _offsets(equation, x)
     while value != 0:
         slope = slope if behind is None else (value - behind[1]) / (x - behind[0])
         step = -value / slope if slope else math.inf
@@ -231,12 +250,20 @@ def _iterate(equation: Equation, x: float, behind: tuple[float, float] | None, m
             behind = None if exact else (x, value)
             x, value, slope = better
             equation.path.append(x)
-        elif not local:
-            nearby = equation.rounded(x + max(100 * equation.resolution(x), equation.eps**0.5 * abs(x)))
+            offsets = _offsets(equation, x)
+        elif not exact and offsets:
+            nearby = equation.rounded(x + offsets.pop(0))
             behind = nearby, equation(nearby)[0]
         else:
             return _stuck(equation, x, value, slope, step)
     return equation.result(Status.CONVERGED, "The residual is exactly 0.", x, value, slope)
+
+
+def _offsets(equation: Equation, x: float) -> list[float]:
+    """Where a secant that failed takes a new second point. Across a double root it slopes the wrong way."""
+    near = 100 * equation.resolution(x)
+    far = max(near, equation.eps**0.5 * abs(x))
+    return [far, -far, near, -near]
 
 
 def _damped(
@@ -262,7 +289,7 @@ def _stuck(equation: Equation, x: float, value: float, slope: float, step: float
             Status.PRECISION_LIMIT, f"Rounding hides the rest: the {text}.", x, value, slope
         )
     message = (
-        f"No step lowers the residual {value:.3g} (slope {slope:.3g}), so this is not a root. "
+        f"This is not a root: the residual is {value:.3g}, and its slope {slope:.3g} leads to no smaller one. "
         "Try another start, or bisect."
     )
     return equation.result(Status.LINE_SEARCH_FAILED, message, x, value, slope)

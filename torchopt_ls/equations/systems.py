@@ -96,6 +96,6 @@ def _verdict(run: Result, found: bool, text: str) -> tuple[Status, str]:
         return run.status, f"This is not a root: {text}. {run.message}"
     return (
         Status.LINE_SEARCH_FAILED,
-        f"This is not a root, but a local minimum of the residual's norm: {text}. "
-        "There may be no root; try another start.",
+        f"This is not a root, but a stationary point of the residual's norm: {text}. "
+        "Newton's method cannot leave it. Try another start; there may be no root.",
     )
