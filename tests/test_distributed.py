@@ -10,7 +10,7 @@ import torch
 
 import torchopt_ls as tls
 
-from .support import METHODS, assert_close
+from .support import EIGHT, METHODS, assert_close
 from .two_ranks import SHARDED, shard, trained
 
 LOOPBACK = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
@@ -36,6 +36,7 @@ def test_two_ranks(tmp_path):
         assert repr(outcome) == repr(other[name]), name
     check_optimisers(seen, other)
     check_fits(seen)
+    check_agreement(seen, other)
     assert [path.name for path in tmp_path.glob("log*")] == ["log0"]
 
 
@@ -49,6 +50,25 @@ def check_optimisers(seen, other):
     assert seen["stop"][2] == "STOPPED"
     assert "FSDP" in seen["fsdp"]
     assert ["process_group" in message for message in seen["warnings"]] == [True]
+
+
+def check_agreement(seen, other):
+    for name in EIGHT:
+        x, converged = seen[f"drifting {name}"]
+        assert torch.equal(x, other[f"drifting {name}"][0]), name
+        assert converged, name
+        assert_close(x, torch.full_like(x, 0.5), 1e-3)
+    best = {name: tls.fit(shard(name)).loss for name in SHARDED}
+    for scenario in (
+        *(f"{kind} {name}" for kind in ("empty", "weightless") for name in SHARDED),
+        "instance multinomial",
+        "instance huber",
+    ):
+        assert seen[scenario] == pytest.approx(best[scenario.split(" ", 1)[1]], rel=1e-9), scenario
+    assert seen["empty by newton"] == pytest.approx(best["multinomial"], rel=1e-9)
+    assert seen["failures"] == [True] * 7
+    assert seen["recovered"] == pytest.approx(0.25)
+    assert "history_size must be the same on every rank" in seen["unlike settings"]
 
 
 def check_fits(seen):

@@ -1,6 +1,8 @@
 """Run by test_distributed.py on each of two ranks. It saves what each scenario ended with."""
 
+import contextlib
 import datetime
+import itertools
 import math
 import sys
 import warnings
@@ -13,10 +15,11 @@ import scipy.sparse
 import torch
 import torch.distributed as dist
 from torch import nn
+from torch.overrides import TorchFunctionMode
 
 import torchopt_ls as tls
 
-from .support import METHODS, closure_for, leaf, logistic_data, regression_data
+from .support import EIGHT, METHODS, closure_for, leaf, logistic_data, regression_data
 
 
 def sorted_by_label(X, y):
@@ -98,6 +101,85 @@ def message_of(action):
         return str(error)
 
 
+def drifting(method, rank, group):
+    """The ranks round differently, start apart, and only the first has a history."""
+    torch.manual_seed(rank)
+    size = 40_000 if method is tls.LBFGS else 6
+    x, curvatures = torch.randn(size, requires_grad=True), torch.linspace(1, 30, size)
+    optimizer = method([x], max_iter=3, process_group=group)
+    if rank == 0:
+        alone = method([x], max_iter=3)
+        alone.step(lambda: x.cosh().sum())
+        optimizer.load_state_dict(alone.state_dict())
+    torch.set_num_threads(1 + rank)
+    with RoundsDifferently() if rank and size < 10 else contextlib.nullcontext():
+        result = optimizer.solve(lambda: (curvatures * (x - rank).square()).mean())
+    torch.set_num_threads(1)
+    return x.detach(), result.converged
+
+
+class RoundsDifferently(TorchFunctionMode):
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        return result * 1.001 if func in (torch.Tensor.dot, torch.Tensor.mv) else result
+
+
+def lopsided(name, kind, rank, group, optimizer=None):
+    """The first rank holds every row that counts."""
+    model, make, settings = SHARDED[name]
+    X, y = make()
+    rows = slice(None) if rank == 0 else slice(0 if kind == "empty" else 7)
+    weights = {"weights": np.full(len(y[rows]), 1.0 - rank)} if kind == "weightless" else {}
+    model = model(X[rows], y[rows], **weights, **settings)
+    return tls.fit(model, optimizer, process_group=group).loss
+
+
+def with_an_instance(name, rank, group):
+    model = shard(name, rank)
+    optimizer = tls.BFGS(model.parameters())
+    if name == "huber":  # each rank has first fitted its own rows
+        tls.fit(model, optimizer)
+    return tls.fit(model, optimizer, process_group=group).loss
+
+
+def failing_network(rank, group, failing_call, **options):
+    torch.manual_seed(0)
+    network, X, calls = nn.parallel.DistributedDataParallel(nn.Linear(2, 1)), torch.randn(9, 2), []
+
+    def loss():
+        value = (network(X) - rank).square().mean()
+        calls.append(1)
+        if rank and len(calls) == failing_call:
+            raise ArithmeticError("on one rank")
+        return value
+
+    optimizer = tls.LBFGS(network.parameters(), process_group=group, **options)
+    return optimizer.solve(closure_for(optimizer, loss)).loss
+
+
+def failures(rank, group):
+    def fail(*_):
+        if rank:
+            raise ArithmeticError("on one rank")
+
+    model, x = shard("text labels", rank), leaf([1.0], "cpu")
+    broken = shard("text labels", rank)
+    broken.design = lambda: fail() or model.design()
+    for action in (
+        partial(failing_network, rank, group, 1),
+        partial(failing_network, rank, group, 3),
+        partial(disagreeing, tls.DampedNewton, rank, group, callbacks=fail),
+        partial(tls.LevenbergMarquardt([x], process_group=group).step, lambda: fail() or x - 2),
+        partial(tls.fit, model, process_group=group, callbacks=fail),
+        partial(tls.fit, model, tls.LBFGS, process_group=group, callbacks=fail),
+        partial(tls.fit, broken, process_group=group),
+    ):
+        try:
+            action()
+        except (ArithmeticError, RuntimeError) as error:
+            yield isinstance(error, ArithmeticError) == bool(rank) and str(error).endswith("on one rank")
+
+
 def scenarios(rank, group, folder):
     from torch.distributed.device_mesh import init_device_mesh
     from torch.distributed.fsdp import fully_shard
@@ -112,6 +194,16 @@ def scenarios(rank, group, folder):
     yield "stop", disagreeing(tls.LBFGS, rank, group, **stop_here)
     for name in SHARDED:
         yield f"fit {name}", sharded(name, rank, group)
+    for name, method in EIGHT.items():
+        yield f"drifting {name}", drifting(method, rank, group)
+    for name, kind in itertools.product(SHARDED, ("empty", "weightless")):
+        yield f"{kind} {name}", lopsided(name, kind, rank, group)
+    yield "empty by newton", lopsided("multinomial", "empty", rank, group, tls.DampedNewton)
+    for name in ("multinomial", "huber"):
+        yield f"instance {name}", with_an_instance(name, rank, group)
+    yield "failures", list(failures(rank, group))
+    yield "recovered", failing_network(rank, group, 3, recover_from=ArithmeticError)
+    yield "unlike settings", message_of(partial(disagreeing, tls.LBFGS, rank, group, history_size=5 + rank))
     yield "fit stopped", sharded("text labels", rank, group, **stop_here)
     yield "fit by newton", sharded("text labels", rank, group, optimizer=tls.DampedNewton)
     model = shard("text labels", rank)
@@ -134,6 +226,7 @@ if __name__ == "__main__":
     rank, folder = int(sys.argv[1]), Path(sys.argv[2])
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", tls.ConvergenceWarning)
+    warnings.filterwarnings("ignore", "2 ranks are running")
     timeout = datetime.timedelta(seconds=90)
     dist.init_process_group("gloo", (folder / "store").as_uri(), timeout, world_size=2, rank=rank)
     torch.save(dict(scenarios(rank, dist.group.WORLD, folder)), folder / f"{rank}.pt")

@@ -13,6 +13,7 @@ from torch import Tensor
 from .callbacks import Audience
 from .clamps import CLAMP_WARNING, Clamps, StartAgain, pushed_further
 from .criteria import Criterion
+from .lockstep import local
 from .points import Point, Step
 from .problem import Problem
 from .records import Halt, Iteration, Result, Status, Stop
@@ -206,10 +207,11 @@ class Driver:
         problem.scales.record(step)
         wants_stop = False
         if self.audience.callbacks:
-            record = self._record(step)
-            problem.settle(step.end.x, step.end)
-            wants_stop = self.audience.tell(record)
-        if problem.ranks.any(wants_stop, problem.vector.device):
+            with local():
+                record = self._record(step)
+                problem.settle(step.end.x, step.end)
+                wants_stop = self.audience.tell(record)
+        if problem.ranks.any(wants_stop):
             return Stop(
                 Status.STOPPED, f"A callback stopped the run after {self.problem.iterations} iterations."
             )
@@ -220,7 +222,9 @@ class Driver:
         if objective is None:
             return False
         self.problem.settle(self.point.x, self.point)
-        if not objective.retune():
+        with local():
+            changed = objective.retune()
+        if not self.problem.ranks.any(changed):
             return False
         self.point = self.problem.start(self.point.x)
         return True

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from . import derivatives
+from .lockstep import local
 from .points import Point
 from .problem import Problem, Task
 from .spectrum import Operator, generic_vector
@@ -67,21 +69,24 @@ class SecondOrderProblem(Problem):
 
     def hessian(self, point: Point, purpose: str = "step") -> Hessian:
         """Each ``purpose`` must ask for the same products whenever it comes back to the same point."""
-        local = self._analytic(point) or self._from_graph(point)
-        if local is None:
+        own = self._analytic(point) or self._from_graph(point)
+        if own is None:
             return self._from_differences(point, purpose)
-        sign, ranks, dtype = -1 if self.task.maximize else 1, self.ranks, self.vector.dtype
-        return Hessian(
-            lambda vector: sign * ranks.mean(local.multiply(vector).to(dtype)),
-            lambda: sign * ranks.mean(local.columns().to(dtype)),
-        )
+
+        def averaged(compute: Callable[..., Tensor], *vectors: Tensor) -> Tensor:
+            with local():
+                part = compute(*map(self.ranks.first, vectors)).to(self.vector.dtype)
+            return self.shards.mean(-part if self.task.maximize else part)
+
+        return Hessian(partial(averaged, own.multiply), partial(averaged, own.columns))
 
     def _analytic(self, point: Point) -> Hessian | None:
         if self.objective is None or not self.analytic:
             return None
         if point is not self.latest:
             self.settle(point.x, point)
-        multiply = self.objective.hessian_operator()
+        with local():
+            multiply = self.objective.hessian_operator()
         if multiply is None:
             return None
         dense, scaled = self.objective.hessian, self.vector.times_units
@@ -114,10 +119,10 @@ class SecondOrderProblem(Problem):
                 gradient = self.vector.flatten_gradient(parts)
         except (RuntimeError, ValueError):
             gradient = torch.zeros_like(point.x)
-        if self.ranks.any(not gradient.requires_grad, self.vector.device):
+        if self.ranks.any(not gradient.requires_grad):
             return None
         given = -point.gradient if self.task.maximize else point.gradient
-        if self.graph_checked or _agree(self.ranks.mean(gradient.detach()), given, self.scales.eps**0.25):
+        if self.graph_checked or _agree(self.shards.mean(gradient.detach()), given, self.scales.eps**0.25):
             return gradient
         self.use_graph = False  # the closure edits .grad after the backward pass
         return None
@@ -128,10 +133,10 @@ class SecondOrderProblem(Problem):
             image = hessian.multiply(probe)
         except RuntimeError:  # an operator with no second derivative
             image = torch.full_like(probe, torch.nan)
-        image = self.ranks.mean(-image if self.task.maximize else image)
+        image = self.shards.mean(-image if self.task.maximize else image)
         if not image.isfinite().all():
             return False
-        if not self.ranks.any(derivatives.has_custom_function(self.losses), self.vector.device):
+        if not self.ranks.any(derivatives.has_custom_function(self.losses)):
             return True
         return _agree(image, self._from_differences(point, "check").multiply(probe), 0.01)
 

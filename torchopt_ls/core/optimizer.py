@@ -103,6 +103,7 @@ class Optimizer(torch.optim.Optimizer):
     recover_from: tuple[type[Exception], ...] = ()
     follows_objective = True  # whether `maximize` was left out
     _shared: dict[str, Any] | None = None
+    _placed: tuple[torch.device, torch.dtype] | None = None  # where the state is
 
     def __init__(
         self,
@@ -247,7 +248,7 @@ class Optimizer(torch.optim.Optimizer):
 
     def _step(self, closure: Closure | None) -> Any:
         if closure is None:
-            with torch.no_grad():
+            with torch.no_grad(), self.ranks.together(), self.ranks.lockstep():
                 return self.step_without_closure(self.flat_vector())
         options = self.options
         problem, result = self._run(
@@ -352,7 +353,7 @@ class Optimizer(torch.optim.Optimizer):
             state.update(layout=layout, seen={}, memory={}, units=None)
             for name in ("clamps", "edits", "unchecked_from"):
                 state.pop(name, None)
-        if getattr(self, "_placed", None) != (vector.device, vector.dtype):
+        if self._placed != (vector.device, vector.dtype):
             state.update(checkpoint.convert(state, vector.device, vector.dtype, self.float64_state))
             self._placed = vector.device, vector.dtype
         vector.units = state.get("units")
@@ -396,30 +397,65 @@ class Optimizer(torch.optim.Optimizer):
         callbacks: Sequence[Callback],
         whole: bool,
     ) -> tuple[Problem, Result]:
-        options, problem = self.options, self.problem(closure, max_eval, stepwise=not whole)
-        criterion = from_tolerances(self.stop, options["tolerance_grad"], options["tolerance_change"])
-
         def describe() -> RunInfo:
-            named = self._named_parameters(problem.objective)
+            named = self._named_parameters(closure if isinstance(closure, Objective) else None)
             return RunInfo(type(self).__name__, self.settings(), named, closure, whole)
 
-        with Audience(callbacks, describe) as audience:
-            with problem.task.surroundings.of_optimizer():
+        with self.ranks.together():
+            problem = self.problem(closure, max_eval, stepwise=not whole)
+            if self.ranks.size > 1 and self._follow_first_rank(max_iter, max_eval):
+                problem = self.problem(closure, max_eval, stepwise=not whole)
+            with Audience(callbacks, describe) as audience:
                 try:
-                    result = Driver(self, problem, criterion, audience, max_iter).run()
+                    result = self._drive(problem, audience, max_iter)
                 except GradientByHand as found:
-                    active = {*problem.vector.parameters, *found.parameters}
-                    self.shared["by_hand"] = [
-                        index
-                        for index, p in enumerate(self._parameters())
-                        if p in active and not p.requires_grad
-                    ]
+                    self._enlist([*problem.vector.parameters, *found.parameters])
                     problem = self.problem(closure, max_eval, stepwise=not whole)
-                    result = Driver(self, problem, criterion, audience, max_iter).run()
-                if whole and problem.objective is not None:
-                    result = _with_diagnosis(result, problem.objective)
-            self.result = audience.result = result
+                    result = self._drive(problem, audience, max_iter)
+                self.result = audience.result = result
         return problem, result
+
+    def _drive(self, problem: Problem, audience: Audience, max_iter: float) -> Result:
+        options = self.options
+        criterion = from_tolerances(self.stop, options["tolerance_grad"], options["tolerance_change"])
+        with problem.task.surroundings.of_optimizer():
+            with self.ranks.lockstep():
+                result = Driver(self, problem, criterion, audience, max_iter).run()
+            if problem.task.stepwise or problem.objective is None:
+                return result
+            return _with_diagnosis(result, problem.objective, self.ranks)
+
+    def _enlist(self, parameters: list[Tensor]) -> None:
+        """Optimise these, whether or not they require a gradient."""
+        chosen = {parameter for parameter in parameters if not parameter.requires_grad}
+        self.shared["by_hand"] = [index for index, p in enumerate(self._parameters()) if p in chosen]
+
+    def _follow_first_rank(self, max_iter: float, max_eval: float | None) -> bool:
+        """Check that the ranks run one method. Returns whether they had to take the first one's state."""
+        settings = {
+            **self.settings(),
+            "max_iter": max_iter,
+            "max_eval": max_eval,
+            "layout": self.shared["layout"],
+        }
+        settings = {name: checkpoint.outline(value) for name, value in settings.items()}
+        settings.update(method=self._stored_name(), stop=type(self.stop).__name__)
+        everyone = self.ranks.gather((settings, checkpoint.outline(self.shared)))
+        for name in settings:
+            if len(set(values := [own.get(name) for own, _ in everyone])) > 1:
+                raise ValueError(f"{name} must be the same on every rank of process_group, got {values}")
+        if all(state == everyone[0][1] for _, state in everyone):
+            return False
+        own = (
+            checkpoint.map_tensors(self.shared, lambda _, tensor: tensor.cpu())
+            if self.ranks.rank == 0
+            else None
+        )
+        state = self.ranks.gather(own)[0]
+        self.shared.clear()
+        self.shared.update(state)
+        self._placed = None
+        return True
 
     def _named_parameters(self, objective: Objective | None) -> dict[str, Tensor]:
         names: dict[Tensor, str] = {p: name for name, p in objective.named_parameters()} if objective else {}
@@ -433,7 +469,8 @@ class Optimizer(torch.optim.Optimizer):
             warnings.warn(message, category, stacklevel=depth_of_caller())
 
 
-def _with_diagnosis(result: Result, objective: Objective) -> Result:
+def _with_diagnosis(result: Result, objective: Objective, ranks: Ranks) -> Result:
     interrupted = result.status in (Status.STOPPED, Status.NON_FINITE)
     reason = None if interrupted else objective.why_unbounded()
+    reason = ranks.gather(reason)[0]
     return result if reason is None else replace(result, status=Status.UNBOUNDED, message=reason)

@@ -15,9 +15,10 @@ from torch import Tensor
 from .clamps import Clamps
 from .closure import EXAMPLE, Closure, StaleLossError, Surroundings, as_loss, note_trial
 from .journal import Journal
+from .lockstep import local
 from .objective import Objective
 from .points import Point, Step
-from .ranks import Ranks
+from .ranks import RankError, Ranks
 from .records import Halt, SearchRecord, Status
 from .regions import Region
 from .scales import Scales
@@ -61,6 +62,8 @@ class Problem:
         self.vector, self.ranks, self.scales = task.vector, task.ranks, task.scales
         self.region = task.region if task.vector.units is None else task.region.in_units(task.vector.units)
         self.objective = task.closure if isinstance(task.closure, Objective) else None
+        summed = self.objective is not None and self.objective.sums_over_ranks
+        self.shards = Ranks() if summed else task.ranks  # the ranks whose losses are averaged
         self.analytic = self.objective is not None and _same(self.objective, self.vector)
         self.evaluations = self.iterations = 0
         self.first_returned: Any = None
@@ -129,21 +132,19 @@ class Problem:
         self.require_budget()
         is_trial = self.anchor is not None and x is not self.anchor
         inside = self.within_max_step(self.region.project(x)) if is_trial else self.region.project(x)
+        inside = self.ranks.first(inside)
         x = self._move(inside, write=inside is not x or self.evaluations > 0)  # a run starts where they are
         self.evaluations += 1
         try:
-            loss, slopes = self.call(gradient or self.ranks.size > 1 or self.clamps is not None)
+            loss, slopes = self._call_on_every_rank(
+                gradient or self.ranks.size > 1 or self.clamps is not None
+            )
         except Exception as error:
             if isinstance(error, RuntimeError) and "through the graph a second time" in str(error):
                 raise StaleLossError from error
             if not (is_trial and self._recovers(error)):
                 raise
             return Point(x, math.nan, math.nan, torch.full_like(x, math.nan), finite=False)
-        self._loss_dtype = loss.dtype
-        if loss.ndim or loss.device != x.device:
-            loss = loss.reshape(()).to(x.device)
-        if self.ranks.size > 1:
-            loss, slopes = self._average(loss, slopes)
         if self.clamps is not None:
             x = self.clamps.learn(x, self.anchor)
             slopes = None if slopes is None else self.clamps.project(x, slopes, self.task.maximize)
@@ -224,7 +225,7 @@ class Problem:
 
     def backward(self, loss: Tensor, retain_graph: bool = False) -> Tensor:
         # DistributedDataParallel waits for the gradients of all its parameters, ours or not.
-        inputs = None if self.ranks.size > 1 else [p for p in self.vector.parameters if p.requires_grad]
+        inputs = None if self.shards.size > 1 else [p for p in self.vector.parameters if p.requires_grad]
         torch.autograd.backward(loss, inputs=inputs, retain_graph=retain_graph)
         return self.gather_gradient()
 
@@ -245,7 +246,7 @@ class Problem:
         if point is None or not point.has_gradient:
             return
         parameters = self.vector.parameters
-        if in_place and self.ranks.size == 1 and any(p.grad is not None for p in parameters):
+        if in_place and self.shards.size == 1 and any(p.grad is not None for p in parameters):
             return
         gradient = self.vector.over_units(point.gradient)
         pieces = self.vector.unflatten(-gradient if self.task.maximize else gradient)
@@ -279,7 +280,10 @@ class Problem:
         """Whether an exception at a trial point counts as a loss that is not finite."""
         if isinstance(error, Halt):
             return False
+        if isinstance(error, RankError):
+            return error.recoverable
         if isinstance(error, self.task.recover_from):
+            self.ranks.announce(error, recoverable=True)
             return True
         note_trial(error)
         return False
@@ -310,11 +314,20 @@ class Problem:
         point.finite = point.finite and (self.gradient_optional or math.isfinite(point.grad_norm))
         return values
 
-    def _average(self, loss: Tensor, gradient: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        if gradient is None:
-            return self.ranks.mean(loss), None
-        loss, gradient = self.ranks.sum_all(loss.to(gradient.dtype), gradient)
-        return loss / self.ranks.size, gradient / self.ranks.size
+    def _call_on_every_rank(self, gradient: bool) -> tuple[Tensor, Tensor | None]:
+        """The loss as a scalar and its gradient, averaged over the ranks."""
+        shards = self.shards
+        with local(), shards.before_backward(self.vector.parameters):
+            loss, slopes = self.call(gradient)
+        self._loss_dtype = loss.dtype
+        if loss.ndim or loss.device != self.vector.device:
+            loss = loss.reshape(()).to(self.vector.device)
+        if shards.size == 1:
+            return loss, slopes
+        if slopes is None:
+            return shards.mean(loss), None
+        loss, slopes = shards.sum_all(loss.to(slopes.dtype), slopes)
+        return loss / shards.size, slopes / shards.size
 
     def _without_gradient(self, loss: Tensor) -> Tensor | None:
         if self.gradient_optional:

@@ -1,12 +1,29 @@
-"""The few collective operations that keep several processes in step."""
+"""The collective operations that keep several processes in step.
+
+Each begins with a roll call, a small exchange of one fixed shape. A rank that has raised answers
+the next roll call with its error, whatever the others were about to do, and so they raise too.
+"""
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+from .lockstep import local, lockstep
+
+# Answers to a roll call.
+PRESENT, FLAGGED, RECOVERABLE, FAILED = range(4)
+
+
+class RankError(RuntimeError):
+    """Another rank raised. If ``recoverable``, it was at a trial point, and is in its ``recover_from``."""
+
+    recoverable = False
 
 
 def world_size() -> int:
@@ -32,6 +49,7 @@ class Ranks:
 
     def sum(self, tensor: Tensor) -> Tensor:
         if self.size > 1:
+            self.roll_call()
             tensor = tensor.clone(memory_format=torch.contiguous_format)
             dist.all_reduce(tensor, group=self.group)
         return tensor
@@ -53,16 +71,109 @@ class Ranks:
         slots[self.rank] = tensor
         return self.sum(slots)
 
-    def any(self, flag: bool, device: torch.device) -> bool:
+    def any(self, flag: bool) -> bool:
+        return flag if self.size == 1 else FLAGGED in self.roll_call(FLAGGED if flag else PRESENT)
+
+    def first(self, tensor: Tensor) -> Tensor:
+        """The first rank's ``tensor``."""
         if self.size == 1:
-            return flag
-        return bool(self.sum(torch.tensor([float(flag)], device=device)).item())
+            return tensor
+        self.roll_call()
+        shared = tensor.detach().to(
+            self._device(tensor.device), copy=True, memory_format=torch.contiguous_format
+        )
+        dist.broadcast(shared, group=self.group, group_src=0)
+        return shared.to(tensor.device)
+
+    def first_values(self, *values: float) -> Sequence[float]:
+        """The first rank's ``values``, for numbers that were not read from a tensor."""
+        if self.size == 1:
+            return values
+        with local():
+            return self.first(torch.tensor(values, dtype=torch.float64, device="cpu")).tolist()
 
     def gather(self, value: Any) -> list[Any]:
+        if self.size > 1:
+            self.roll_call()
+        return self._gather(value)
+
+    def lockstep(self) -> contextlib.AbstractContextManager[None]:
+        """Within this, every value read from a tensor is the first rank's."""
+        return contextlib.nullcontext() if self.size == 1 else lockstep(self.first)
+
+    def together(self) -> contextlib.AbstractContextManager[None]:
+        """If any rank raises within this, all do."""
+        return contextlib.nullcontext() if self.size == 1 else self._together()
+
+    def roll_call(self, answer: int = PRESENT, error: BaseException | None = None) -> list[int]:
+        """Every rank's answer. Raises :class:`RankError` if another's is worse than this one's own."""
+        with local():
+            own = torch.tensor([answer], device=self._device(torch.device("cpu")))
+            slots = [torch.empty_like(own) for _ in range(self.size)]
+            dist.all_gather(slots, own, self.group)
+            answers = torch.cat(slots).tolist()
+        if max(answers) < RECOVERABLE:
+            return answers
+        texts, culprit = self._gather(f"{type(error).__name__}: {error}"), answers.index(max(answers))
+        if answer < max(answers):
+            failure = RankError(f"Rank {culprit} raised {texts[culprit]}")
+            failure.recoverable = max(answers) == RECOVERABLE
+            raise failure from error
+        return answers
+
+    def announce(self, error: BaseException, recoverable: bool = False) -> None:
+        """Tell the other ranks of this one's exception, unless they know."""
+        if self.size > 1 and not isinstance(error, RankError) and not vars(error).get("announced"):
+            vars(error)["announced"] = True
+            self.roll_call(RECOVERABLE if recoverable else FAILED, error)
+
+    def before_backward(self, parameters: Sequence[Tensor]) -> contextlib.AbstractContextManager[None]:
+        """Around a closure: one roll call, as its first gradient arrives or else at its end.
+
+        DistributedDataParallel reduces within the backward pass, where it would wait for a rank
+        whose forward pass has raised.
+        """
+        return contextlib.nullcontext() if self.size == 1 else self._before_backward(parameters)
+
+    @contextlib.contextmanager
+    def _before_backward(self, parameters: Sequence[Tensor]) -> Iterator[None]:
+        done: list[Any] = []
+
+        def once(*_: Any) -> None:
+            if not done:
+                done.append(True)
+                self.roll_call()
+
+        hooks = [parameter.register_hook(once) for parameter in parameters if parameter.requires_grad]
+        try:
+            yield
+        finally:
+            for hook in hooks:
+                hook.remove()
+        once()
+
+    @contextlib.contextmanager
+    def _together(self) -> Iterator[None]:
+        try:
+            yield
+        except (Exception, KeyboardInterrupt) as error:
+            with contextlib.suppress(RuntimeError):  # the group itself may be what failed
+                self.announce(error)
+            raise
+        self.roll_call()
+
+    def _gather(self, value: Any) -> list[Any]:
         values = [value] * self.size
         if self.size > 1:
-            dist.all_gather_object(values, value, group=self.group)
+            with local():
+                dist.all_gather_object(values, value, group=self.group)
         return values
+
+    def _device(self, wanted: torch.device) -> torch.device:
+        """NCCL moves only tensors on the current GPU."""
+        if wanted.type == "cpu" and dist.get_backend(self.group) == "nccl":
+            return torch.device("cuda", torch.cuda.current_device())
+        return wanted
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Ranks:
         return self

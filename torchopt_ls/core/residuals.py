@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from . import checks, derivatives
+from .lockstep import local
 from .points import Point
 from .problem import Problem, Task
 
@@ -40,7 +41,8 @@ class ResidualProblem(Problem):
             self.evaluate(point.x)
         residuals, size = self.residuals, self.vector.size
         checks.matrix_fits("The Jacobian", len(residuals), size, self.vector.dtype, max_bytes, ADVICE)
-        matrix = self._by_columns(chunk) if len(residuals) > max(size, chunk) else None
+        with local():
+            matrix = self._by_columns(chunk) if len(residuals) > max(size, chunk) else None
         if matrix is None:
             matrix = derivatives.jacobian(residuals, self.vector.parameters, self.vector.flatten, chunk)
         values = residuals.detach().to(matrix.dtype)

@@ -289,7 +289,7 @@ def _stuck(equation: Equation, x: float, value: float, slope: float, step: float
             Status.PRECISION_LIMIT, f"Rounding hides the rest: the {text}.", x, value, slope
         )
     message = (
-        f"This is not a root: the residual is {value:.3g}, and its slope {slope:.3g} leads to no smaller one. "
+        f"This is not a root: the residual is {value:.3g}, and its slope {slope:.3g} leads to no less. "
         "Try another start, or bisect."
     )
     return equation.result(Status.LINE_SEARCH_FAILED, message, x, value, slope)

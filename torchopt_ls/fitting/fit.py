@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import warnings
 from collections.abc import Callable, Iterable
@@ -28,7 +29,7 @@ from .ranking import fit_ranking, publish_ranking
 from .regression import fit_regression
 from .run import Run
 from .setting import Setting
-from .sharding import Shard, across, join_shards
+from .sharding import Shard, across, join_shards, require_rows
 from .small import fit_small
 
 
@@ -58,27 +59,25 @@ def fit(
         process_group: each of these ranks holds some of the rows. All get the fit to all rows.
         max_iter: the most iterations.
     """
-    if not isinstance(objective, nn.Module):
-        raise TypeError(
-            f"objective must be an nn.Module such as LogisticRegression, got {type(objective).__name__}"
-        )
-    max_iter, ranks = checks.count("max_iter", max_iter, least=0), Ranks(process_group)
-    if ranks.size > 1:
-        join_shards(objective, ranks)
-    listeners = as_callbacks(callbacks)
-    listeners += [ProgressBar()] if progress else []
-    logger = None if log_dir is None else TensorBoardLogger(log_dir)
-    if isinstance(objective, LinearModel):
-        objective.sharded = ranks.size > 1
-    try:
-        listeners += [] if logger is None else [logger]
+    ranks = Ranks(process_group)
+    with ranks.together(), contextlib.ExitStack() as stack:
+        if not isinstance(objective, nn.Module):
+            raise TypeError(
+                f"objective must be an nn.Module such as LogisticRegression, got {type(objective).__name__}"
+            )
+        max_iter = checks.count("max_iter", max_iter, least=0)
+        listeners = as_callbacks(callbacks) + ([ProgressBar()] if progress else [])
+        if ranks.size > 1:
+            join_shards(objective, ranks, optimizer is None and _is_structured(objective))
+        if isinstance(objective, LinearModel):
+            require_rows(objective, ranks)
+            objective.sharded = ranks.size > 1
+        if log_dir is not None:
+            listeners.append(stack.enter_context(TensorBoardLogger(log_dir)))
         if optimizer is None and _is_structured(objective):
             result = _structured(objective, listeners, ranks, max_iter)
         else:
             result = _general(objective, _optimizer_for(objective, optimizer), listeners, ranks, max_iter)
-    finally:
-        if logger is not None:
-            logger.close()
     return warn_unless_converged(result)
 
 
@@ -95,6 +94,8 @@ def _structured(model: nn.Module, callbacks: list[Callback], ranks: Ranks, max_i
     with Audience(callbacks, describe) as audience, Surroundings(device, False).of_optimizer():
         small = fit_small(model, audience, max_iter) if ranks.size == 1 else None
         result, notes = (small, []) if small else _in_phases(model, audience, ranks, max_iter)
+        for parameter in model.parameters() if ranks.size > 1 else ():
+            parameter.copy_(ranks.first(parameter))
         audience.result = result = replace(result, message=" ".join([result.message, *notes]))
     for note in notes:
         warnings.warn(note, UserWarning, stacklevel=3)

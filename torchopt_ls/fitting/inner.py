@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from ..core.objective import Objective
-from ..core.records import Halt, Status
 from ..objectives.huber import ScaleSearch
 from ..objectives.linear_loss import LinearLoss
 from ..objectives.pointwise import Huber
@@ -19,9 +18,10 @@ from .roots import Root
 class Inner(Objective):
     """``loss(theta)``, with ``theta = start + P u`` if there is a root ``P`` and ``u`` otherwise.
 
-    With several ranks each sees the same sums and so takes the same decisions. A wish to stop
-    travels with the next pass.
+    With several ranks it is the loss on all of their rows.
     """
+
+    sums_over_ranks = True
 
     def __init__(
         self,
@@ -40,7 +40,6 @@ class Inner(Objective):
         self.loss, self.start, self.root, self.convex = loss, start, root, loss.rows.convex
         self.lasso, self.scale_search = lasso, scale_search
         self.gram = gram  # with the rows' weights: the Hessian of a quadratic loss
-        self.wants_stop = self.started = False
 
     def theta(self) -> Tensor:
         u = self.u.detach()
@@ -51,12 +50,8 @@ class Inner(Objective):
         return gradient if self.root is None else self.root.transposed_solve(gradient)
 
     def loss_and_gradient(self) -> tuple[Tensor, Tensor]:
-        theta, features = self.theta(), self.loss.features
-        riders = [theta.new_tensor(float(self.wants_stop))] if features.ranks.size > 1 else []
-        value, gradient, *stops = self.loss.value_and_gradient(theta, *riders)
-        started, self.started = self.started, True  # a run needs its first point in order to end
-        if started and stops and stops[0].item():
-            raise Halt(Status.STOPPED, "A callback stopped the run.")
+        features = self.loss.features
+        value, gradient = self.loss.value_and_gradient(self.theta())
         # The loss's dtype tells the optimiser how much rounding to expect.
         return value.to(features.design.dtype), gradient if self.root is None else self.root.transposed_times(
             gradient

@@ -6,6 +6,7 @@ import math
 from dataclasses import replace
 
 from ..core.criteria import Criterion, compare
+from ..core.lockstep import local
 from ..core.points import Point, Step
 from ..core.problem import Problem
 from ..core.records import Result, Status
@@ -62,7 +63,8 @@ class NewtonTest(Criterion):
 
     def _largest_change(self, step: Step) -> float:
         loss, root = self.inner.loss, self.inner.root
-        change = loss.features.times(step.s if root is None else root.times(step.s)).abs()
+        with local():
+            change = loss.features.times(step.s if root is None else root.times(step.s)).abs()
         if loss.rows.weights is not None:
             change = change.movedim(0, -1) * (loss.rows.weights > 0)
         return loss.features.ranks.stack(change.max()).max().item() / min(step.size, 1.0)

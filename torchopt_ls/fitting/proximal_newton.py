@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..core.closure import Closure
 from ..core.criteria import Criterion
+from ..core.lockstep import local
 from ..core.points import Point
 from ..core.problem import Problem
 from ..core.records import Halt, Status
@@ -40,14 +41,15 @@ class ProximalNewton(DirectionMethod):
     def direction(self, problem: Problem, point: Point) -> Tensor:
         problem.settle(point.x, point)
         if self.most is None:
-            return _step(self.inner.hessian(), point.gradient, point.x, self.penalty)
+            with local():
+                hessian = self.inner.hessian()
+            return _step(hessian, point.gradient, point.x, self.penalty)
         index = self._working_set(point)
         if len(index) > self.most:
             raise Halt(Status.MAX_EVAL, f"More than {self.most} coefficients are in use.")
-        hessian, penalty = (
-            self.inner.loss.hessian_part(point.x, index),
-            L1Penalty(self.penalty.weights[index]),
-        )
+        with local():
+            hessian = self.inner.loss.hessian_part(point.x, index)
+        penalty = L1Penalty(self.penalty.weights[index])
         return torch.zeros_like(point.x).index_put_(
             (index,), _step(hessian, point.gradient[index], point.x[index], penalty)
         )

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..core.points import Point, Step
 from ..core.problem import Problem
-from ..core.records import Result
+from ..core.records import Result, Status
 from ..objectives.design import ALL, DenseDesign
 from ..objectives.features import Features
 from ..objectives.linear_loss import LinearLoss
@@ -83,7 +83,7 @@ def fit_quantile(setting: Setting, run: Run, columns: Columns) -> Result:
         inner = Inner(loss, start)
         sides = _sides(loss, start, gram, min(width / math.sqrt(sample), LARGEST_SHARE))
         result = run.solve(Reduction(inner, sides), inner, MAX_ROUNDS)
-        if result.converged or run.stopping:
+        if result.converged or result.status is Status.STOPPED:
             return result
     inner = Inner(loss, theta)
     return run.solve(InteriorPoint(inner, DualityGap(FINAL_GAP)), inner, MAX_ITERATIONS)

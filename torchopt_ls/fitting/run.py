@@ -30,7 +30,6 @@ class Run:
         self.iterations = self.evaluations = 0
         self.began = time.perf_counter()
         self.previous: Tensor | None = None
-        self.stopping = False
         self.warnings: list[str] = []
 
     def solve(self, optimizer: Optimizer, inner: Inner, max_iter: int | None = None) -> Result:
@@ -40,7 +39,6 @@ class Run:
         if callbacks and self.previous is None:
             self.publish(inner)
             self.previous = self._parameters()
-        inner.wants_stop = self.stopping
         limit = min(left, max_iter or left)
         result = solve_unseen(optimizer, inner, limit, callbacks)
         if limit == left:  # the user set the limit for the whole fit
@@ -68,15 +66,15 @@ class Run:
             step_norm=torch.dist(current, self.previous).item(),
         )
         self.previous = current
-        self.stopping = inner.wants_stop = self.audience.tell(record)
-        return self.stopping and self.ranks.size == 1
+        return self.audience.tell(record)
 
     def _parameters(self) -> Tensor:
         return torch.cat([parameter.detach().reshape(-1) for parameter in self.model.parameters()])
 
 
 def solve_unseen(optimizer: Optimizer, inner: Inner, max_iter: int, callbacks: list | None = None) -> Result:
-    optimizer.warned.add("ranks")  # `inner` sums over the ranks itself
+    optimizer.ranks = inner.loss.features.ranks
+    optimizer.warned.add("ranks")  # a fit to this rank's rows alone needs no group
     return optimizer.solve_quietly(inner, max_iter, None, callbacks or ())
 
 

@@ -79,7 +79,7 @@ def draw_rows(rows: RowLoss, design: Design, share: float) -> tuple[Tensor, Tens
         )
     mass = importance.double().cumsum(0)
     index = torch.searchsorted(mass, places * mass[-1], right=True).clamp(max=design.rows - 1)
-    return index, mass[-1] / count / importance[index]
+    return index, (mass[-1] / count / importance[index]).nan_to_num(0.0)
 
 
 def centred_copy(design: DenseDesign, index: Tensor | None, center: Tensor | None) -> Tensor:

@@ -9,11 +9,13 @@ from torch import Tensor
 
 from ..core.ranks import Ranks
 from ..core.regions import L1Penalty
+from ..objectives.design import DenseDesign, Design
 from ..objectives.features import Features
 from ..objectives.huber import HuberRegression, ScaleSearch
 from ..objectives.linear_loss import LinearLoss
 from ..objectives.linear_model import LinearModel
 from ..objectives.pointwise import Huber, RowLoss, Softmax
+from ..objectives.sparse import SparseDesign
 from ..objectives.standardise import original, penalty_weights, whole_center
 from .inner import Inner
 
@@ -29,6 +31,8 @@ class Setting:
         self.design, self.intercept = model.design(), model.has_intercept
         self.l1, self.l2, self.eps = model.l1, model.l2, torch.finfo(self.design.dtype).eps
         self.rows, self.scale_search = model.row_loss(), None
+        if not self.design.rows:  # an empty shard takes part as one row of no weight
+            self.design, self.rows = _blank_row(self.design, self.rows)
         if isinstance(self.rows, Softmax):
             self.rows = replace(self.rows, reduced=True)
         if isinstance(model, HuberRegression) and model.estimates_delta:
@@ -115,3 +119,10 @@ class Setting:
         if isinstance(rows, Huber) and isinstance(model, HuberRegression):
             model.delta.fill_(rows.delta)
         return features.join(by_coef, by_level)
+
+
+def _blank_row(design: Design, rows: RowLoss) -> tuple[Design, RowLoss]:
+    rows = rows.blank(torch.zeros(1, dtype=design.dtype, device=design.device))
+    if isinstance(design, SparseDesign):
+        return replace(design, starts=design.starts.new_zeros(2)), rows
+    return DenseDesign(torch.zeros((1, design.columns), dtype=design.dtype, device=design.device)), rows

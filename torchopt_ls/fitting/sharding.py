@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..core.objective import Objective
 from ..core.optimizer import Optimizer
-from ..core.ranks import Ranks
+from ..core.ranks import Ranks, world_size
 from ..objectives.huber import HuberRegression
 from ..objectives.linear_model import LinearModel
 from ..objectives.logistic import LogisticRegression
@@ -17,7 +17,7 @@ from ..objectives.multinomial import MultinomialRegression
 from ..objectives.quantile import QuantileRegression
 
 
-def join_shards(model: nn.Module, ranks: Ranks) -> LinearModel:
+def join_shards(model: nn.Module, ranks: Ranks, structured: bool) -> LinearModel:
     """Check that every rank holds a part of the same model, and agree on its classes."""
     if not isinstance(model, LinearModel) or isinstance(model, QuantileRegression):
         raise ValueError(f"process_group is not supported by fit for {type(model).__name__}")
@@ -26,6 +26,7 @@ def join_shards(model: nn.Module, ranks: Ranks) -> LinearModel:
     own = {
         "class": type(model).__name__,
         "columns": model.names() if model.column_names else model.columns,
+        "solver": "fit's own" if structured else "an optimiser",
         "l1": model.l1,
         "l2": model.l2,
         "intercept": model.has_intercept,
@@ -41,6 +42,12 @@ def join_shards(model: nn.Module, ranks: Ranks) -> LinearModel:
     if isinstance(model, LogisticRegression | MultinomialRegression):
         model.share_classes(ranks)
     return model
+
+
+def require_rows(model: LinearModel, ranks: Ranks) -> None:
+    """Among several ranks a model may be built without rows or weight, but not fitted without."""
+    if world_size() > 1 and not ranks.any(model.has_rows()):
+        raise ValueError("X has no rows, or weights is zero in every row, on all the ranks of this fit")
 
 
 class Shard(Objective):

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.ranks import world_size
 from .design import DenseDesign, Design
 from .sparse import SparseDesign
 
@@ -28,7 +29,7 @@ def as_design(name: str, data: Any) -> tuple[Design, list[str] | None]:
         if matrix.ndim not in (1, 2):
             raise ValueError(f"{name} must be a matrix of rows by columns, got shape {tuple(matrix.shape)}")
         design = DenseDesign(matrix[:, None] if matrix.ndim == 1 else matrix)
-    if design.rows == 0:
+    if design.rows == 0 and world_size() == 1:  # one rank's share of the rows may be empty
         raise ValueError(f"{name} has no rows")
     if (place := design.first_non_finite()) is not None:
         row, column = place
@@ -51,7 +52,7 @@ def as_amounts(name: str, data: Any, rows: int, device: torch.device, dtype: tor
     values = as_floats(name, data)
     column = as_column(name, values.expand(rows) if values.ndim == 0 else values, rows, device, dtype)
     refuse_rows(name, column < 0, "is negative")
-    if not column.any():
+    if not column.any() and world_size() == 1:
         raise ValueError(f"{name} is zero in every row")
     return column
 

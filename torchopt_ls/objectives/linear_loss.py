@@ -23,16 +23,16 @@ class LinearLoss:
     rows: RowLoss
     ridge: Tensor | None = None
 
-    def value_and_gradient(self, theta: Tensor, *riders: Tensor) -> tuple[Tensor, ...]:
-        """One pass over the data and one all-reduce, in which ``riders`` are summed too."""
+    def value_and_gradient(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """One pass over the data and one all-reduce."""
         features = self.features
         coef, intercept = features.coefficients(theta)
         value, *gradients = kernels.data_pass(features.design, self.rows, coef, intercept)
-        value, gradient, *summed = features.ranks.sum_all(value, features.pull_back(*gradients), *riders)
+        value, gradient = features.ranks.sum_all(value, features.pull_back(*gradients))
         if self.ridge is not None:
             pull = self.ridge * theta
             value, gradient = value.add(pull.dot(theta), alpha=0.5), gradient + pull
-        return value, gradient, *summed
+        return value, gradient
 
     def differentiable_gradient(self, theta: Tensor) -> Tensor:
         """The same gradient, by operators that autograd can differentiate."""

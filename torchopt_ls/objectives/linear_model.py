@@ -82,6 +82,11 @@ class LinearModel(Objective):
             return SparseDesign(starts, indices, values, self.columns)
         return DenseDesign(self.get_buffer("X"))
 
+    def has_rows(self) -> bool:
+        """Whether any row counts."""
+        weights = self.row_loss().weights
+        return self.design().rows > 0 and (weights is None or bool(weights.any()))
+
     def row_loss(self) -> RowLoss:
         raise NotImplementedError
 

@@ -78,7 +78,7 @@ class LogisticRegression(LikelihoodModel):
     def share_classes(self, ranks: Ranks) -> None:
         """Agree on the classes, since one rank's rows may hold only one of them."""
         counts = self.y.sum().item(), (1 - self.y).sum().item()
-        own = [self.classes[0]] * (counts[1] > 0) + [self.classes[-1]] * (counts[0] > 0)
+        own = self.classes[:1] * (counts[1] > 0) + self.classes[-1:] * (counts[0] > 0)
         if self.trials is not None:
             own = self.classes
         present = sorted({label for shard in ranks.gather(own) for label in shard})

@@ -69,9 +69,11 @@ class MultinomialRegression(LikelihoodModel):
         """Agree on the classes, since one rank's rows may lack some."""
         classes = sorted({label for shard in ranks.gather(self.classes) for label in shard})
         if classes != self.classes:
-            self.y = self.y.new_tensor(labels.positions("y", self.classes, classes))[self.y]
-            self.classes = classes
-            self.make_parameters((len(classes),))
+            places = self.y.new_tensor(labels.positions("y", self.classes, classes))
+            self.y, self.classes = places[self.y], classes
+            for table in (self.coef, self.intercept):  # in place, since an optimiser may hold them
+                grown = table.data.new_zeros((len(classes), *table.shape[1:]))
+                table.data, table.grad = grown.index_copy_(0, places, table.data), None
 
     @torch.no_grad()
     def why_unbounded(self) -> str | None:

@@ -69,6 +69,10 @@ class RowLoss(ABC):
     def reweighted(self, factors: Tensor) -> Self:
         return replace(self, weights=self.weigh(factors))
 
+    def blank(self, weights: Tensor) -> Self:
+        """The same loss on as many rows of zeros as there are ``weights``."""
+        return replace(self._map(lambda column: column.new_zeros(len(weights))), weights=weights)
+
     def weigh(self, values: Tensor) -> Tensor:
         if self.weights is None:
             return values

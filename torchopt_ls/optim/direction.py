@@ -110,7 +110,7 @@ class DirectionMethod(Optimizer):
         """Take a step that no closure can check. Returns whether it was finite, and so taken."""
         if (limit := self.options["max_step"]) is not None:
             change.mul_((limit / change.abs().max()).clamp(max=1))
-        x = vector.read() + change
+        x = self.ranks.first(vector.read() + change)
         if not x.isfinite().all():
             warnings.warn("step() was skipped: .grad is NaN or infinite", ConvergenceWarning, stacklevel=5)
             return False

@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from ..core.lockstep import local
 from ..core.optimizer import Optimizer, Options
 from ..core.points import Point, Step
 from ..core.problem import Problem
+from ..core.ranks import RankError
 from ..core.records import Halt, Status, Stop
 from ..core.scales import Scales
 from ..core.vector import length, read_scalars
@@ -107,13 +109,15 @@ class MM(Optimizer):
         if update is None:
             if problem.objective is None:
                 raise ValueError("MM needs update=, or an objective in place of the closure")
-            update = problem.objective_update = problem.objective.mm_update()
+            with local():
+                update = problem.objective_update = problem.objective.mm_update()
         if problem.latest is None or problem.latest.x is not x:
             problem.vector.write(x)
             problem.clear_gradients()
         problem.latest = None
-        update()
-        return self.ranks.mean(problem.vector.read())
+        with local():
+            update()
+        return self.ranks.first(self.ranks.mean(problem.vector.read()))
 
     def _extrapolate(self, problem: Problem, point: Point, first: Tensor) -> Point:
         second = self._apply(problem, first)
@@ -128,12 +132,11 @@ class MM(Optimizer):
         if stride > 1:
             try:
                 x = self._apply(problem, point.x + 2 * stride * change + stride**2 * bend)
-            except (
-                ValueError,
-                torch.linalg.LinAlgError,
-                *self.recover_from,
-            ):  # the leap left the update's domain
-                x = None
+            except (RankError, ValueError, torch.linalg.LinAlgError, *self.recover_from) as error:
+                if isinstance(error, RankError) and not error.recoverable:
+                    raise
+                self.ranks.announce(error, recoverable=True)
+                x = None  # the leap left the update's domain
             leap = _approach(problem, point, x) if x is not None and x.isfinite().all() else None
             if (
                 leap is not None
