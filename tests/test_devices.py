@@ -125,3 +125,14 @@ def test_accelerators_get_large_blocks():
 
     assert len(list(DenseDesign(torch.empty(10**6, 100, device="meta")).blocks())) == 1
     assert len(list(DenseDesign(torch.empty(1, 1).expand(10**6, 100)).blocks())) > 10
+
+
+@pytest.mark.parametrize("size", [10, 200])
+@pytest.mark.parametrize("search", [None, tls.StrongWolfe()])
+def test_sr1_reads_back_at_most_five_times_an_iteration(size, search, device):
+    model = tls.functions.Rosenbrock([-1.2, 1.0] * (size // 2)).to(device)
+    optimizer = tls.SR1(model.parameters(), line_search=search, max_iter=50)
+    with HostReads() as reads:
+        optimizer.step(model)
+    assert optimizer.result.iterations == 50
+    assert len(reads.sizes) <= 5 * 50

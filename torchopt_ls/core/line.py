@@ -24,14 +24,21 @@ MOST_RESTRAINT = 16.0
 class ParameterLine(Line):
     """``phi(a) = loss(start + a direction)``."""
 
-    def __init__(self, problem: Problem, start: Point, direction: Tensor) -> None:
+    def __init__(
+        self, problem: Problem, start: Point, direction: Tensor, known: tuple[float, float] | None = None
+    ) -> None:
+        """``known`` is the slope along ``direction`` and its length, if they are already on the host."""
         self.problem, self.start, self.direction = problem, start, direction
         self.trials: list[Trial] = []
         self.wanted: float | None = None  # the trial that max_eval did not allow
-        scalars = [problem.region.slope(start.x, start.gradient, direction), direction.dot(direction)]
         edges = problem.region.longest_step(start.x, direction), problem.step_limit(direction)
-        slope, squares, *limits = read_scalars(*scalars, *(edge for edge in edges if edge is not None))
-        self.norm = math.sqrt(squares)
+        scalars = [edge for edge in edges if edge is not None]
+        if known is None:
+            along = problem.region.slope(start.x, start.gradient, direction)
+            slope, squares, *limits = read_scalars(along, direction.dot(direction), *scalars)
+            self.norm = math.sqrt(squares)
+        else:
+            (slope, self.norm), limits = known, read_scalars(*scalars) if scalars else []
         if self.norm > 0:
             self.familiar = problem.scales.longest_step / self.norm
             limits.append(2 * problem.scales.horizon / self.norm)
@@ -83,7 +90,7 @@ class ParameterLine(Line):
         if step < self.problem.vector.largest:
             x = torch.add(self.start.x, self.direction, alpha=step)
         else:
-            x = self.start.x + (self.direction.double() * step).to(self.direction.dtype)
+            x = self.start.x + self.direction * math.sqrt(step) * math.sqrt(step)
         point = self.problem.evaluate(x, self.direction, gradient=slope)
         self.trials.append(Trial(step, math.nan))
         trial = Trial(step, math.nan, point=point)

@@ -18,8 +18,8 @@ EXACT_SPECTRUM = 128
 
 def generic_vector(like: Tensor) -> Tensor:
     """A fixed vector with no structure, made without touching a random stream."""
-    index = torch.arange(1, len(like) + 1, dtype=torch.float64, device=like.device)
-    return ((index * index).sin() + 0.3).to(like.dtype)
+    index = torch.arange(1, len(like) + 1, dtype=torch.float64, device="cpu")
+    return ((index * index).sin() + 0.3).to(like.dtype).to(like.device)
 
 
 def scattered_signs(like: Tensor, pattern: int) -> Tensor:
@@ -60,39 +60,62 @@ def extreme_eigenvalues(matrix: Tensor, of_inverse: bool = False) -> dict[str, f
     return {"min_eigenvalue": lowest, "max_eigenvalue": highest}
 
 
-def conjugate_gradient(
-    multiply: Operator, gradient: Tensor, tolerance: float, limit: int, radius: float = math.inf
-) -> Tensor | None:
-    """Minimise ``g's + s'Bs / 2`` until the residual is ``tolerance`` of ``g`` (Steihaug).
+class ConjugateGradient:
+    """Minimises ``g's + s'Bs / 2`` until the residual is ``tolerance`` of ``g`` (Steihaug).
 
-    Negative curvature and the trust ``radius`` end it early. Without a radius the result is
-    ``None`` if even the first direction has no curvature.
+    Negative curvature and the trust ``radius`` end it early. It reads nothing back from the
+    device: once ``active`` is false, further iterations change nothing.
     """
-    unit = gradient.abs().max().item()  # solve for a unit gradient, so that squares stay in range
-    residual = -gradient / unit
-    step, direction = torch.zeros_like(gradient), residual
-    first = squares = residual.dot(residual).item()
-    for count in range(limit):
-        image = multiply(direction)
-        curvature = direction.dot(image).item()
-        if not 0 < curvature < math.inf:
-            if radius < math.inf:
-                return _to_boundary(step * unit, direction, radius)
-            if curvature < 0:  # go on downhill, as if the curvature had the other sign
-                return (step + direction * (squares / -curvature)) * unit
-            return step * unit if count else None
-        longer = step + direction * (squares / curvature)
-        residual = residual - image * (squares / curvature)
-        reach, remaining = read_scalars(length(longer), residual.dot(residual))
-        if not reach + remaining < math.inf:
+
+    def __init__(
+        self, multiply: Operator, gradient: Tensor, tolerance: float, radius: float = math.inf
+    ) -> None:
+        self.multiply, self.radius = multiply, radius
+        self.unit = gradient.abs().max()  # solve for a unit gradient, so that squares stay in range
+        self.direction = self.residual = -gradient / self.unit
+        self.iterate, self.squares = torch.zeros_like(gradient), self.residual.dot(self.residual)
+        self.enough = tolerance**2 * self.squares
+        self.count = self.curvature = torch.zeros_like(self.squares)
+        self.active = torch.ones_like(self.squares, dtype=torch.bool)
+        self.blocked = ~self.active  # by the boundary, or by curvature that is not positive
+
+    def advance(self) -> None:
+        image = self.multiply(self.direction)
+        curvature = self.direction.dot(image)
+        share = self.squares / curvature
+        longer, residual = self.iterate + share * self.direction, self.residual - share * image
+        reach, remaining = length(longer), residual.dot(residual)
+        sound = (
+            (curvature > 0) & (reach + remaining + curvature < math.inf) & (reach * self.unit <= self.radius)
+        )
+        moves = self.active & sound
+        self.curvature = torch.where(self.active, curvature, self.curvature)
+        self.blocked = self.blocked | (self.active & ~sound)
+        self.iterate, self.residual = torch.where(moves, longer, self.iterate), residual
+        self.direction = torch.where(
+            moves, residual + self.direction * (remaining / self.squares), self.direction
+        )
+        self.squares = torch.where(moves, remaining, self.squares)
+        self.count, self.active = self.count + moves, moves & (remaining > self.enough)
+
+    def step(self) -> Tensor:
+        step = self.iterate * self.unit
+        if self.radius < math.inf:
+            return torch.where(self.blocked, _to_boundary(step, self.direction, self.radius), step)
+        # Go on downhill, as if the curvature had the other sign.
+        onwards = step + self.direction * (self.squares / -self.curvature * self.unit)
+        return torch.where(self.blocked & (self.curvature < 0), onwards, step)
+
+
+def conjugate_gradient(multiply: Operator, gradient: Tensor, tolerance: float, limit: int) -> Tensor | None:
+    """Newton's step from products that are too dear to waste. ``None`` if there is no curvature."""
+    solver = ConjugateGradient(multiply, gradient, tolerance)
+    for _ in range(limit):
+        solver.advance()
+        if not solver.active:
             break
-        if reach * unit > radius:
-            return _to_boundary(step * unit, direction, radius)
-        step = longer
-        if remaining <= tolerance**2 * first:
-            break
-        direction, squares = residual + direction * (remaining / squares), remaining
-    return step * unit
+    step = solver.step()
+    return step if step.any() else None
 
 
 def _to_boundary(step: Tensor, direction: Tensor, radius: float) -> Tensor:

@@ -6,6 +6,7 @@ import functools
 import itertools
 from collections.abc import Iterable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -129,3 +130,12 @@ def widest_dtype(device: torch.device) -> torch.dtype:
     except (TypeError, RuntimeError):
         return torch.float32
     return torch.float64
+
+
+def to_host(tensor: Tensor) -> np.ndarray:
+    """In float64, for small algebra whose many branches would each cost a read from the device."""
+    return tensor.numpy(force=True).astype(np.float64)
+
+
+def from_host(array: np.ndarray, like: Tensor) -> Tensor:
+    return torch.from_numpy(array).to(like.dtype).to(like.device)

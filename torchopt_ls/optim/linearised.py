@@ -14,7 +14,7 @@ from ..core.optimizer import Options
 from ..core.points import Point
 from ..core.problem import Problem
 from ..core.residuals import ResidualProblem
-from ..core.vector import read_scalars
+from ..core.vector import read_scalars, to_host
 from ..search.line import LineSearch
 from .direction import DirectionMethod
 from .trust_region import Proposal, damping_for_radius
@@ -43,7 +43,8 @@ class LinearModel:
     def propose(self, radius: float = math.inf) -> Proposal:
         """The best step with ``|units * s| <= radius``; the shortest, if ``J`` lacks rank."""
         squares, gradient = self.values.square(), self.values * self.reachable
-        self.damping = damping_for_radius(squares, gradient, radius)
+        on_host = to_host(torch.stack([squares, gradient]))
+        self.damping = damping_for_radius(on_host[0], on_host[1], radius)
         along = gradient / (squares + self.damping)
         predicted = along.dot(squares * along / 2 - gradient)
         step = -self.right.T.mv(along) / self.units * self.used

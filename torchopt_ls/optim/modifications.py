@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..core.vector import read_scalars
+
 MODIFICATIONS = ("auto", "clip", "abs", "shift", None)
 
 
@@ -13,9 +15,11 @@ def newton_direction(hessian: Tensor, gradient: Tensor, modification: str | None
     factor, failure = torch.linalg.cholesky_ex(hessian)
     eps = torch.finfo(hessian.dtype).eps
     # A pivot that has cancelled to rounding means a singular matrix, although the factor exists.
-    if ((failure == 0) & (factor.diagonal().square() > 16 * eps * hessian.diagonal()).all()).item():
+    sound = (failure == 0) & (factor.diagonal().square() > 16 * eps * hessian.diagonal()).all()
+    definite, usable = read_scalars(sound, hessian.isfinite().all() & hessian.any())
+    if definite:
         return torch.cholesky_solve(-gradient[:, None], factor)[:, 0]
-    if not hessian.isfinite().all() or not hessian.any():
+    if not usable:
         return None
     unit = equilibration(hessian) if modification == "auto" else torch.ones_like(gradient)
     values, vectors = torch.linalg.eigh(hessian / unit / unit[:, None])

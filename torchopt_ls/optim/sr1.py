@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,13 +13,13 @@ from ..core import checks
 from ..core.optimizer import Options
 from ..core.points import Point, Step
 from ..core.problem import Problem
-from ..core.spectrum import conjugate_gradient, extreme_eigenvalues
-from ..core.vector import FlatVector, length, read_scalars
+from ..core.spectrum import ConjugateGradient, extreme_eigenvalues
+from ..core.vector import FlatVector, from_host, length, read_scalars, to_host
 from ..search.line import LineSearch
 from ..search.wolfe import StrongWolfe
 from .direction import DirectionMethod
 from .modifications import newton_direction
-from .trust_region import Proposal, damping_for_radius, trust_region_step
+from .trust_region import Proposal, exact_step, trust_region_step
 
 if TYPE_CHECKING:
     from torch.optim.optimizer import ParamsT
@@ -72,7 +74,7 @@ class SR1(DirectionMethod):
             problem,
             point,
             self.memory,
-            lambda radius: self._propose(point.gradient, radius),
+            lambda radius: self._propose(problem, point.gradient, radius),
             lambda step: self.update(problem, step),
         )
 
@@ -80,9 +82,11 @@ class SR1(DirectionMethod):
         matrix = self.memory.get("hessian")
         if matrix is None:
             return None
-        if len(matrix) <= LARGEST_EXACT:
-            return newton_direction(matrix, point.gradient, "auto")
-        return conjugate_gradient(matrix.mv, point.gradient, CG_TOLERANCE, len(matrix))
+        if len(matrix) > LARGEST_EXACT:
+            return self._by_conjugate_gradients(point.gradient, math.inf).step
+        both = torch.cat([matrix, point.gradient[None]]).to("cpu")
+        direction = newton_direction(both[:-1], both[-1], "auto")
+        return None if direction is None else direction.to(matrix.device)
 
     def update(self, problem: Problem, step: Step) -> None:
         s, y = step.s, step.y
@@ -96,14 +100,14 @@ class SR1(DirectionMethod):
         w = y - matrix.mv(s)
         size = w.abs().max()
         w = w / size
-        ws, w_norm, w_size = read_scalars(w.dot(s), length(w), size)
-        if (
-            abs(ws) > max(SKIP, problem.scales.eps) * w_norm * step.length
-            and w_size < abs(ws) * torch.finfo(s.dtype).max
-        ):
-            matrix.addmm_(w[:, None], w[None], alpha=w_size / ws)
-        else:
-            self.shared["skipped"] += 1
+        ws = w.dot(s)
+        # The test stays on the device, and so does the count of the updates that it skips.
+        sound = (ws.abs() > length(w) * (max(SKIP, problem.scales.eps) * step.length)) & (
+            size / ws
+        ).isfinite()
+        w = torch.where(sound, w, 0)
+        matrix.addmm_((w * torch.where(sound, size / ws, 0))[:, None], w[None])
+        self.shared["skipped"] = self.shared["skipped"] + (~sound).long()
 
     def rescalable(self) -> bool:
         return True
@@ -113,7 +117,7 @@ class SR1(DirectionMethod):
 
     def extras(self, problem: Problem, step: Step) -> dict[str, float]:
         memory = self.memory
-        extras = {"curvature": step.curvature, "skipped_updates": self.shared["skipped"]}
+        extras = {"curvature": step.curvature, "skipped_updates": int(self.shared["skipped"])}
         if (matrix := self.hessian) is not None:
             extras.update(extreme_eigenvalues(matrix))
             if self.line_search is None:
@@ -127,26 +131,29 @@ class SR1(DirectionMethod):
         advice = "Use LBFGS, or raise max_bytes."
         checks.matrix_fits("SR1", vector.size, vector.size, vector.dtype, self.max_bytes, advice)
 
-    def _propose(self, gradient: Tensor, radius: float) -> Proposal:
+    def _propose(self, problem: Problem, gradient: Tensor, radius: float) -> Proposal:
         matrix = self.memory["hessian"]
         if len(matrix) > LARGEST_EXACT:
-            step = conjugate_gradient(matrix.mv, gradient, CG_TOLERANCE, len(matrix), radius)
-            assert step is not None
-        else:
-            step = _exact_step(matrix, gradient, radius)
-        return Proposal(step, *read_scalars(step.dot(gradient + matrix.mv(step) / 2), length(step)))
+            return self._by_conjugate_gradients(gradient, radius)
+        both = to_host(torch.cat([matrix, gradient[None]]))
+        B, g = both[:-1], both[-1]
+        with np.errstate(all="ignore"):
+            s = exact_step(B, g, radius)
+            figures = s @ (g + B @ s / 2), np.linalg.norm(s), s @ g
+        return Proposal(from_host(s, gradient), *problem.ranks.first_values(*map(float, figures)))
 
-
-def _exact_step(matrix: Tensor, gradient: Tensor, radius: float) -> Tensor:
-    """``-(B + damping I)^-1 g`` with the least damping that is definite and fits the radius."""
-    factor, failure = torch.linalg.cholesky_ex(matrix)
-    step = torch.cholesky_solve(-gradient[:, None], factor)[:, 0]
-    if ((failure == 0) & (length(step) <= radius)).item():
-        return step
-    values, vectors = torch.linalg.eigh(matrix.double().nan_to_num(0.0, 0.0, 0.0))
-    along = vectors.T.mv(gradient.double())
-    floor = torch.finfo(torch.float64).eps * along.abs().max() / radius
-    values = (values - values[0].clamp(max=0)).clamp(min=floor)
-    step = -vectors.mv(along / (values + damping_for_radius(values, along, radius))).to(gradient.dtype)
-    unused = (gradient == 0) & (matrix.count_nonzero(dim=1) <= 1)
-    return step.masked_fill(unused, 0)
+    def _by_conjugate_gradients(self, gradient: Tensor, radius: float) -> Proposal:
+        """Run a little more than the last solve needed, and only then look whether that was enough."""
+        matrix, done = self.memory["hessian"], 0
+        solver = ConjugateGradient(matrix.mv, gradient, CG_TOLERANCE, radius)
+        while True:
+            batch = min(max(self.memory.get("products", 0) * 5 // 4 + 4, done), len(matrix) - done)
+            for _ in range(batch):
+                solver.advance()
+            s, done = solver.step(), done + batch
+            figures = s.dot(gradient + matrix.mv(s) / 2), length(s), s.dot(gradient)
+            active, count, *read = read_scalars(solver.active.to(s.dtype), solver.count, *figures)
+            if not active or done == len(matrix):
+                # A solve that ends early at the boundary says little about the next.
+                self.memory["products"] = max(int(count), self.memory.get("products", 0) * 7 // 8)
+                return Proposal(s, *read)

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from ..core.line import ParameterLine
 from ..core.points import Point, Step
 from ..core.problem import Problem
-from ..core.vector import length, read_scalars
 
 # The share of the model's decrease that a step must achieve to be taken,
 ACCEPT = 1e-4
@@ -25,6 +26,7 @@ class Proposal(NamedTuple):
     step: Tensor
     predicted: float  # the model's change in the loss, which is negative
     length: float  # in the norm of the trust region
+    slope: float | None = None  # g's, given only where that norm is Euclid's
 
 
 def trust_region_step(
@@ -37,7 +39,8 @@ def trust_region_step(
     """Shrink ``memory["radius"]`` until the loss bears out enough of the model's prediction."""
     for refusals in range(MAX_REFUSALS):
         proposal = propose(memory["radius"])
-        line = ParameterLine(problem, point, proposal.step)
+        known = None if proposal.slope is None else (proposal.slope, proposal.length)
+        line = ParameterLine(problem, point, proposal.step, known)
         if not (line.measurable and proposal.predicted < 0 and line.moves(1.0)):
             return None
         share = min(1.0, line.longest)  # under 1 where max_step cuts the step short
@@ -62,7 +65,8 @@ def trust_region_step(
     return None
 
 
-def damping_for_radius(values: Tensor, gradient: Tensor, radius: float) -> float:
+@np.errstate(all="ignore")
+def damping_for_radius(values: np.ndarray, gradient: np.ndarray, radius: float) -> float:
     """The least ``damping >= 0`` with ``|gradient / (values + damping)|`` near or below ``radius``.
 
     ``values`` must be positive. Newton's method on the inverse norm rises to the answer.
@@ -71,9 +75,25 @@ def damping_for_radius(values: Tensor, gradient: Tensor, radius: float) -> float
     for _ in range(50):
         shifted = values + damping
         step = gradient / shifted
-        unit = step / step.abs().max()
-        norm, size, slope = read_scalars(length(unit), step.abs().max(), unit.dot(unit / shifted))
+        size = np.abs(step).max()
+        unit = step / size
+        norm, slope = np.linalg.norm(unit), unit @ (unit / shifted)
         if not norm * size > 1.01 * radius or not 0 < slope < math.inf:
             break
-        damping += (norm * size / radius - 1) * norm * norm / slope
+        damping += float((norm * size / radius - 1) * norm * norm / slope)
     return damping
+
+
+@np.errstate(all="ignore")
+def exact_step(matrix: np.ndarray, gradient: np.ndarray, radius: float) -> np.ndarray:
+    """``-(B + damping I)^-1 g`` with the least damping that is definite and fits the radius."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        np.linalg.cholesky(matrix)
+        if np.linalg.norm(step := -np.linalg.solve(matrix, gradient)) <= radius:
+            return step
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrix, posinf=0.0, neginf=0.0))
+    along = vectors.T @ gradient
+    values = np.maximum(values - min(values[0], 0), np.finfo(float).eps * np.abs(along).max() / radius)
+    step = -vectors @ (along / (values + damping_for_radius(values, along, radius)))
+    unused = (gradient == 0) & (np.count_nonzero(matrix, axis=1) <= 1)
+    return np.where(unused, 0.0, step)
