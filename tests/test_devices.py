@@ -136,3 +136,33 @@ def test_sr1_reads_back_at_most_five_times_an_iteration(size, search, device):
         optimizer.step(model)
     assert optimizer.result.iterations == 50
     assert len(reads.sizes) <= 5 * 50
+
+
+class WithoutFloat64(TorchFunctionMode):
+    """The lazy device refuses float64, as Apple's does."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor) and (result.device.type, result.dtype) == ("lazy", torch.float64):
+            raise TypeError("this device has no float64")
+        return result
+
+
+# The lazy device mixes up the dtypes of a float32 singular value decomposition.
+@pytest.mark.parametrize("name", sorted(OPTIMISERS.keys() - {"MM", "GaussNewton", "LevenbergMarquardt"}))
+def test_optimisers_on_a_device_without_float64(name, lazy):
+    ends = []
+    for device in (lazy, "cpu"):
+        with WithoutFloat64():
+            x = torch.tensor([0.3, -0.1], device=device, requires_grad=True)
+            optimizer = OPTIMISERS[name]([x], max_iter=3, callbacks=lambda record: None)
+
+            def closure(x=x):
+                residuals = torch.stack([x[0] - x[1] ** 2, 2 * x[1] - 0.5, x[0].sin()])
+                return residuals.dot(residuals)
+
+            optimizer.step(closure)
+            optimizer.load_state_dict(optimizer.state_dict())
+            optimizer.step(closure)
+        ends.append(x.detach().cpu())
+    assert_close(*ends, 1e-4)

@@ -13,6 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .vector import float64_device
+
 FORMAT_VERSION = 1
 
 
@@ -62,8 +64,9 @@ def convert(state: Any, device: torch.device, dtype: torch.dtype, keep_dtype: Co
     """A private copy of ``state`` on the parameters' device and in their dtype."""
 
     def move(key: str, tensor: Tensor) -> Tensor:
-        keep = key in keep_dtype or not tensor.is_floating_point()
-        return tensor.detach().to(device, tensor.dtype if keep else dtype, copy=True)
+        if key in keep_dtype:
+            return tensor.detach().to(float64_device(device), copy=True)
+        return tensor.detach().to(dtype if tensor.is_floating_point() else tensor.dtype).to(device, copy=True)
 
     return map_tensors(state, move)
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from . import checks
+from .vector import widest_dtype
 
 
 def full_batch_closure(
@@ -59,7 +60,10 @@ class FullBatch:
             weight = 1.0 if self.weigh is None else float(self.weigh(batch))
             loss = self.batch_loss(batch) * (weight / self.total)
             loss.backward()
-            whole, seen = loss.detach().double() + (0.0 if whole is None else whole), seen + weight
+            whole, seen = (
+                loss.detach().to(widest_dtype(loss.device)) + (0.0 if whole is None else whole),
+                seen + weight,
+            )
         if whole is None:
             raise ValueError("loader gave no batches")
         if self.weigh is not None and abs(seen - self.total) > 1e-6 * self.total:

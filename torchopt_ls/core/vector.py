@@ -139,3 +139,8 @@ def to_host(tensor: Tensor) -> np.ndarray:
 
 def from_host(array: np.ndarray, like: Tensor) -> Tensor:
     return torch.from_numpy(array).to(like.dtype).to(like.device)
+
+
+def float64_device(device: torch.device) -> torch.device:
+    """Where to keep small tensors that need float64: on ``device`` if it has that, else on the host."""
+    return device if widest_dtype(device) == torch.float64 else torch.device("cpu")

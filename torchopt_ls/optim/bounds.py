@@ -123,4 +123,4 @@ def _pieces(bound: float | Tensor, parameters: list[Tensor]) -> list[Tensor]:
                 f"bounds of shape {tuple(bound.shape)} neither broadcast to every parameter of "
                 f"their group nor list all its {sum(sizes)} entries"
             ) from error
-    return [part.to(p.device, p.dtype) for part, p in zip(parts, parameters, strict=True)]
+    return [part.to(p.dtype).to(p.device) for part, p in zip(parts, parameters, strict=True)]

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from ..core.points import Step
+from ..core.vector import float64_device
 
 FLOAT64_STATE = ("r_inverse", "y_products", "curvatures", "gamma", "products")
 # The ring grows by this factor, so a short run does not hold a long history's memory.
@@ -50,6 +51,7 @@ class History:
     def look_at(self, gradient: Tensor) -> None:
         """Make ``gradient`` the current one."""
         torch.mv(self.rows, gradient, out=self.ring_out)
+        self._fetch()
         self.products[:] = self.ring_values
 
     @np.errstate(all="ignore")  # an overflow gives a NaN direction, and so a reset
@@ -64,6 +66,7 @@ class History:
         torch.sub(step.end.gradient, step.start.gradient, out=y)
         torch.mv(pair, y, out=self.pair_out)
         torch.mv(self.rows, step.end.gradient, out=self.ring_out)
+        self._fetch()
         # The products with y are differences of those with the gradients, which saves a pass.
         with_y = self.ring_values - self.products
         self.products[:] = self.ring_values
@@ -82,6 +85,8 @@ class History:
         gamma, p = self.gamma[0], self.r_inverse @ self.products[0::2]
         inner = self.curvatures * p + gamma * (self.y_products @ p - self.products[1::2])
         self.ring_values[0::2], self.ring_values[1::2] = inner @ self.r_inverse, -gamma * p
+        if self.host_out is not self.out:
+            self.out.copy_(self.host_out.to(self.out.device))
         return self._combine(gradient, self.ring_out)
 
     def constrained_descent(self, gradient: Tensor, fixed: Tensor, move: Tensor) -> Tensor:
@@ -95,7 +100,7 @@ class History:
         gram = gamma.new_zeros((len(rows), len(rows)))
         columns = fixed.nonzero()[:, 0]
         for start in range(0, len(columns), BLOCK):
-            block = rows.index_select(1, columns[start : start + BLOCK]).double()
+            block = rows.index_select(1, columns[start : start + BLOCK]).to(gram.device).double()
             gram.addmm_(block, block.T)
         r_inverse, y_products, curvatures = self._in_use()
         middle = torch.zeros_like(gram)
@@ -105,8 +110,12 @@ class History:
         unit = torch.stack([curvatures * gamma, curvatures / gamma], dim=1).view(-1).sqrt()
         system = middle @ gram / gamma * unit[:, None] / unit
         system.diagonal().add_(1)
-        solved = torch.linalg.solve_ex(system, middle.mv(rows.mv(v).double()) * unit).result
-        return torch.where(fixed, move, self._combine(v, (solved / unit).to(v.dtype)))
+        solved = torch.linalg.solve_ex(system, middle.mv(rows.mv(v).to(gram.device).double()) * unit).result
+        return torch.where(fixed, move, self._combine(v, (solved / unit).to(v.dtype).to(v.device)))
+
+    def _fetch(self) -> None:
+        if self.host_out is not self.out:
+            self.host_out.copy_(self.out.cpu())
 
     def _combine(self, vector: Tensor, coefficients: Tensor) -> Tensor:
         """``-(gamma v + W'c)``."""
@@ -122,21 +131,24 @@ class History:
     def _make_views(self) -> None:
         """On a CPU the small algebra goes through NumPy views, whose calls cost far less than torch's.
 
-        On other devices the same lines run on the tensors, and nothing is read back.
+        On other devices the same lines run on the tensors, and nothing is read back. A device
+        without float64 leaves the small matrices on the host, and sends it the products.
         """
         memory, used = self.memory, 2 * self.count
         self.ring = memory["pairs"]
         self.rows = memory["pairs"][:used]
         self.columns, self.gamma_tensor = self.rows.T, memory["gamma"][0]
-        self.ring_out, self.pair_out = self.rows.new_zeros(used), self.rows.new_zeros(2)
+        self.out = self.rows.new_zeros(used + 2)
+        self.ring_out, self.pair_out = self.out[:used], self.out[used:]
+        self.host_out = self.out.to(memory["gamma"].device)
         small: Any = (
             *self._in_use(),
             memory["gamma"],
             memory["products"][:used],
-            self.ring_out,
-            self.pair_out,
+            self.host_out[:used],
+            self.host_out[used:],
         )
-        if self.rows.device.type == "cpu" and self.count <= LARGEST_FOR_NUMPY:
+        if self.host_out.device.type == "cpu" and self.count <= LARGEST_FOR_NUMPY:
             small = [_shared_array(tensor) for tensor in small]
         self.r_inverse, self.y_products, self.curvatures, self.gamma, self.products = small[:5]
         self.ring_values, self.pair_values = small[5:]
@@ -144,7 +156,7 @@ class History:
     def _next_slot(self, like: Tensor) -> int:
         memory = self.memory
         if self.count == 0:
-            empty = like.new_zeros(0, dtype=torch.float64)
+            empty = torch.zeros(0, dtype=torch.float64, device=float64_device(like.device))
             memory.update(pairs=like.new_zeros((0, len(like))), curvatures=empty, products=empty, newest=-1)
             memory.update(r_inverse=empty.view(0, 0), y_products=empty.view(0, 0), gamma=empty.new_ones(1))
         if self.count < self.size and memory["newest"] == self.count - 1:
