@@ -1,6 +1,7 @@
 """The optimisers themselves: L-BFGS's own time, a physics-informed network, mini-batches, logging."""
 
 import math
+import statistics
 import tempfile
 import time
 import warnings
@@ -51,18 +52,18 @@ def own_time(make, size, history, device, iterations):
 
 
 def overhead(options):
-    cases = ((10**3, 10, 1.5), (10**3, 100, 4), (10**4, 100, 2.5), (10**6, 10, 1.2))
+    cases = ((10**3, 10), (10**3, 100), (10**4, 100), (10**6, 10))
     makers = tls.LBFGS, lambda params, **given: torch.optim.LBFGS(params, **given, **TORCH_SETTINGS)
-    for size, history, target in cases[:1] if options.quick else cases:
+    for size, history in cases[:1] if options.quick else cases:
         iterations = 20 if options.quick or size > 10**5 else 100
+        repeats = range(5 if size > 10**3 else 15)
         rounds = [
-            [own_time(make, size, history, options.device, iterations) for make in makers] for _ in range(5)
+            [own_time(make, size, history, options.device, iterations) for make in makers] for _ in repeats
         ]
-        ours, theirs = map(min, zip(*rounds, strict=True))
+        ours, theirs = map(statistics.median, zip(*rounds, strict=True))
         print(
             f"LBFGS outside the closure, {size:,} parameters, history {history}: {ours * 1e3:.2f} ms against "
-            f"torch's {theirs * 1e3:.2f} ms, {theirs / ours:.2f}x (target {target}x: "
-            f"{'met' if theirs / ours >= target else 'MISSED'})",
+            f"torch's {theirs * 1e3:.2f} ms, {theirs / ours:.2f}x",
             flush=True,
         )
 

@@ -248,3 +248,16 @@ def test_bfgs_starts_from_a_given_inverse_hessian(device):
     assert_close(x, [0, 0], 1e-14)
     with pytest.raises(ValueError, match="initial_inverse_hessian must be finite and positive"):
         tls.BFGS([x], initial_inverse_hessian=-A)
+
+
+@pytest.mark.parametrize("threads", [2, 3])
+@pytest.mark.parametrize("size", [6, 7])
+def test_lbfgs_gives_the_same_iterates_with_its_history_in_slices(threads, size, monkeypatch):
+    def iterates():
+        x = leaf([0.0] * size, "cpu")
+        return path_of(tls.LBFGS([x]), x, partial(convex_problem(0, "cpu", size), x), 8)
+
+    whole = iterates()
+    monkeypatch.setattr("torchopt_ls.optim.wide_products.LEAST_ENTRIES", 0)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    assert_close(iterates(), whole, 1e-12)

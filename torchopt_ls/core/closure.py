@@ -65,8 +65,11 @@ class Surroundings:
                 torch.cuda.set_rng_state(self.random_state[1], self.device)
         # Autocast keeps its low-precision copies of the weights even after they are changed.
         torch.clear_autocast_cache()
-        with torch.set_grad_enabled(True), self._autocast(True):
-            return closure()
+        with torch.set_grad_enabled(True):
+            if not self.autocast:
+                return closure()
+            with self._autocast(True):
+                return closure()
 
     def _autocast(self, enabled: bool) -> contextlib.AbstractContextManager[Any]:
         if self.autocast:
@@ -80,12 +83,8 @@ class Surroundings:
 
 def as_loss(returned: Any, device: torch.device) -> Tensor:
     """What the closure returned, as a real scalar tensor."""
-    if isinstance(returned, np.ndarray | np.generic) and returned.dtype.kind in "iuf":
-        returned = torch.tensor(returned, device="cpu")
-    elif isinstance(returned, Real):
-        returned = torch.tensor(float(returned), dtype=torch.float64, device="cpu")
-    elif not isinstance(returned, Tensor):
-        raise TypeError(f"closure must return the loss, got {type(returned).__name__}")
+    if not isinstance(returned, Tensor):
+        returned = _as_tensor(returned)
     if returned.numel() != 1:
         raise ValueError(
             f"closure must return one number, got shape {tuple(returned.shape)}. Sum it, or give "
@@ -97,6 +96,14 @@ def as_loss(returned: Any, device: torch.device) -> Tensor:
         return returned
     coarse = returned.is_floating_point() and returned.dtype != torch.float64
     return returned.to(device, returned.dtype if coarse else widest_dtype(device))
+
+
+def _as_tensor(number: Any) -> Tensor:
+    if isinstance(number, np.ndarray | np.generic) and number.dtype.kind in "iuf":
+        return torch.tensor(number, device="cpu")
+    if isinstance(number, Real):
+        return torch.tensor(float(number), dtype=torch.float64, device="cpu")
+    raise TypeError(f"closure must return the loss, got {type(number).__name__}")
 
 
 def note_trial(error: Exception) -> None:

@@ -198,11 +198,10 @@ class Driver:
         problem = self.problem
         self.point, problem.anchor = step.end, step.end.x
         self.problem.iterations += 1
-        self.method.shared["n_iter"] += 1
-        self.method.shared["last_length"] = step.length
-        self.method.shared["last_slope"] = step.start_slope
+        state = self.method.shared
+        state.update(n_iter=state["n_iter"] + 1, last_length=step.length, last_slope=step.start_slope)
         if not step.end.checked:
-            self.method.shared["unchecked_from"] = step.start.x
+            state["unchecked_from"] = step.start.x
             raise problem.out_of_calls(" The last step is unchecked, and the loss is from before it.")
         problem.scales.record(step)
         wants_stop = False

@@ -31,8 +31,8 @@ class ParameterLine(Line):
         self.problem, self.start, self.direction = problem, start, direction
         self.trials: list[Trial] = []
         self.wanted: float | None = None  # the trial that max_eval did not allow
-        edges = problem.region.longest_step(start.x, direction), problem.step_limit(direction)
-        scalars = [edge for edge in edges if edge is not None]
+        edge, limit = problem.region.longest_step(start.x, direction), problem.step_limit(direction)
+        scalars = ([] if edge is None else [edge]) + ([] if limit is None else [limit])
         if known is None:
             along = problem.region.slope(start.x, start.gradient, direction)
             slope, squares, *limits = read_scalars(along, direction.dot(direction), *scalars)
@@ -57,6 +57,10 @@ class ParameterLine(Line):
         return torch.finfo(self.direction.dtype).eps / (2 * fastest) if fastest > 0 else math.inf
 
     @cached_property
+    def largest_entry(self) -> float:
+        return max(map(abs, read_scalars(*self.direction.aminmax())))
+
+    @cached_property
     def first_crossing(self) -> float:
         """The step at which the first parameter to change its sign is far past zero."""
         return far_past_zero(self.problem, self.start.x, self.direction).min().item()
@@ -64,8 +68,12 @@ class ParameterLine(Line):
     def restrain(self, step: float, reached: float) -> float:
         """Many losses have the edge of their domain at zero, so try a trial on this side of it first."""
         stops = [0.9 * self.start.x_norm / self.norm] if reached else []
-        if step * self.norm > FAR_FROM_ZERO or self.problem.vector.units is not None:
+        # The length, and then the largest entry, rule out a crossing at less cost.
+        rescaled = self.problem.vector.units is not None
+        if rescaled or (step * self.norm > FAR_FROM_ZERO and step * self.largest_entry > FAR_FROM_ZERO):
             stops.append(self.first_crossing)
+        if not stops:
+            return step
         shortest = max(step / MOST_RESTRAINT, 1.1 * reached)
         return min([step, *(max(stop, shortest) for stop in stops if stop > reached)])
 
@@ -82,20 +90,21 @@ class ParameterLine(Line):
     def can_try(self, distance: float) -> bool:
         if not self.moves(distance):
             return False
-        if self.problem.exhausted:
+        if exhausted := self.problem.exhausted:
             self.problem.cut_short, self.wanted = True, distance
-        return not self.problem.exhausted
+        return not exhausted
 
     def at(self, step: float, *, slope: bool = True) -> Trial:
-        if step < self.problem.vector.largest:
+        if step == 1:  # the usual case, and a cheaper call
+            x = self.start.x + self.direction
+        elif step < self.problem.vector.largest:
             x = torch.add(self.start.x, self.direction, alpha=step)
         else:
             x = self.start.x + self.direction * math.sqrt(step) * math.sqrt(step)
         point = self.problem.evaluate(x, self.direction, gradient=slope)
-        self.trials.append(Trial(step, math.nan))
-        trial = Trial(step, math.nan, point=point)
-        self._fill(trial)
-        return trial
+        value = point.loss if point.finite else math.nan
+        self.trials.append(Trial(step, value, point.slope))  # the record holds no tensors
+        return Trial(step, value, point.slope, point)
 
     def add_slope(self, trial: Trial) -> None:
         if not trial.point.has_gradient:
@@ -124,7 +133,7 @@ class ParameterLine(Line):
         """Search, from where the last search was cut short by ``max_eval`` if it was."""
         problem, seen = self.problem, self.problem.scales.seen
         distance = seen.pop("next_trial", None)
-        stuck = problem.task.stepwise and problem.exhausted and not problem.iterations
+        stuck = not problem.iterations and problem.task.stepwise and problem.exhausted
         if stuck and isinstance(search, FixedStep) and self.measurable:
             return self._unchecked(min(distance / self.norm if distance else first, self.longest))
         step = self.search(search, distance / self.norm if distance and self.norm else first)
@@ -141,7 +150,7 @@ class ParameterLine(Line):
 
     def _fill(self, trial: Trial) -> None:
         point = trial.point
-        for copy in (trial, self.trials[-1]):  # the record holds no tensors
+        for copy in (trial, self.trials[-1]):
             copy.value, copy.slope = point.loss if point.finite else math.nan, point.slope
 
 

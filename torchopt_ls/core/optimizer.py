@@ -213,12 +213,13 @@ class Optimizer(torch.optim.Optimizer):
     @property
     def iterations(self) -> int:
         """Accepted iterates so far. ``n_iter`` may also count steps that found none."""
-        return self.shared["n_iter"] - self.shared.get("idle", 0)
+        state = self.shared
+        return state["n_iter"] - state.get("idle", 0)
 
     @property
     def memory(self) -> dict[str, Any]:
         """What the method has learnt: tensors and plain values, cleared by a restart."""
-        return self.shared["memory"]
+        return (self._shared or self.shared)["memory"]
 
     def trainable(self) -> list[Tensor]:
         """The parameters that require a gradient, and those whose ``.grad`` the closure sets by hand."""

@@ -81,7 +81,7 @@ class Problem:
 
     @property
     def exhausted(self) -> bool:
-        return self.calls_left < 1
+        return self.task.max_eval is not None and self.calls_left < 1
 
     @property
     def calls_left(self) -> float:
@@ -206,8 +206,9 @@ class Problem:
             if loss is self._last_loss():
                 raise StaleLossError
             self._last_loss = weakref.ref(loss)
-        if any(parameter.grad is not None for parameter in self.vector.parameters):
-            return loss, self.gather_gradient()
+        for parameter in self.vector.parameters:
+            if parameter.grad is not None:
+                return loss, self.gather_gradient()
         if not loss.requires_grad:
             return loss, self._without_gradient(loss)
         if gradient:
@@ -317,8 +318,11 @@ class Problem:
     def _call_on_every_rank(self, gradient: bool) -> tuple[Tensor, Tensor | None]:
         """The loss as a scalar and its gradient, averaged over the ranks."""
         shards = self.shards
-        with local(), shards.before_backward(self.vector.parameters):
+        if self.ranks.size == 1:
             loss, slopes = self.call(gradient)
+        else:
+            with local(), shards.before_backward(self.vector.parameters):
+                loss, slopes = self.call(gradient)
         self._loss_dtype = loss.dtype
         if loss.ndim or loss.device != self.vector.device:
             loss = loss.reshape(()).to(self.vector.device)

@@ -18,6 +18,7 @@ NOISE_RANGE = 1000.0
 # A loss is negligible below this share of the largest that was met. A far start makes that
 # enormous, so it must also be below the second figure, which can only make a run go on longer.
 NEGLIGIBLE_SHARE, NEGLIGIBLE_LOSS = 1e-20, 1e-12
+OF_THE_POINT = frozenset(("settled", "claim", "journals", "restarted", "next_trial"))
 
 
 class Scales:
@@ -63,8 +64,8 @@ class Scales:
 
     def forget_point(self) -> None:
         """Drop what holds only for the current point."""
-        for name in ("settled", "claim", "journals", "restarted", "next_trial"):
-            self.seen.pop(name, None)
+        for name in self.seen.keys() & OF_THE_POINT:
+            del self.seen[name]
 
     def rescale(self, point: Point, factors: Tensor) -> None:
         """The units have grown by ``factors``, and ``point`` is the current one in the new units."""
@@ -94,6 +95,8 @@ class Scales:
 
     def noise(self, point: Point) -> float:
         """The rounding error of the loss: as it was measured near here, or else the least."""
+        if "noise" not in self.seen and "staircase" not in self.seen:
+            return self.loss_rounding * abs(point.loss)
         return max(self.least_noise(point), self._measured(point, "noise"))
 
     def note_noise(self, point: Point, measured: float, kind: str = "noise") -> None:

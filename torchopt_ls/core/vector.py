@@ -50,12 +50,16 @@ class FlatVector:
         self.sizes = [p.numel() * (2 if p.is_complex() else 1) for p in self.parameters]
         self.size = sum(self.sizes)
         self.largest = torch.finfo(self.dtype).max
+        self.already_flat = self.parameters[0].shape == (self.size,) and len(self.parameters) == 1
         self.units: Tensor | None = None
 
     def read(self) -> Tensor:
         return self.over_units(self.flatten([parameter.detach() for parameter in self.parameters]))
 
     def write(self, x: Tensor) -> None:
+        if self.already_flat:
+            self.parameters[0].copy_(self.times_units(x))
+            return
         for parameter, piece in zip(self.parameters, self.unflatten(self.times_units(x)), strict=True):
             parameter.copy_(piece)
 

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from ..core.points import Step
 from ..core.vector import float64_device
+from .wide_products import WideMatrix
 
 FLOAT64_STATE = ("r_inverse", "y_products", "curvatures", "gamma", "products")
 # The ring grows by this factor, so a short run does not hold a long history's memory.
@@ -50,7 +51,7 @@ class History:
 
     def look_at(self, gradient: Tensor) -> None:
         """Make ``gradient`` the current one."""
-        torch.mv(self.rows, gradient, out=self.ring_out)
+        self.matrix.times(gradient, self.ring_out)
         self._fetch()
         self.products[:] = self.ring_values
 
@@ -65,7 +66,7 @@ class History:
         torch.sub(step.end.x, step.start.x, out=s)
         torch.sub(step.end.gradient, step.start.gradient, out=y)
         torch.mv(pair, y, out=self.pair_out)
-        torch.mv(self.rows, step.end.gradient, out=self.ring_out)
+        self.matrix.times(step.end.gradient, self.ring_out)
         self._fetch()
         # The products with y are differences of those with the gradients, which saves a pass.
         with_y = self.ring_values - self.products
@@ -73,7 +74,7 @@ class History:
         with_y[2 * slot : 2 * slot + 2] = self.pair_values
         ys, yy = with_y[2 * slot], with_y[2 * slot + 1]
         self.r_inverse[slot] = 0
-        column = self.r_inverse @ with_y[0::2]
+        column = self.times(self.r_inverse, with_y[0::2])
         column[slot] = -1
         self.r_inverse[:, slot] = column / -ys
         self.y_products[slot] = self.y_products[:, slot] = with_y[1::2]
@@ -82,9 +83,10 @@ class History:
     @np.errstate(all="ignore")
     def descent(self, gradient: Tensor) -> Tensor:
         """``-H g`` for the current gradient."""
-        gamma, p = self.gamma[0], self.r_inverse @ self.products[0::2]
-        inner = self.curvatures * p + gamma * (self.y_products @ p - self.products[1::2])
-        self.ring_values[0::2], self.ring_values[1::2] = inner @ self.r_inverse, -gamma * p
+        gamma, times = self.gamma[0], self.times
+        p = times(self.r_inverse, self.with_s)
+        inner = self.curvatures * p + gamma * (times(self.y_products, p) - self.with_y)
+        self.for_s[:], self.for_y[:] = times(self.r_inverse.T, inner), -gamma * p
         if self.host_out is not self.out:
             self.out.copy_(self.host_out.to(self.out.device))
         return self._combine(gradient, self.ring_out)
@@ -121,8 +123,8 @@ class History:
         """``-(gamma v + W'c)``."""
         gamma = self.gamma[0]
         if isinstance(gamma, float) and 0 < gamma < FLOAT32_MAX:  # one call, where gamma is on the host
-            return torch.addmv(vector, self.columns, coefficients, beta=-float(gamma), alpha=-1)
-        return (vector * self.gamma_tensor).addmv_(self.columns, coefficients, beta=-1, alpha=-1)
+            return self.matrix.combine(vector, float(gamma), coefficients)
+        return (vector * self.gamma_tensor).addmv_(self.rows.T, coefficients, beta=-1, alpha=-1)
 
     def _in_use(self) -> tuple[Tensor, Tensor, Tensor]:
         memory, used = self.memory, slice(self.count)
@@ -137,7 +139,7 @@ class History:
         memory, used = self.memory, 2 * self.count
         self.ring = memory["pairs"]
         self.rows = memory["pairs"][:used]
-        self.columns, self.gamma_tensor = self.rows.T, memory["gamma"][0]
+        self.matrix, self.gamma_tensor = WideMatrix(self.rows), memory["gamma"][0]
         self.out = self.rows.new_zeros(used + 2)
         self.ring_out, self.pair_out = self.out[:used], self.out[used:]
         self.host_out = self.out.to(memory["gamma"].device)
@@ -148,10 +150,14 @@ class History:
             self.host_out[:used],
             self.host_out[used:],
         )
+        self.times: Any = torch.mv
         if self.host_out.device.type == "cpu" and self.count <= LARGEST_FOR_NUMPY:
+            self.times = np.dot
             small = [_shared_array(tensor) for tensor in small]
         self.r_inverse, self.y_products, self.curvatures, self.gamma, self.products = small[:5]
         self.ring_values, self.pair_values = small[5:]
+        self.with_s, self.with_y = self.products[0::2], self.products[1::2]
+        self.for_s, self.for_y = self.ring_values[0::2], self.ring_values[1::2]
 
     def _next_slot(self, like: Tensor) -> int:
         memory = self.memory
@@ -175,7 +181,8 @@ class History:
         pairs[: 2 * count] = memory["pairs"]
         # The old ring is freed before the rest of the new one is touched.
         self.slots.clear()
-        memory["pairs"] = self.ring = self.rows = self.columns = pairs
+        memory["pairs"] = self.ring = self.rows = pairs
+        self.matrix = WideMatrix(pairs)
         pairs[2 * count :] = 0
         for name, rate in (("r_inverse", 1), ("y_products", 1), ("curvatures", 1), ("products", 2)):
             memory[name] = torch.nn.functional.pad(

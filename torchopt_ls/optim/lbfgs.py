@@ -122,7 +122,8 @@ class LBFGS(Bounded, QuasiNewton, torch.optim.LBFGS):
         super().update(problem, step)
 
     def direction(self, problem: Problem, point: Point) -> Tensor | None:
-        memory, history = self.memory, self._history()
+        history = self._history()
+        memory = history.memory
         if not history.count:
             return None
         if memory["products_at"] != point.fingerprint:  # the closure changed, or a pair was skipped
@@ -134,10 +135,10 @@ class LBFGS(Bounded, QuasiNewton, torch.optim.LBFGS):
 
     def learn(self, problem: Problem, step: Step) -> bool:
         history = self._history()
-        if history.count and self.memory["products_at"] != step.start.fingerprint:
+        if history.count and history.memory["products_at"] != step.start.fingerprint:
             history.look_at(step.start.gradient)
         history.add(step)
-        self.memory["products_at"] = step.end.fingerprint
+        history.memory["products_at"] = step.end.fingerprint
         return True
 
     def search(self) -> LineSearch | None:
