@@ -55,6 +55,17 @@ def test_one_unknown_in_tiny_units(method, dtype, unit, which, device):
     assert_close(x / units, [1, 1], 2e-3 if dtype == torch.float32 else 1e-8)
 
 
+@every_method
+def test_a_restart_does_not_depend_on_where_steps_end(method, device):
+    whole, result = minimise(method, decay, [4000, 1.5e-5], device, torch.float32)
+    x = leaf([4000, 1.5e-5], device, torch.float32)
+    optimizer = method([x], max_iter=1)
+    for _ in range(result.iterations + 1):
+        optimizer.step(closure_for(optimizer, partial(decay, x)))
+    assert optimizer.result.converged
+    assert torch.equal(x, whole)
+
+
 def test_a_rescaled_run_reports_in_the_users_units_and_resumes(device):
     def run(steps, state=None, start=(4000, 1.5e-5)):
         x, records = leaf(start, device, torch.float32), []

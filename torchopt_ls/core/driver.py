@@ -41,7 +41,7 @@ class Method(Protocol):
     @property
     def shared(self) -> dict[str, Any]: ...
     @property
-    def iterations(self) -> int: ...
+    def accepted_iterates(self) -> int: ...
     def advance(self, problem: Problem, point: Point) -> Step | None: ...
     def restart(self) -> bool: ...
     def warn_once(self, topic: str, message: str, category: type[Warning]) -> None: ...
@@ -165,16 +165,17 @@ class Driver:
         step = self.method.escape(problem, self.point)
         if step is not None or not claim.tentative:
             return step or claim
-        # What the verdict notes must not change the calls that are replayed if it is cut short.
-        seen = dict(problem.scales.seen)
+        # A verdict that this step cannot act on is reached again by the next, so it must leave no trace.
+        before = dict(problem.scales.seen)
         try:
             with problem.resumable("verdict"):
                 outcome = self.method.examine(problem, self.point, claim)
         except Halt:
-            seen["journals"] = problem.scales.seen.get("journals", {})
-            problem.scales.seen.clear()
-            problem.scales.seen.update(seen)
+            problem.scales.roll_back(before)
             raise
+        if not isinstance(outcome, Stop) and problem.iterations >= self.max_iter:
+            problem.scales.roll_back(before)
+            return self._out_of_iterations()
         problem.scales.forget_point()
         if not isinstance(outcome, Stop):
             return Restart(outcome) if isinstance(outcome, Step) else outcome
@@ -233,7 +234,7 @@ class Driver:
         trials, self.counted = evaluations - self.counted, evaluations
         step = self.problem.reported_step(step)
         return Iteration(
-            iteration=self.method.iterations,
+            iteration=self.method.accepted_iterates,
             loss=self._loss(),
             grad_norm=step.end.grad_norm,
             step_size=step.size,

@@ -211,7 +211,7 @@ class Optimizer(torch.optim.Optimizer):
         return self._shared
 
     @property
-    def iterations(self) -> int:
+    def accepted_iterates(self) -> int:
         """Accepted iterates so far. ``n_iter`` may also count steps that found none."""
         state = self.shared
         return state["n_iter"] - state.get("idle", 0)

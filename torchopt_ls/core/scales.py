@@ -67,6 +67,12 @@ class Scales:
         for name in self.seen.keys() & OF_THE_POINT:
             del self.seen[name]
 
+    def roll_back(self, earlier: dict[str, Any]) -> None:
+        """Return to a copy of ``seen``, but keep the journals of the calls made since."""
+        journals = self.seen.get("journals", {})
+        self.seen.clear()
+        self.seen.update(earlier, journals=journals)
+
     def rescale(self, point: Point, factors: Tensor) -> None:
         """The units have grown by ``factors``, and ``point`` is the current one in the new units."""
         seen = self.seen

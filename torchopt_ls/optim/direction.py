@@ -68,7 +68,7 @@ class DirectionMethod(Optimizer):
         search = self.search()
         if search is None:
             return search_along(problem, point, self.by_group(problem, direction), FixedStep(), first)
-        guess = self.estimates_curvature and self.iterations > 0
+        guess = self.estimates_curvature and self.accepted_iterates > 0
         return search_along(problem, point, direction, search, first, guess)
 
     @property
@@ -87,7 +87,7 @@ class DirectionMethod(Optimizer):
         """``lr`` for fixed steps. With a search it scales only the first trial of a run."""
         if self.search() is None:
             return self.lr
-        return (self.lr or 1.0) if self.iterations == 0 else 1.0
+        return (self.lr or 1.0) if self.accepted_iterates == 0 else 1.0
 
     def steepest_trial(self, problem: Problem, point: Point) -> float:
         """A first trial along ``-g`` whose length does not depend on the scale of the loss."""
