@@ -18,8 +18,8 @@ from .core import checks
 from .core.closure import Closure, Surroundings
 from .core.hessians import Hessian, SecondOrderProblem
 from .core.points import Point
-from .core.problem import Task
 from .core.spectrum import generic_vector, lanczos
+from .core.task import Task
 from .core.vector import FlatVector
 
 __all__ = [

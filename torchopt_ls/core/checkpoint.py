@@ -69,14 +69,3 @@ def convert(state: Any, device: torch.device, dtype: torch.dtype, keep_dtype: Co
         return tensor.detach().to(dtype if tensor.is_floating_point() else tensor.dtype).to(device, copy=True)
 
     return map_tensors(state, move)
-
-
-def outline(value: Any) -> str:
-    """Plain values in full, with only the shapes of tensors and the types of other objects."""
-    if isinstance(value, Tensor):
-        return f"tensor{tuple(value.shape)}"
-    if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{name}: {outline(value[name])}" for name in sorted(value)) + "}"
-    if isinstance(value, list | tuple):
-        return "[" + ", ".join(map(outline, value)) + "]"
-    return repr(value) if isinstance(value, str | int | float | None) else type(value).__name__

@@ -15,8 +15,9 @@ from torch.overrides import TorchFunctionMode
 from . import derivatives
 from .lockstep import local
 from .points import Point
-from .problem import Problem, Task
+from .problem import Problem
 from .spectrum import Operator, generic_vector
+from .task import Task
 from .vector import length, read_scalars
 
 

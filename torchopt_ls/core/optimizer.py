@@ -2,69 +2,36 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, TypedDict
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from . import checkpoint, checks, groups
+from .agreement import follow_first_rank
 from .callbacks import Audience, Callback, RunInfo, as_callbacks
 from .closure import MISSING_CLOSURE, Closure, Surroundings
 from .criteria import AnyOf, Criterion, from_tolerances
 from .driver import Driver
 from .objective import Objective
 from .points import Point, Step
-from .problem import GradientByHand, Problem, Task
+from .problem import GradientByHand, Problem
 from .progress import ProgressBar
 from .ranks import Ranks, world_size
 from .records import ConvergenceWarning, Result, Status, Stop, depth_of_caller, warn_unless_converged
 from .regions import Region
 from .scales import Scales
 from .stopping.verdict import Restart, verdict
+from .task import Task
 from .vector import FlatVector, check_parameter
+from .wrappers import untraced, without_defaults
 
 if TYPE_CHECKING:
     from torch.optim.optimizer import ParamsT
-
-
-_UNTRACED: dict[Callable[..., Any], Callable[..., Any]] = {}
-
-
-def _untraced(function: Callable[..., Any]) -> Callable[..., Any]:
-    """``function``, hidden from ``torch.compile``: a search branches on values, and cannot be traced.
-
-    A decorator would load the compiler whenever this package is imported.
-    """
-    if function not in _UNTRACED:
-        _UNTRACED[function] = torch.compiler.disable(function)
-    return _UNTRACED[function]
-
-
-def _without_defaults(function: Callable[..., Any]) -> inspect.Signature:
-    signature = inspect.signature(function)
-    return signature.replace(parameters=[p.replace(default=p.empty) for p in signature.parameters.values()])
-
-
-class RunOptions(TypedDict, total=False):
-    stop: Criterion | Sequence[Criterion] | None
-    maximize: bool | None
-    callbacks: Callback | Iterable[Callback]
-    process_group: Any
-    replay_random: bool
-    max_step: float | None
-    recover_from: type[Exception] | Iterable[type[Exception]]
-
-
-class Options(RunOptions, total=False):
-    max_iter: int
-    max_eval: int | None
-    tolerance_grad: float | None
-    tolerance_change: float | None
 
 
 class Optimizer(torch.optim.Optimizer):
@@ -242,10 +209,10 @@ class Optimizer(torch.optim.Optimizer):
         Args:
             closure: returns the loss, with or without calling ``backward()``; or an objective.
         """
-        return _untraced(Optimizer._step)(self, closure)
+        return untraced(Optimizer._step)(self, closure)
 
     # Some libraries pass a closure only if the signature requires one, as that of torch's LBFGS does.
-    step.__signature__ = _without_defaults(step)  # type: ignore[attr-defined]
+    step.__signature__ = without_defaults(step)  # type: ignore[attr-defined]
 
     def _step(self, closure: Closure | None) -> Any:
         if closure is None:
@@ -282,7 +249,7 @@ class Optimizer(torch.optim.Optimizer):
         """``solve`` for the library's own solvers, which report in their own way."""
         iterations = checks.limit("max_iter", max_iter, least=0)
         calls = None if max_eval is None else checks.limit("max_eval", max_eval)
-        return _untraced(Optimizer._run)(
+        return untraced(Optimizer._run)(
             self, closure, iterations, calls, [*self.callbacks, *callbacks], whole=True
         )[1]
 
@@ -404,7 +371,10 @@ class Optimizer(torch.optim.Optimizer):
 
         with self.ranks.together():
             problem = self.problem(closure, max_eval, stepwise=not whole)
-            if self.ranks.size > 1 and self._follow_first_rank(max_iter, max_eval):
+            if self.ranks.size > 1:
+                settings = {**self.settings(), "max_iter": max_iter, "max_eval": max_eval}
+                if follow_first_rank(self.ranks, {**settings, "method": self._stored_name()}, self.shared):
+                    self._placed = None
                 problem = self.problem(closure, max_eval, stepwise=not whole)
             with Audience(callbacks, describe) as audience:
                 try:
@@ -430,33 +400,6 @@ class Optimizer(torch.optim.Optimizer):
         """Optimise these, whether or not they require a gradient."""
         chosen = {parameter for parameter in parameters if not parameter.requires_grad}
         self.shared["by_hand"] = [index for index, p in enumerate(self._parameters()) if p in chosen]
-
-    def _follow_first_rank(self, max_iter: float, max_eval: float | None) -> bool:
-        """Check that the ranks run one method. Returns whether they had to take the first one's state."""
-        settings = {
-            **self.settings(),
-            "max_iter": max_iter,
-            "max_eval": max_eval,
-            "layout": self.shared["layout"],
-        }
-        settings = {name: checkpoint.outline(value) for name, value in settings.items()}
-        settings.update(method=self._stored_name(), stop=type(self.stop).__name__)
-        everyone = self.ranks.gather((settings, checkpoint.outline(self.shared)))
-        for name in settings:
-            if len(set(values := [own.get(name) for own, _ in everyone])) > 1:
-                raise ValueError(f"{name} must be the same on every rank of process_group, got {values}")
-        if all(state == everyone[0][1] for _, state in everyone):
-            return False
-        own = (
-            checkpoint.map_tensors(self.shared, lambda _, tensor: tensor.cpu())
-            if self.ranks.rank == 0
-            else None
-        )
-        state = self.ranks.gather(own)[0]
-        self.shared.clear()
-        self.shared.update(state)
-        self._placed = None
-        return True
 
     def _named_parameters(self, objective: Objective | None) -> dict[str, Tensor]:
         names: dict[Tensor, str] = {p: name for name, p in objective.named_parameters()} if objective else {}

@@ -5,15 +5,15 @@ from __future__ import annotations
 import contextlib
 import math
 import weakref
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .clamps import Clamps
-from .closure import EXAMPLE, Closure, StaleLossError, Surroundings, as_loss, note_trial
+from .closure import EXAMPLE, StaleLossError, as_loss, note_trial
 from .journal import Journal
 from .lockstep import local
 from .objective import Objective
@@ -21,28 +21,10 @@ from .points import Point, Step
 from .ranks import RankError, Ranks
 from .records import Halt, SearchRecord, Status
 from .regions import Region
-from .scales import Scales
+from .task import Task
 from .vector import FlatVector, length, read_scalars
 
 FLOAT32_EPS = torch.finfo(torch.float32).eps
-
-
-@dataclass
-class Task:
-    """What one call of ``step`` or ``solve`` was asked to minimise."""
-
-    vector: FlatVector
-    closure: Closure
-    surroundings: Surroundings
-    region: Region = field(default_factory=Region)
-    ranks: Ranks = field(default_factory=Ranks)
-    scales: Scales = field(default_factory=lambda: Scales({}))
-    maximize: bool = False
-    max_eval: float | None = None
-    max_step: float | None = None
-    stepwise: bool = False  # one `step` of many, which may leave work for the next
-    recover_from: tuple[type[Exception], ...] = ()
-    frozen: Sequence[Tensor] = ()  # the optimiser's other parameters
 
 
 class GradientByHand(Exception):

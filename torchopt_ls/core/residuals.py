@@ -11,7 +11,8 @@ from torch import Tensor
 from . import checks, derivatives
 from .lockstep import local
 from .points import Point
-from .problem import Problem, Task
+from .problem import Problem
+from .task import Task
 
 ADVICE = "Use fewer residuals, or LBFGS on their sum of squares, or raise max_bytes."
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core import checks
-from ..core.optimizer import Options
+from ..core.options import Options
 from ..core.points import Point, Step
 from ..core.problem import Problem
 from ..core.spectrum import extreme_eigenvalues

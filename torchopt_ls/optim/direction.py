@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ..core import groups
 from ..core.line import search_along
-from ..core.optimizer import Optimizer, Options
+from ..core.optimizer import Optimizer
+from ..core.options import Options
 from ..core.points import Point, Step
 from ..core.problem import Problem
 from ..core.records import ConvergenceWarning, Status, Stop

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core import checks
-from ..core.optimizer import RunOptions
+from ..core.options import RunOptions
 from ..core.points import Point, Step
 from ..core.problem import Problem
 from ..core.records import Result

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from ..core import checks, derivatives
-from ..core.optimizer import Options
+from ..core.options import Options
 from ..core.points import Point, Step
 from ..core.problem import Problem
 from ..core.regions import Box

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..core import checks
 from ..core.closure import Closure
-from ..core.optimizer import Options
+from ..core.options import Options
 from ..core.points import Point
 from ..core.problem import Problem
 from ..core.residuals import ResidualProblem

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from ..core.lockstep import local
-from ..core.optimizer import Optimizer, Options
+from ..core.optimizer import Optimizer
+from ..core.options import Options
 from ..core.points import Point, Step
 from ..core.problem import Problem
 from ..core.ranks import RankError

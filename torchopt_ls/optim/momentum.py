@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..core import checks, groups
 from ..core.line import search_along
-from ..core.optimizer import Options
+from ..core.options import Options
 from ..core.points import Point, Step
 from ..core.problem import Problem
 from ..core.vector import FlatVector

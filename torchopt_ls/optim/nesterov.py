@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from ..core.optimizer import Options
+from ..core.options import Options
 from ..core.points import Point, Step
 from ..core.problem import Problem
 from ..search.armijo import Backtracking

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..core import checks
 from ..core.hessians import Hessian, SecondOrderProblem, symmetric
 from ..core.line import ParameterLine
-from ..core.optimizer import Options
+from ..core.options import Options
 from ..core.points import Point, Step
 from ..core.problem import Problem
 from ..core.spectrum import conjugate_gradient, extreme_eigenvalues, generic_vector, lanczos

@@ -9,7 +9,7 @@ import torch
 from ..core import checks, groups
 from ..core.closure import Closure
 from ..core.objective import Objective
-from ..core.optimizer import Options
+from ..core.options import Options
 from ..core.regions import L1Penalty, Region
 from ..core.vector import FlatVector
 from ..search.armijo import Backtracking

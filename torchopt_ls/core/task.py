@@ -1,0 +1,30 @@
+"""What one call of ``step`` or ``solve`` was asked to minimise."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from .closure import Closure, Surroundings
+from .ranks import Ranks
+from .regions import Region
+from .scales import Scales
+from .vector import FlatVector
+
+
+@dataclass
+class Task:
+    vector: FlatVector
+    closure: Closure
+    surroundings: Surroundings
+    region: Region = field(default_factory=Region)
+    ranks: Ranks = field(default_factory=Ranks)
+    scales: Scales = field(default_factory=lambda: Scales({}))
+    maximize: bool = False
+    max_eval: float | None = None
+    max_step: float | None = None
+    stepwise: bool = False  # one `step` of many, which may leave work for the next
+    recover_from: tuple[type[Exception], ...] = ()
+    frozen: Sequence[Tensor] = ()  # the optimiser's other parameters
