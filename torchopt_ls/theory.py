@@ -15,11 +15,11 @@ import torch
 from torch import Tensor, nn
 
 from .core import checks
-from .core.closure import Closure, Surroundings
-from .core.hessians import Hessian, SecondOrderProblem
+from .core.evaluation.closure import Closure, Surroundings
+from .core.evaluation.hessians import Hessian, SecondOrderProblem
+from .core.evaluation.task import Task
 from .core.points import Point
 from .core.spectrum import generic_vector, lanczos
-from .core.task import Task
 from .core.vector import FlatVector
 
 __all__ = [

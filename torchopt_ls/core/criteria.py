@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 
 from . import checks
+from .evaluation.problem import Problem
 from .points import Point, Step
-from .problem import Problem
 
 
 class Criterion(ABC):

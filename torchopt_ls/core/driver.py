@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from .callbacks import Audience
-from .clamps import CLAMP_WARNING, Clamps, StartAgain, pushed_further
 from .criteria import Criterion
+from .evaluation.clamps import CLAMP_WARNING, Clamps, StartAgain, pushed_further
+from .evaluation.problem import Problem
 from .lockstep import local
 from .points import Point, Step
-from .problem import Problem
 from .records import Halt, Iteration, Result, Status, Stop
 from .stopping.rule import NO_STEP, StoppingRule
 from .stopping.verdict import Restart

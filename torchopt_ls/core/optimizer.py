@@ -14,19 +14,19 @@ from torch import Tensor
 from . import checkpoint, checks, groups
 from .agreement import follow_first_rank
 from .callbacks import Audience, Callback, RunInfo, as_callbacks
-from .closure import MISSING_CLOSURE, Closure, Surroundings
 from .criteria import AnyOf, Criterion, from_tolerances
 from .driver import Driver
+from .evaluation.closure import MISSING_CLOSURE, Closure, Surroundings
+from .evaluation.problem import GradientByHand, Problem
+from .evaluation.regions import Region
+from .evaluation.scales import Scales
+from .evaluation.task import Task
 from .objective import Objective
 from .points import Point, Step
-from .problem import GradientByHand, Problem
 from .progress import ProgressBar
 from .ranks import Ranks, world_size
 from .records import ConvergenceWarning, Result, Status, Stop, depth_of_caller, warn_unless_converged
-from .regions import Region
-from .scales import Scales
 from .stopping.verdict import Restart, verdict
-from .task import Task
 from .vector import FlatVector, check_parameter
 from .wrappers import untraced, without_defaults
 

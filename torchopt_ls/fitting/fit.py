@@ -14,7 +14,7 @@ from torch import nn
 
 from ..core import checks
 from ..core.callbacks import Audience, Callback, RunInfo, as_callbacks
-from ..core.closure import Surroundings
+from ..core.evaluation.closure import Surroundings
 from ..core.objective import Objective
 from ..core.optimizer import Optimizer
 from ..core.progress import ProgressBar

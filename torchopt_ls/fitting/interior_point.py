@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from ..core.criteria import Criterion, compare
+from ..core.evaluation.problem import Problem
 from ..core.optimizer import Optimizer
 from ..core.points import Point, Step
-from ..core.problem import Problem
 from ..core.records import Halt, Status, Stop
 from ..objectives.pointwise import Pinball
 from ..objectives.standardise import solve_semidefinite

@@ -6,9 +6,9 @@ import math
 from dataclasses import replace
 
 from ..core.criteria import Criterion, compare
+from ..core.evaluation.problem import Problem
 from ..core.lockstep import local
 from ..core.points import Point, Step
-from ..core.problem import Problem
 from ..core.records import Result, Status
 from ..objectives.separation import separation_message
 from ..optim.newton import DampedNewton

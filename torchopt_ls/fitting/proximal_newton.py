@@ -5,13 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..core.closure import Closure
 from ..core.criteria import Criterion
+from ..core.evaluation.closure import Closure
+from ..core.evaluation.problem import Problem
+from ..core.evaluation.regions import L1Penalty, Region
 from ..core.lockstep import local
 from ..core.points import Point
-from ..core.problem import Problem
 from ..core.records import Halt, Status
-from ..core.regions import L1Penalty, Region
 from ..core.vector import FlatVector
 from ..optim.direction import DirectionMethod
 from ..search.armijo import Backtracking

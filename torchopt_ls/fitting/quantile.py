@@ -13,8 +13,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..core.evaluation.problem import Problem
 from ..core.points import Point, Step
-from ..core.problem import Problem
 from ..core.records import Result, Status
 from ..objectives.design import ALL, DenseDesign
 from ..objectives.features import Features

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from ..core.criteria import Criterion, compare
+from ..core.evaluation.problem import Problem
 from ..core.points import Point, Step
-from ..core.problem import Problem
 from ..optim.lbfgs import LBFGS
 from .inner import Inner
 

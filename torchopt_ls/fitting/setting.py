@@ -7,8 +7,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..core.evaluation.regions import L1Penalty
 from ..core.ranks import Ranks
-from ..core.regions import L1Penalty
 from ..objectives.design import DenseDesign, Design
 from ..objectives.features import Features
 from ..objectives.huber import HuberRegression, ScaleSearch

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..core.closure import Surroundings
+from ..core.evaluation.closure import Surroundings
 from . import kernels
 from .design import block_entries, spans
 from .features import Features

@@ -6,8 +6,8 @@ import math
 
 import torch
 
+from ..core.evaluation.problem import Problem
 from ..core.points import Point, Step
-from ..core.problem import Problem
 from ..search.line import LEAST_FLATTENING
 from .direction import GROWTH
 from .momentum import MomentumMethod

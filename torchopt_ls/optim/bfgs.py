@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ..core import checks
+from ..core.evaluation.problem import Problem
 from ..core.options import Options
 from ..core.points import Point, Step
-from ..core.problem import Problem
 from ..core.spectrum import extreme_eigenvalues
 from ..core.vector import FlatVector, read_scalars
 from ..search.line import LineSearch

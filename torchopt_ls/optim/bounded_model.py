@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor
 
+from ..core.evaluation.regions import Box
 from ..core.points import Point
-from ..core.regions import Box
 from ..core.vector import length, read_scalars
 from .linearised import LinearModel
 from .trust_region import Proposal

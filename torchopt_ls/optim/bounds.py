@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from ..core import groups
-from ..core.closure import Closure
+from ..core.evaluation.closure import Closure
+from ..core.evaluation.problem import Problem
+from ..core.evaluation.regions import Box, Region
 from ..core.optimizer import Optimizer
 from ..core.points import Point, Step
-from ..core.problem import Problem
-from ..core.regions import Box, Region
 from ..core.vector import FlatVector, pieces_of, read_scalars
 from .compact import History
 

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from ..core import groups
-from ..core.line import search_along
+from ..core.evaluation.parameter_line import search_along
+from ..core.evaluation.problem import Problem
 from ..core.optimizer import Optimizer
 from ..core.options import Options
 from ..core.points import Point, Step
-from ..core.problem import Problem
 from ..core.records import ConvergenceWarning, Status, Stop
 from ..core.stopping.verdict import Restart, confirmed, verdict
 from ..core.vector import FlatVector, length

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from ..core import checks, derivatives
+from ..core import checks
+from ..core.evaluation import derivatives
+from ..core.evaluation.problem import Problem
 from ..core.options import Options
 from ..core.points import Point, Step
-from ..core.problem import Problem
 from ..search.line import LineSearch
 from ..search.wolfe import StrongWolfe
 from .linearised import LeastSquaresMethod, LinearModel

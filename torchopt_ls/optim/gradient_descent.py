@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Literal
 from torch import Tensor
 
 from ..core import groups
+from ..core.evaluation.problem import Problem
 from ..core.options import Options
 from ..core.points import Point, Step
-from ..core.problem import Problem
 from ..core.vector import FlatVector, read_scalars
 from ..search.armijo import Backtracking, Interpolating
 from ..search.line import LineSearch

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from ..core.line import search_along
+from ..core.evaluation.parameter_line import search_along
+from ..core.evaluation.problem import Problem
 from ..core.options import Options
 from ..core.points import Point, Step
-from ..core.problem import Problem
 from ..core.vector import FlatVector, read_scalars
 from ..search.armijo import Backtracking
 from ..search.wolfe import StrongWolfe

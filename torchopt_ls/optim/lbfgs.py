@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from ..core import checks
+from ..core.evaluation.problem import Problem
+from ..core.evaluation.regions import Box
 from ..core.options import RunOptions
 from ..core.points import Point, Step
-from ..core.problem import Problem
 from ..core.records import Result
-from ..core.regions import Box
 from ..search.line import LineSearch
 from ..search.wolfe import StrongWolfe
 from . import torch_checkpoint

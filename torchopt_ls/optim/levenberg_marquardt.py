@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from ..core import checks, derivatives
+from ..core import checks
+from ..core.evaluation import derivatives
+from ..core.evaluation.problem import Problem
+from ..core.evaluation.regions import Box
 from ..core.options import Options
 from ..core.points import Point, Step
-from ..core.problem import Problem
-from ..core.regions import Box
 from ..core.vector import length, read_scalars
 from ..search.wolfe import StrongWolfe
 from .bounded_model import BoundedModel

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from ..core import checks
-from ..core.closure import Closure
+from ..core.evaluation.closure import Closure
+from ..core.evaluation.problem import Problem
+from ..core.evaluation.residuals import ResidualProblem
 from ..core.options import Options
 from ..core.points import Point
-from ..core.problem import Problem
-from ..core.residuals import ResidualProblem
 from ..core.vector import read_scalars, to_host
 from ..search.line import LineSearch
 from .direction import DirectionMethod

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from ..core.evaluation.problem import Problem
+from ..core.evaluation.scales import Scales
 from ..core.lockstep import local
 from ..core.optimizer import Optimizer
 from ..core.options import Options
 from ..core.points import Point, Step
-from ..core.problem import Problem
 from ..core.ranks import RankError
 from ..core.records import Halt, Status, Stop
-from ..core.scales import Scales
 from ..core.vector import length, read_scalars
 
 if TYPE_CHECKING:

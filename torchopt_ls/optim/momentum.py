@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from torch import Tensor
 
 from ..core import checks, groups
-from ..core.line import search_along
+from ..core.evaluation.parameter_line import search_along
+from ..core.evaluation.problem import Problem
 from ..core.options import Options
 from ..core.points import Point, Step
-from ..core.problem import Problem
 from ..core.vector import FlatVector
 from ..search.armijo import FixedStep
 from ..search.line import LineSearch

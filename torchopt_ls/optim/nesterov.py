@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from ..core.evaluation.problem import Problem
 from ..core.options import Options
 from ..core.points import Point, Step
-from ..core.problem import Problem
 from ..search.armijo import Backtracking
 from .accelerated import AcceleratedMethod
 

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ..core import checks
-from ..core.hessians import Hessian, SecondOrderProblem, symmetric
-from ..core.line import ParameterLine
+from ..core.evaluation.hessians import Hessian, SecondOrderProblem, symmetric
+from ..core.evaluation.parameter_line import ParameterLine
+from ..core.evaluation.problem import Problem
 from ..core.options import Options
 from ..core.points import Point, Step
-from ..core.problem import Problem
 from ..core.spectrum import conjugate_gradient, extreme_eigenvalues, generic_vector, lanczos
 from ..core.vector import FlatVector, read_scalars
 from ..search.line import LineSearch

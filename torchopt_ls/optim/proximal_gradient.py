@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from ..core import checks, groups
-from ..core.closure import Closure
+from ..core.evaluation.closure import Closure
+from ..core.evaluation.regions import L1Penalty, Region
 from ..core.objective import Objective
 from ..core.options import Options
-from ..core.regions import L1Penalty, Region
 from ..core.vector import FlatVector
 from ..search.armijo import Backtracking
 from .accelerated import AcceleratedMethod

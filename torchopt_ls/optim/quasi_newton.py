@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+from ..core.evaluation.problem import Problem
 from ..core.points import Point, Step
-from ..core.problem import Problem
 from .direction import GROWTH, DirectionMethod
 
 # y's is a difference of two slopes, so below this many eps of them it is rounding.

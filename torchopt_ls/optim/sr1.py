@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ..core import checks
+from ..core.evaluation.problem import Problem
 from ..core.options import Options
 from ..core.points import Point, Step
-from ..core.problem import Problem
 from ..core.spectrum import ConjugateGradient, extreme_eigenvalues
 from ..core.vector import FlatVector, from_host, length, read_scalars, to_host
 from ..search.line import LineSearch

@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor
 
+from ..evaluation.problem import Problem
 from ..points import Point, Step
-from ..problem import Problem
 from ..records import Status, Stop
 from ..vector import longest_multiple, read_scalars
 from .noise import Profile, profile, trapezium

@@ -16,9 +16,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..line import far_past_zero
+from ..evaluation.parameter_line import far_past_zero
+from ..evaluation.problem import Problem
 from ..points import Point
-from ..problem import Problem
 from ..vector import length, longest_multiple, read_scalars
 from .units import Units
 

@@ -16,8 +16,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..evaluation.problem import Problem
 from ..points import Point, Step
-from ..problem import Problem
 from ..spectrum import scattered_signs
 from ..vector import longest_multiple
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 
 from ..criteria import Criterion, compare
+from ..evaluation.problem import Problem
 from ..points import Point, Step
-from ..problem import Problem
 from ..records import Status, Stop
 from ..vector import length, read_scalars
 

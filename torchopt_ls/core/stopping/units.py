@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..line import far_past_zero
+from ..evaluation.parameter_line import far_past_zero
+from ..evaluation.problem import Problem
 from ..points import Point
-from ..problem import Problem
 from ..spectrum import scattered_signs
 from ..vector import read_scalars
 

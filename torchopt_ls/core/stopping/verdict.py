@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ...search.wolfe import StrongWolfe
-from ..line import ParameterLine
+from ..evaluation.parameter_line import ParameterLine
+from ..evaluation.problem import Problem
 from ..points import Point, Step
-from ..problem import Problem
 from ..records import Status, Stop
 from ..vector import longest_multiple
 from . import faults

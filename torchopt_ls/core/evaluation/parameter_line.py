@@ -8,12 +8,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..search.armijo import FixedStep
-from ..search.line import Line, LineSearch, Trial
-from .points import Point, Step
+from ...search.armijo import FixedStep
+from ...search.line import Line, LineSearch, Trial
+from ..points import Point, Step
+from ..records import SearchRecord
+from ..vector import longest_multiple, read_scalars
 from .problem import Problem
-from .records import SearchRecord
-from .vector import longest_multiple, read_scalars
 
 # Behind an exponential or a softplus, a parameter that is thrown much further past zero underflows.
 # This orders the trials and decides nothing, so in other units it costs only an extra call.

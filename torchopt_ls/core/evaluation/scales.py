@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .points import Point, Step
+from ..points import Point, Step
 
 # The default tolerance is eps^(3/4), 2e-12 in float64, but at most this: float32 has no
 # digits to spare.

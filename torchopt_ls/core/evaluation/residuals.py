@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import checks, derivatives
-from .lockstep import local
-from .points import Point
+from .. import checks
+from ..lockstep import local
+from ..points import Point
+from . import derivatives
 from .problem import Problem
 from .task import Task
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from ..ranks import Ranks
+from ..vector import FlatVector
 from .closure import Closure, Surroundings
-from .ranks import Ranks
 from .regions import Region
 from .scales import Scales
-from .vector import FlatVector
 
 
 @dataclass

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from .vector import FlatVector
+from ..vector import FlatVector
 
 CLAMP_WARNING = (
     "The closure changes the parameters, so the loss is not that of the point that was tried. If it clamps "

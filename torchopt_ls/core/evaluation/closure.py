@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .vector import widest_dtype
+from ..vector import widest_dtype
 
 Closure = Callable[[], Any]
 

@@ -12,17 +12,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..lockstep import local
+from ..objective import Objective
+from ..points import Point, Step
+from ..ranks import RankError, Ranks
+from ..records import Halt, SearchRecord, Status
+from ..vector import FlatVector, length, read_scalars
 from .clamps import Clamps
 from .closure import EXAMPLE, StaleLossError, as_loss, note_trial
 from .journal import Journal
-from .lockstep import local
-from .objective import Objective
-from .points import Point, Step
-from .ranks import RankError, Ranks
-from .records import Halt, SearchRecord, Status
 from .regions import Region
 from .task import Task
-from .vector import FlatVector, length, read_scalars
 
 FLOAT32_EPS = torch.finfo(torch.float32).eps
 

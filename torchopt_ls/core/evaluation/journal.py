@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import fields
 from typing import Any
 
-from .points import Point
+from ..points import Point
 
 
 class Journal:

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..lockstep import local
+from ..points import Point
+from ..spectrum import Operator, generic_vector
+from ..vector import length, read_scalars
 from . import derivatives
-from .lockstep import local
-from .points import Point
 from .problem import Problem
-from .spectrum import Operator, generic_vector
 from .task import Task
-from .vector import length, read_scalars
 
 
 @dataclass
