@@ -115,7 +115,7 @@ def two_loop(gradient, pairs):
 @pytest.mark.parametrize("numpy_up_to", [0, 256])
 @given(seed=seeds, history=st.sampled_from([1, 2, 5, 100]))
 def test_lbfgs_matches_the_two_loop_recursion(seed, history, bounds, numpy_up_to, device, monkeypatch):
-    monkeypatch.setattr("torchopt_ls.optim.compact.LARGEST_FOR_NUMPY", numpy_up_to)
+    monkeypatch.setattr("torchopt_ls.optim.parts.compact.LARGEST_FOR_NUMPY", numpy_up_to)
     records = []
     method = partial(tls.LBFGS, history_size=history, bounds=bounds, callbacks=[records.append])
     _, path, gradients = run(method, seed, device, 9)
@@ -258,6 +258,6 @@ def test_lbfgs_gives_the_same_iterates_with_its_history_in_slices(threads, size,
         return path_of(tls.LBFGS([x]), x, partial(convex_problem(0, "cpu", size), x), 8)
 
     whole = iterates()
-    monkeypatch.setattr("torchopt_ls.optim.wide_products.LEAST_ENTRIES", 0)
+    monkeypatch.setattr("torchopt_ls.optim.parts.wide_products.LEAST_ENTRIES", 0)
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     assert_close(iterates(), whole, 1e-12)

@@ -16,7 +16,7 @@ from ..core.records import Result, Status, warn_unless_converged
 from ..objectives.inputs import as_floats
 from ..optim.gauss_newton import GaussNewton
 from ..optim.levenberg_marquardt import LevenbergMarquardt
-from ..optim.linearised import LeastSquaresMethod
+from ..optim.parts.linearised import LeastSquaresMethod
 from .result import RootResult
 
 # Full Newton steps that may be spent on leaving a local minimum of the residual's norm.

@@ -16,7 +16,7 @@ from ..core.spectrum import extreme_eigenvalues
 from ..core.vector import FlatVector, read_scalars
 from ..search.line import LineSearch
 from ..search.wolfe import StrongWolfe
-from .quasi_newton import QuasiNewton
+from .parts.quasi_newton import QuasiNewton
 
 if TYPE_CHECKING:
     from torch.optim.optimizer import ParamsT

@@ -13,7 +13,7 @@ from ..core.options import Options
 from ..core.points import Point, Step
 from ..search.line import LineSearch
 from ..search.wolfe import StrongWolfe
-from .linearised import LeastSquaresMethod, LinearModel
+from .parts.linearised import LeastSquaresMethod, LinearModel
 
 if TYPE_CHECKING:
     from torch.optim.optimizer import ParamsT

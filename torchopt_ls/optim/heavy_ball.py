@@ -13,7 +13,7 @@ from ..core.points import Point, Step
 from ..core.vector import FlatVector, read_scalars
 from ..search.armijo import Backtracking
 from ..search.wolfe import StrongWolfe
-from .momentum import MomentumMethod
+from .parts.momentum import MomentumMethod
 
 if TYPE_CHECKING:
     from torch.optim.optimizer import ParamsT

@@ -16,10 +16,10 @@ from ..core.points import Point, Step
 from ..core.records import Result
 from ..search.line import LineSearch
 from ..search.wolfe import StrongWolfe
-from . import torch_checkpoint
-from .bounds import Bounded, bounded_direction
-from .compact import FLOAT64_STATE, History
-from .quasi_newton import QuasiNewton
+from .parts import torch_checkpoint
+from .parts.bounds import Bounded, bounded_direction
+from .parts.compact import FLOAT64_STATE, History
+from .parts.quasi_newton import QuasiNewton
 
 if TYPE_CHECKING:
     import math

@@ -14,10 +14,10 @@ from ..core.options import Options
 from ..core.points import Point, Step
 from ..core.vector import length, read_scalars
 from ..search.wolfe import StrongWolfe
-from .bounded_model import BoundedModel
-from .bounds import Bounded
-from .linearised import LeastSquaresMethod, LinearModel
-from .trust_region import trust_region_step
+from .parts.bounded_model import BoundedModel
+from .parts.bounds import Bounded
+from .parts.linearised import LeastSquaresMethod, LinearModel
+from .parts.trust_region import trust_region_step
 
 if TYPE_CHECKING:
     from torch.optim.optimizer import ParamsT

@@ -8,7 +8,7 @@ from ..core.evaluation.problem import Problem
 from ..core.options import Options
 from ..core.points import Point, Step
 from ..search.armijo import Backtracking
-from .accelerated import AcceleratedMethod
+from .parts.accelerated import AcceleratedMethod
 
 if TYPE_CHECKING:
     from torch.optim.optimizer import ParamsT

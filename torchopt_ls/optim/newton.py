@@ -18,7 +18,7 @@ from ..core.vector import FlatVector, read_scalars
 from ..search.line import LineSearch
 from ..search.wolfe import StrongWolfe
 from .direction import DirectionMethod
-from .modifications import MODIFICATIONS, difference_error, equilibration, is_resolved, newton_direction
+from .parts.modifications import MODIFICATIONS, difference_error, equilibration, is_resolved, newton_direction
 
 if TYPE_CHECKING:
     from torch.optim.optimizer import ParamsT

@@ -13,7 +13,7 @@ from ..core.objective import Objective
 from ..core.options import Options
 from ..core.vector import FlatVector
 from ..search.armijo import Backtracking
-from .accelerated import AcceleratedMethod
+from .parts.accelerated import AcceleratedMethod
 
 if TYPE_CHECKING:
     from torch.optim.optimizer import ParamsT

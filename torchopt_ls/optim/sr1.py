@@ -18,8 +18,8 @@ from ..core.vector import FlatVector, from_host, length, read_scalars, to_host
 from ..search.line import LineSearch
 from ..search.wolfe import StrongWolfe
 from .direction import DirectionMethod
-from .modifications import newton_direction
-from .trust_region import Proposal, exact_step, trust_region_step
+from .parts.modifications import newton_direction
+from .parts.trust_region import Proposal, exact_step, trust_region_step
 
 if TYPE_CHECKING:
     from torch.optim.optimizer import ParamsT

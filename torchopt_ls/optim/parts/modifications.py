@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..core.vector import read_scalars
+from ...core.vector import read_scalars
 
 MODIFICATIONS = ("auto", "clip", "abs", "shift", None)
 

@@ -17,8 +17,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.points import Step
-from ..core.vector import float64_device
+from ...core.points import Step
+from ...core.vector import float64_device
 from .wide_products import WideMatrix
 
 FLOAT64_STATE = ("r_inverse", "y_products", "curvatures", "gamma", "products")

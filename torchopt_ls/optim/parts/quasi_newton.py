@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from ..core.evaluation.problem import Problem
-from ..core.points import Point, Step
-from .direction import GROWTH, DirectionMethod
+from ...core.evaluation.problem import Problem
+from ...core.points import Point, Step
+from ..direction import GROWTH, DirectionMethod
 
 # y's is a difference of two slopes, so below this many eps of them it is rounding.
 CURVATURE_FLOOR = 16.0

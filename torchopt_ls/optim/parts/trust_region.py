@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..core.evaluation.parameter_line import ParameterLine
-from ..core.evaluation.problem import Problem
-from ..core.points import Point, Step
+from ...core.evaluation.parameter_line import ParameterLine
+from ...core.evaluation.problem import Problem
+from ...core.points import Point, Step
 
 # The share of the model's decrease that a step must achieve to be taken,
 ACCEPT = 1e-4

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core import groups
-from ..core.evaluation.closure import Closure
-from ..core.evaluation.problem import Problem
-from ..core.evaluation.regions import Box, Region
-from ..core.optimizer import Optimizer
-from ..core.points import Point, Step
-from ..core.vector import FlatVector, pieces_of, read_scalars
+from ...core import groups
+from ...core.evaluation.closure import Closure
+from ...core.evaluation.problem import Problem
+from ...core.evaluation.regions import Box, Region
+from ...core.optimizer import Optimizer
+from ...core.points import Point, Step
+from ...core.vector import FlatVector, pieces_of, read_scalars
 from .compact import History
 
 # Times the model may be minimised for one step. More than this saved no evaluations.

@@ -6,10 +6,10 @@ import math
 
 import torch
 
-from ..core.evaluation.problem import Problem
-from ..core.points import Point, Step
-from ..search.line import LEAST_FLATTENING
-from .direction import GROWTH
+from ...core.evaluation.problem import Problem
+from ...core.points import Point, Step
+from ...search.line import LEAST_FLATTENING
+from ..direction import GROWTH
 from .momentum import MomentumMethod
 
 # A step may lengthen by this after each iteration: gently, since a refusal costs an evaluation.

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from torch import Tensor
 
-from ..core import checks, groups
-from ..core.evaluation.parameter_line import search_along
-from ..core.evaluation.problem import Problem
-from ..core.options import Options
-from ..core.points import Point, Step
-from ..core.vector import FlatVector
-from ..search.armijo import FixedStep
-from ..search.line import LineSearch
-from .direction import DirectionMethod
+from ...core import checks, groups
+from ...core.evaluation.parameter_line import search_along
+from ...core.evaluation.problem import Problem
+from ...core.options import Options
+from ...core.points import Point, Step
+from ...core.vector import FlatVector
+from ...search.armijo import FixedStep
+from ...search.line import LineSearch
+from ..direction import DirectionMethod
 
 if TYPE_CHECKING:
     from torch.optim.optimizer import ParamsT

@@ -7,9 +7,9 @@ import math
 import torch
 from torch import Tensor
 
-from ..core.evaluation.regions import Box
-from ..core.points import Point
-from ..core.vector import length, read_scalars
+from ...core.evaluation.regions import Box
+from ...core.points import Point
+from ...core.vector import length, read_scalars
 from .linearised import LinearModel
 from .trust_region import Proposal
 

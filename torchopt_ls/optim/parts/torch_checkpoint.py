@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.points import Point, Step
+from ...core.points import Point, Step
 from .compact import History
 
 SETTINGS = {

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any, cast
 import torch
 from torch import Tensor
 
-from ..core import checks
-from ..core.evaluation.closure import Closure
-from ..core.evaluation.problem import Problem
-from ..core.evaluation.residuals import ResidualProblem
-from ..core.options import Options
-from ..core.points import Point
-from ..core.vector import read_scalars, to_host
-from ..search.line import LineSearch
-from .direction import DirectionMethod
+from ...core import checks
+from ...core.evaluation.closure import Closure
+from ...core.evaluation.problem import Problem
+from ...core.evaluation.residuals import ResidualProblem
+from ...core.options import Options
+from ...core.points import Point
+from ...core.vector import read_scalars, to_host
+from ...search.line import LineSearch
+from ..direction import DirectionMethod
 from .trust_region import Proposal, damping_for_radius
 
 if TYPE_CHECKING:

@@ -1,0 +1,1 @@
+"""What the optimisers are built from. Nothing here is public."""
