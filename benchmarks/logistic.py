@@ -15,7 +15,7 @@ from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
 
 import torchopt_ls as tls
-from torchopt_ls.objectives import kernels
+from torchopt_ls.losses import kernels
 
 from . import datasets
 from .harness import Peer, best_time, race

@@ -121,7 +121,7 @@ def test_lbfgs_reads_back_twice_an_iteration_and_once_a_step(history, numpy_up_t
 
 
 def test_accelerators_get_large_blocks():
-    from torchopt_ls.objectives.design import DenseDesign
+    from torchopt_ls.design.matrix import DenseDesign
 
     assert len(list(DenseDesign(torch.empty(10**6, 100, device="meta")).blocks())) == 1
     assert len(list(DenseDesign(torch.empty(1, 1).expand(10**6, 100)).blocks())) > 10

@@ -13,9 +13,12 @@ PACKAGE = Path(tls.__file__).parent
 LAYERS = [
     "search",
     "core",
-    "objectives",
     "optim",
     "monitor",
+    "design",
+    "inputs",
+    "losses",
+    "objectives",
     "fitting",
     "functions",
     "theory",

@@ -11,10 +11,10 @@ from sklearn import linear_model
 
 import torchopt_ls as tls
 from benchmarks import datasets
-from torchopt_ls.objectives import kernels
-from torchopt_ls.objectives.inputs import as_design
-from torchopt_ls.objectives.kernels import fused, plain
-from torchopt_ls.objectives.pointwise import Binomial
+from torchopt_ls.inputs.arrays import as_design
+from torchopt_ls.losses import kernels
+from torchopt_ls.losses.kernels import fused, plain
+from torchopt_ls.losses.rows import Binomial
 
 from .support import as_array, assert_close, estimates, fitted, logistic_data, regression_data
 
@@ -135,7 +135,7 @@ def test_sparse_fits_match_scikit_learn(either_kernel, shape, source, device):
 
 
 def test_more_columns_than_rows(device, monkeypatch):
-    monkeypatch.delattr("torchopt_ls.objectives.features.Features.gram")
+    monkeypatch.delattr("torchopt_ls.design.features.Features.gram")
     X, y = logistic_data(60, 30_000)
     model = fitted(tls.LogisticRegression(X, y, l2=1e5), device)
     slopes = expit(X @ as_array(model.coef) + model.intercept.item()) - y

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from .core.objective import Objective
-from .objectives.inputs import as_floats
+from .inputs.arrays import as_floats
 
 __all__ = ["CauchyLocation", "DOptimalDesign", "NormalMixture", "Quadratic", "Rosenbrock", "Saddle"]
 

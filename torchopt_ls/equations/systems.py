@@ -13,7 +13,7 @@ from torch import Tensor
 from ..core.callbacks import Callback
 from ..core.criteria import compare
 from ..core.records import Result, Status, warn_unless_converged
-from ..objectives.inputs import as_floats
+from ..inputs.arrays import as_floats
 from ..optim.gauss_newton import GaussNewton
 from ..optim.levenberg_marquardt import LevenbergMarquardt
 from ..optim.parts.linearised import LeastSquaresMethod

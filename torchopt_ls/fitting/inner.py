@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from ..core.objective import Objective
+from ..losses.rows import Huber
+from ..losses.summed import LinearLoss
 from ..objectives.huber import ScaleSearch
-from ..objectives.linear_loss import LinearLoss
-from ..objectives.pointwise import Huber
 from .roots import Root
 
 

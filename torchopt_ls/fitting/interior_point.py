@@ -18,8 +18,8 @@ from ..core.evaluation.problem import Problem
 from ..core.optimizer import Optimizer
 from ..core.points import Point, Step
 from ..core.records import Halt, Status, Stop
-from ..objectives.pointwise import Pinball
-from ..objectives.standardise import solve_semidefinite
+from ..design.standardise import solve_semidefinite
+from ..losses.rows import Pinball
 from .inner import Inner
 from .vertex import nearest_vertex
 

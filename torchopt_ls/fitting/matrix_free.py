@@ -9,20 +9,20 @@ import torch
 from torch import Tensor
 
 from ..core.records import Result, Status
-from ..objectives.design import DenseDesign
-from ..objectives.features import Features
-from ..objectives.labels import listing
-from ..objectives.linear_loss import LinearLoss
-from ..objectives.pointwise import Binomial, Softmax
-from ..objectives.separation import separating_columns, separation_message
-from ..objectives.sparse import SparseDesign
-from ..objectives.standardise import (
+from ..design.features import Features
+from ..design.matrix import DenseDesign
+from ..design.sparse import SparseDesign
+from ..design.standardise import (
     require_finite_squares,
     rough_center,
     unit_multiplier,
     whole_center,
     with_exact_shift,
 )
+from ..inputs.labels import listing
+from ..losses.rows import Binomial, Softmax
+from ..losses.separation import separating_columns, separation_message
+from ..losses.summed import LinearLoss
 from ..optim.proximal_gradient import ProximalGradient
 from .inner import Inner
 from .newton_phase import NewtonTest, newton_phase

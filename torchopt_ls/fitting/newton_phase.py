@@ -10,7 +10,7 @@ from ..core.evaluation.problem import Problem
 from ..core.lockstep import local
 from ..core.points import Point, Step
 from ..core.records import Result, Status
-from ..objectives.separation import separation_message
+from ..losses.separation import separation_message
 from ..optim.newton import DampedNewton
 from .inner import Inner
 from .proximal_newton import ProximalNewton

@@ -16,11 +16,11 @@ from torch import Tensor
 from ..core.evaluation.problem import Problem
 from ..core.points import Point, Step
 from ..core.records import Result, Status
-from ..objectives.design import ALL, DenseDesign
-from ..objectives.features import Features
-from ..objectives.linear_loss import LinearLoss
-from ..objectives.pointwise import Pinball
-from ..objectives.standardise import Columns, solve_semidefinite
+from ..design.features import Features
+from ..design.matrix import ALL, DenseDesign
+from ..design.standardise import Columns, solve_semidefinite
+from ..losses.rows import Pinball
+from ..losses.summed import LinearLoss
 from .inner import Inner
 from .interior_point import FINAL_GAP, MAX_ITERATIONS, DualityGap, GapMethod, InteriorPoint
 from .run import Run, solve_unseen

@@ -7,11 +7,11 @@ import math
 from torch import Tensor
 
 from ..core.records import Result, Status
-from ..objectives.labels import listing
-from ..objectives.pointwise import Binomial, Pinball, Softmax
-from ..objectives.separation import one_class_message
-from ..objectives.sparse import SparseDesign
-from ..objectives.standardise import Columns, original, standardise, standardised
+from ..design.sparse import SparseDesign
+from ..design.standardise import Columns, original, standardise, standardised
+from ..inputs.labels import listing
+from ..losses.rows import Binomial, Pinball, Softmax
+from ..losses.separation import one_class_message
 from .inner import Inner
 from .matrix_free import fit_matrix_free
 from .newton_phase import newton_phase

@@ -7,7 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ..objectives.features import Features
+from ..design.features import Features
 
 
 class Root(Protocol):

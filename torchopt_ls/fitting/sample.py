@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..objectives.design import DenseDesign, Design, block_entries, spans
-from ..objectives.features import Features
+from ..design.features import Features
+from ..design.matrix import DenseDesign, Design, block_entries, spans
+from ..design.standardise import Columns, rough_center, scale_columns, with_exact_shift
+from ..losses.rows import RowLoss
+from ..losses.summed import LinearLoss
 from ..objectives.huber import ScaleSearch
-from ..objectives.linear_loss import LinearLoss
-from ..objectives.pointwise import RowLoss
-from ..objectives.standardise import Columns, rough_center, scale_columns, with_exact_shift
 from .inner import Inner
 from .quick_phase import GapTest, quick_optimizer
 from .roots import CholeskyRoot

@@ -9,14 +9,14 @@ from torch import Tensor
 
 from ..core.evaluation.regions import L1Penalty
 from ..core.ranks import Ranks
-from ..objectives.design import DenseDesign, Design
-from ..objectives.features import Features
+from ..design.features import Features
+from ..design.matrix import DenseDesign, Design
+from ..design.sparse import SparseDesign
+from ..design.standardise import original, penalty_weights, whole_center
+from ..losses.rows import Huber, RowLoss, Softmax
+from ..losses.summed import LinearLoss
 from ..objectives.huber import HuberRegression, ScaleSearch
-from ..objectives.linear_loss import LinearLoss
 from ..objectives.linear_model import LinearModel
-from ..objectives.pointwise import Huber, RowLoss, Softmax
-from ..objectives.sparse import SparseDesign
-from ..objectives.standardise import original, penalty_weights, whole_center
 from .inner import Inner
 
 # Rows that estimate the mean curvature of the model with no columns.

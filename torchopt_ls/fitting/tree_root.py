@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..objectives.games import PairDesign
+from ..design.pairs import PairDesign
 from ..objectives.win_graph import depth_first
 from .roots import DiagonalRoot
 

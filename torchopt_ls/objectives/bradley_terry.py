@@ -13,13 +13,15 @@ from torch import Tensor, nn
 
 from ..core import checks
 from ..core.objective import Objective
-from . import inputs, labels, win_graph
-from .features import Features
-from .games import PairDesign, read_games
-from .linear_loss import AnalyticLoss, LinearLoss
-from .pointwise import Binomial
+from ..design.features import Features
+from ..design.pairs import PairDesign
+from ..design.standardise import solve_semidefinite
+from ..inputs import arrays, labels
+from ..inputs.games import read_games
+from ..losses.rows import Binomial
+from ..losses.summed import AnalyticLoss, LinearLoss
+from . import win_graph
 from .ranking_mm import ranking_update
-from .standardise import solve_semidefinite
 from .summary import LARGEST_REPORT, Summary, summarise
 
 # A ranking of k items makes k (k - 1) / 2 pairs. More than this many in all are refused.
@@ -100,11 +102,11 @@ class BradleyTerry(Objective):
         """
         if hasattr(wins, "columns") and set(wins.columns) == set(wins.index):
             wins, items = wins[list(wins.index)], list(wins.index) if items is None else items
-        matrix = inputs.as_floats("wins", wins)
+        matrix = arrays.as_floats("wins", wins)
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
             raise ValueError(f"wins must be a square matrix, got shape {tuple(matrix.shape)}")
         matrix = matrix.clone().fill_diagonal_(0)
-        inputs.refuse_rows("wins", ~(matrix.isfinite() & (matrix >= 0)), "is negative, NaN or infinite")
+        arrays.refuse_rows("wins", ~(matrix.isfinite() & (matrix >= 0)), "is negative, NaN or infinite")
         names = list(range(len(matrix)) if items is None else items)
         if len(names) != len(matrix):
             raise ValueError(f"items has length {len(names)}, but wins has {len(matrix)} rows")
@@ -126,7 +128,7 @@ class BradleyTerry(Objective):
         for row, order in enumerate(orders):
             if len(set(order)) < len(order):
                 raise ValueError(f"rankings lists an item twice at row {row}")
-        amounts = inputs.as_amounts("weights", weights, len(orders), torch.device("cpu"), torch.float64)
+        amounts = arrays.as_amounts("weights", weights, len(orders), torch.device("cpu"), torch.float64)
         winners, losers = zip(
             *(pair for order in orders for pair in itertools.combinations(order, 2)), strict=True
         )
@@ -208,7 +210,7 @@ class BradleyTerry(Objective):
         """
         sides = []
         for name, side in (("first", first), ("second", second)):
-            named = inputs.as_array(name, side, object)
+            named = arrays.as_array(name, side, object)
             places = labels.positions(name, named.reshape(-1).tolist(), self.items)
             sides.append(self.scores[places].view(named.shape))
         return (sides[0] - sides[1] + home * self.home_advantage).sigmoid()

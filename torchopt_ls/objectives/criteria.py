@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core import checks
-from .pointwise import Binomial, Pinball
+from ..losses.rows import Binomial, Pinball
 
 
 class Reduced(nn.Module):

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..core import checks
+from ..losses.rows import Huber
 from .linear_model import LinearModel
-from .pointwise import Huber
 
 # delta is 1.345 deviations, for 95% efficiency under normal errors; the median of |normal| is 0.6745.
 DELTA_PER_MEDIAN = 1.345 / 0.6745

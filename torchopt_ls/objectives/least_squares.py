@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from ..core.ranks import Ranks
-from . import labels
+from ..inputs import labels
+from ..losses.rows import SigmoidSquared, Squared
 from .likelihood import LikelihoodModel
 from .linear_model import LinearModel
-from .pointwise import SigmoidSquared, Squared
 
 
 class LeastSquares(LikelihoodModel):

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from ..core import checks
 from ..core.ranks import Ranks
-from .linear_loss import LinearLoss
+from ..design.standardise import penalty_weights, solve_semidefinite, standardise, whole_center
+from ..losses.rows import RowLoss
+from ..losses.summed import LinearLoss
 from .linear_model import LinearModel
-from .pointwise import RowLoss
-from .standardise import penalty_weights, solve_semidefinite, standardise, whole_center
 from .summary import LARGEST_REPORT, Summary, summarise
 
 # Multiplications in a Hessian up to which a logged table has standard errors.

@@ -11,14 +11,14 @@ from torch import Tensor, nn
 from ..core import checks
 from ..core.objective import Objective
 from ..core.ranks import Ranks
-from . import inputs
-from .design import DenseDesign, Design
-from .features import Features
-from .labels import positions
-from .linear_loss import AnalyticLoss, LinearLoss
-from .pointwise import RowLoss
-from .sparse import SparseDesign
-from .standardise import original, penalty_weights, solve_semidefinite, standardise
+from ..design.features import Features
+from ..design.matrix import DenseDesign, Design
+from ..design.sparse import SparseDesign
+from ..design.standardise import original, penalty_weights, solve_semidefinite, standardise
+from ..inputs import arrays
+from ..inputs.labels import positions
+from ..losses.rows import RowLoss
+from ..losses.summed import AnalyticLoss, LinearLoss
 from .summary import LARGEST_REPORT, estimates_table
 
 SPARSE_BUFFERS = ("row_starts", "column_indices", "entries")
@@ -42,7 +42,7 @@ class LinearModel(Objective):
             raise ValueError(f"l1 is not supported by {type(self).__name__}")
         if intercept not in (True, False):
             raise ValueError(f"intercept must be True or False, got {intercept!r}")
-        design, self.column_names = inputs.as_design("X", X)
+        design, self.column_names = arrays.as_design("X", X)
         if not design.columns and not intercept:
             raise ValueError("X has no columns and intercept=False, so there is nothing to fit")
         self.has_intercept, self.columns = bool(intercept), design.columns
@@ -56,7 +56,7 @@ class LinearModel(Objective):
             )
         else:
             raise ValueError(f"a sparse X is not supported by {type(self).__name__}")
-        self.keep(weights=inputs.as_amounts("weights", weights, design.rows, design.device, design.dtype))
+        self.keep(weights=arrays.as_amounts("weights", weights, design.rows, design.device, design.dtype))
         self.make_parameters(())
 
     def keep(self, **data: Tensor | None) -> None:
@@ -65,7 +65,7 @@ class LinearModel(Objective):
 
     def column(self, name: str, data: Any) -> Tensor:
         design = self.design()
-        return inputs.as_column(name, data, design.rows, design.device, design.dtype)
+        return arrays.as_column(name, data, design.rows, design.device, design.dtype)
 
     def make_parameters(self, outputs: tuple[int, ...]) -> None:
         design = self.design()
@@ -130,7 +130,7 @@ class LinearModel(Objective):
 
         Named columns are matched by name. The result is on the model's device.
         """
-        design, names = (self.design(), None) if X is None else inputs.as_design("X", X)
+        design, names = (self.design(), None) if X is None else arrays.as_design("X", X)
         if design.columns != self.columns:
             raise ValueError(f"X has {design.columns} columns, but the model has {self.columns}")
         coef = self.coef

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from ..core.ranks import Ranks
-from . import inputs, labels
+from ..design.standardise import standardised
+from ..inputs import arrays, labels
+from ..losses.rows import Binomial
+from ..losses.separation import CERTAIN, escapes, one_class_message, separation_message
 from .likelihood import LikelihoodModel
-from .pointwise import Binomial
-from .separation import CERTAIN, escapes, one_class_message, separation_message
-from .standardise import standardised
 
 # Past this many columns, a run by a general optimiser is checked for complete separation only.
 LARGEST_CHECKED = 2048
@@ -54,14 +54,14 @@ class LogisticRegression(LikelihoodModel):
     ) -> None:
         super().__init__(X, weights, l2, l1, intercept)
         design = self.design()
-        trials = inputs.as_amounts("trials", trials, design.rows, design.device, design.dtype)
+        trials = arrays.as_amounts("trials", trials, design.rows, design.device, design.dtype)
         if trials is None:
             self.classes, positive = labels.binary("y", labels.as_labels("y", y, design.rows))
             successes = torch.from_numpy(np.array(positive)).to(design.device, design.dtype)
         else:
             self.classes, successes = [0, 1], self.column("y", y)
-            inputs.refuse_rows("y", successes < 0, "is negative")
-            inputs.refuse_rows("y", successes > trials, "has more successes than trials")
+            arrays.refuse_rows("y", successes < 0, "is negative")
+            arrays.refuse_rows("y", successes > trials, "has more successes than trials")
         self.keep(y=successes, trials=trials)
 
     def row_loss(self) -> Binomial:

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from ..core.ranks import Ranks
-from . import labels
+from ..inputs import labels
+from ..losses.rows import RowLoss, Softmax
+from ..losses.separation import one_class_message, separation_message
 from .likelihood import LikelihoodModel
-from .pointwise import RowLoss, Softmax
-from .separation import one_class_message, separation_message
 
 
 class MultinomialRegression(LikelihoodModel):

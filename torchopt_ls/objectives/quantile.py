@@ -8,9 +8,9 @@ from typing import Any
 import torch
 
 from ..core import checks
+from ..design.standardise import penalty_weights, solve_semidefinite
+from ..losses.rows import Pinball
 from .linear_model import LinearModel
-from .pointwise import Pinball
-from .standardise import penalty_weights, solve_semidefinite
 
 
 class QuantileRegression(LinearModel):

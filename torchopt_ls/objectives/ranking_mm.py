@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..core.vector import pieces_of
-from .games import PairDesign
+from ..design.pairs import PairDesign
 
 # An item that never won has its optimum at minus infinity, and goes there this far at a time.
 LONGEST_FALL = 4.0

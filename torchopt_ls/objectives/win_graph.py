@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .labels import listing
+from ..inputs.labels import listing
 
 # Sweeps over all edges before giving up on the quick test. Real leagues need only a few.
 SWEEPS = 12

@@ -7,9 +7,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .features import Features
-from .pointwise import Binomial
-from .sparse import SparseDesign
+from ..design.features import Features
+from ..design.sparse import SparseDesign
+from .rows import Binomial
 
 # A row counts as fitted with certainty past this logit: a probability of 3e-4.
 CERTAIN = 8.0

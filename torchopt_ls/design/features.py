@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core.ranks import Ranks
-from .design import ALL, Design, block_entries, spans
+from .matrix import ALL, Design, block_entries, spans
 
 # Columns in one panel of a Gram matrix. Only panels on and above the diagonal are computed.
 PANEL = 128

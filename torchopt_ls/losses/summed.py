@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from ..core.evaluation.closure import Surroundings
+from ..design.features import Features
+from ..design.matrix import block_entries, spans
 from . import kernels
-from .design import block_entries, spans
-from .features import Features
-from .pointwise import RowLoss
+from .rows import RowLoss
 
 
 @dataclass

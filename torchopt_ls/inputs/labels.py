@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .inputs import as_array, one_per_row
+from .arrays import as_array, one_per_row
 
 
 def as_labels(name: str, data: Any, rows: int | None) -> np.ndarray:

@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..design import DenseDesign, Design
-from ..pointwise import Binomial
-from ..sparse import SparseDesign
+from ...design.matrix import DenseDesign, Design
+from ...design.sparse import SparseDesign
+from ..rows import Binomial
 from . import loops
 
 

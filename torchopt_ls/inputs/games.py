@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from . import inputs, labels
-from .design import Design, block_entries, spans
+from . import arrays, labels
 
 CPU = torch.device("cpu")
 
@@ -39,10 +37,10 @@ def read_games(
     names = _items(items, [*encoded["winners"][0], *encoded["losers"][0]])
     for name, side in sides.items():
         if side.dtype.kind == "i":
-            inputs.refuse_rows(name, inputs.shared(side < 0), "is a negative index")
+            arrays.refuse_rows(name, arrays.shared(side < 0), "is a negative index")
     winner, loser = (_recoded(name, *pair, names) for name, pair in encoded.items())
-    inputs.refuse_rows("losers", inputs.shared(winner == loser), "is the same item as winners")
-    amounts = inputs.as_amounts("weights", weights, len(won), CPU, torch.float64)
+    arrays.refuse_rows("losers", arrays.shared(winner == loser), "is the same item as winners")
+    amounts = arrays.as_amounts("weights", weights, len(won), CPU, torch.float64)
     share = (winner < loser).astype(np.float64)
     if ties is not None:
         share[_flags("ties", ties, len(won), (0, 1)) == 1] = 0.5
@@ -65,8 +63,8 @@ def _recoded(name: str, own: list[Any], codes: np.ndarray, names: list[Any]) -> 
 
 
 def _flags(name: str, data: Any, rows: int, allowed: tuple[int, ...]) -> np.ndarray:
-    values = inputs.as_column(name, data, rows, CPU, torch.float64).numpy()
-    inputs.refuse_rows(name, inputs.shared(~np.isin(values, allowed)), f"is not one of {allowed}")
+    values = arrays.as_column(name, data, rows, CPU, torch.float64).numpy()
+    arrays.refuse_rows(name, arrays.shared(~np.isin(values, allowed)), f"is not one of {allowed}")
     return values.astype(np.int64)
 
 
@@ -80,7 +78,7 @@ def _venue(home: Any, sides: dict[str, np.ndarray]) -> np.ndarray:
     neutral = np.fromiter(map(labels.is_missing, given), bool, len(given))
     hosts = np.where(neutral, np.array(None), given)
     venue = (hosts == sides["winners"]).astype(np.int64) - (hosts == sides["losers"])
-    inputs.refuse_rows("home", inputs.shared((venue == 0) & ~neutral), "names neither side of the game")
+    arrays.refuse_rows("home", arrays.shared((venue == 0) & ~neutral), "names neither side of the game")
     return venue
 
 
@@ -105,49 +103,3 @@ def _totalled(
         pairs, venue = pairs // 3, pairs % 3 - 1.0
     leading = pairs // count
     return Games(items, leading, pairs - leading * count, venue, wins, played[met].astype(np.float64))
-
-
-@dataclass
-class PairDesign(Design):
-    """Each row is +1 for one item and -1 for the other; the last column, if any, is the venue."""
-
-    first: Tensor
-    second: Tensor
-    venue: Tensor | None
-    items: int
-
-    def __post_init__(self) -> None:
-        self.rows, self.columns = len(self.first), self.items + (self.venue is not None)
-        self.dtype, self.device = torch.float64, self.first.device
-
-    def times(self, coef: Tensor) -> Tensor:
-        margin = coef.gather(0, self.first) - coef.gather(0, self.second)
-        return margin if self.venue is None else margin + self.venue * coef[-1]
-
-    def transposed_times(self, values: Tensor) -> Tensor:
-        totals = self.by_item(self.first, values) - self.by_item(self.second, values)
-        return totals if self.venue is None else torch.cat([totals, (self.venue * values).sum()[None]])
-
-    def squares_times(self, values: Tensor) -> Tensor:
-        totals = self.by_item(self.first, values) + self.by_item(self.second, values)
-        return totals if self.venue is None else torch.cat([totals, (self.venue.abs() * values).sum()[None]])
-
-    def blocks(self) -> Iterator[tuple[slice, Design]]:
-        # A pass makes a dozen temporaries for each row, and they should stay in cache.
-        for rows in spans(self.rows, max(block_entries(self.device) // 4, self.items)):
-            venue = None if self.venue is None else self.venue[rows]
-            yield rows, PairDesign(self.first[rows], self.second[rows], venue, self.items)
-
-    def by_item(self, items: Tensor, values: Tensor) -> Tensor:
-        return values.new_zeros(self.items).scatter_add(0, items, values)
-
-    def gram(self, weights: Tensor) -> Tensor:
-        size = self.columns
-        upper = (
-            weights.new_zeros(size * size)
-            .scatter_add_(0, self.first * size + self.second, -weights)
-            .view(size, size)
-        )
-        if self.venue is not None:
-            upper[:-1, -1] = self.transposed_times(self.venue * weights)[:-1]
-        return upper + upper.T + torch.diag(self.squares_times(weights))

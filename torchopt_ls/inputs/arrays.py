@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..core.ranks import world_size
-from .design import DenseDesign, Design
-from .sparse import SparseDesign
+from ..design.matrix import DenseDesign, Design
+from ..design.sparse import SparseDesign
 
 KEPT = (torch.float32, torch.float64)
 

@@ -12,9 +12,9 @@ from types import ModuleType
 
 from torch import Tensor
 
-from ..design import DenseDesign, Design
-from ..pointwise import Binomial, RowLoss
-from ..sparse import SparseDesign
+from ...design.matrix import DenseDesign, Design
+from ...design.sparse import SparseDesign
+from ..rows import Binomial, RowLoss
 from . import plain
 
 # Entries from which a fit repays the half second that Numba takes to load.

@@ -10,7 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .design import ALL, Design, block_entries, spans
+from .matrix import ALL, Design, block_entries, spans
 
 
 @dataclass

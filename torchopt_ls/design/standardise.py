@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..core.ranks import Ranks
-from .design import DenseDesign, Design
 from .features import Features
+from .matrix import DenseDesign, Design
 
 # Rows that place a dense matrix's centre. It need only be near the mean.
 CENTER_ROWS = 1024

@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..design import Design
-from ..pointwise import RowLoss
+from ...design.matrix import Design
+from ..rows import RowLoss
 
 
 def data_pass(

@@ -1,0 +1,1 @@
+"""The data matrix, dense or sparse, and its scaling."""

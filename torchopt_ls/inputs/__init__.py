@@ -1,0 +1,1 @@
+"""Users' tables, labels and games, checked and turned into tensors."""
