@@ -163,7 +163,7 @@ def test_the_reduced_quantile_fit_equals_the_whole_one(kind, device, monkeypatch
         "l2": 5.0 * (kind == "ridge"),
     }
     reduced = tls.fit(tls.QuantileRegression(X, y, 0.8, **settings).to(device))
-    monkeypatch.setattr("torchopt_ls.fitting.quantile.LARGEST_SHARE", 0)
+    monkeypatch.setattr("torchopt_ls.fitting.quantile.solver.LARGEST_SHARE", 0)
     whole = tls.fit(tls.QuantileRegression(X, y, 0.8, **settings).to(device))
     assert reduced.loss == pytest.approx(whole.loss, rel=1e-12)
     assert reduced.iterations < whole.iterations

@@ -12,11 +12,11 @@ from ..core.objective import Objective
 from ..losses.rows import Huber
 from ..losses.summed import LinearLoss
 from ..objectives.huber import ScaleSearch
-from .roots import Root
+from .preconditioners.factors import Preconditioner
 
 
 class Inner(Objective):
-    """``loss(theta)``, with ``theta = start + P u`` if there is a root ``P`` and ``u`` otherwise.
+    """``loss(theta)``, with ``theta = start + P u`` if there is a preconditioner ``P`` and ``u`` otherwise.
 
     With several ranks it is the loss on all of their rows.
     """
@@ -27,7 +27,7 @@ class Inner(Objective):
         self,
         loss: LinearLoss,
         start: Tensor,
-        root: Root | None = None,
+        preconditioner: Preconditioner | None = None,
         *,
         lasso: Tensor | None = None,
         gram: Tensor | None = None,
@@ -35,34 +35,45 @@ class Inner(Objective):
     ) -> None:
         super().__init__()
         self.u = nn.Parameter(
-            start.clone() if root is None else torch.zeros_like(root.transposed_times(start))
+            start.clone()
+            if preconditioner is None
+            else torch.zeros_like(preconditioner.transposed_times(start))
         )
-        self.loss, self.start, self.root, self.convex = loss, start, root, loss.rows.convex
+        self.loss, self.start, self.preconditioner, self.convex = (
+            loss,
+            start,
+            preconditioner,
+            loss.rows.convex,
+        )
         self.lasso, self.scale_search = lasso, scale_search
         self.gram = gram  # with the rows' weights: the Hessian of a quadratic loss
 
     def theta(self) -> Tensor:
         u = self.u.detach()
-        return u.clone() if self.root is None else self.start + self.root.times(u)
+        return u.clone() if self.preconditioner is None else self.start + self.preconditioner.times(u)
 
     def theta_gradient(self) -> Tensor:
         gradient = torch.full_like(self.u, torch.nan) if self.u.grad is None else self.u.grad
-        return gradient if self.root is None else self.root.transposed_solve(gradient)
+        return gradient if self.preconditioner is None else self.preconditioner.transposed_solve(gradient)
 
     def loss_and_gradient(self) -> tuple[Tensor, Tensor]:
         features = self.loss.features
         value, gradient = self.loss.value_and_gradient(self.theta())
         # The loss's dtype tells the optimiser how much rounding to expect.
-        return value.to(features.design.dtype), gradient if self.root is None else self.root.transposed_times(
-            gradient
-        )
+        return value.to(
+            features.design.dtype
+        ), gradient if self.preconditioner is None else self.preconditioner.transposed_times(gradient)
 
     def hessian_operator(self) -> Callable[[Tensor], Tensor]:
-        multiply, root = self.loss.hessian_operator(self.theta()), self.root
-        return multiply if root is None else lambda u: root.transposed_times(multiply(root.times(u)))
+        multiply, preconditioner = self.loss.hessian_operator(self.theta()), self.preconditioner
+        return (
+            multiply
+            if preconditioner is None
+            else lambda u: preconditioner.transposed_times(multiply(preconditioner.times(u)))
+        )
 
     def hessian(self) -> Tensor:
-        assert self.root is None
+        assert self.preconditioner is None
         if self.gram is not None and self.loss.rows.quadratic:
             return self.loss.with_ridge(self.gram)
         return self.loss.hessian(self.u.detach())

@@ -26,9 +26,9 @@ from ..losses.summed import LinearLoss
 from ..optim.proximal_gradient import ProximalGradient
 from .inner import Inner
 from .newton_phase import NewtonTest, newton_phase
+from .preconditioners.factors import DiagonalPreconditioner, KroneckerPreconditioner, Preconditioner
 from .proximal_newton import ProximalNewton
 from .quick_phase import GapTest, gap_tolerance, quick_optimizer
-from .roots import DiagonalRoot, KroneckerRoot, Root
 from .run import Run
 from .sample import centred_copy
 from .setting import Setting
@@ -66,7 +66,7 @@ def fit_matrix_free(setting: Setting, run: Run) -> Result:
         return replace(result, status=Status.UNBOUNDED, message=separation_message(reason))
     loss = setting.loss(replace(features, design=features.design.in_float64()))
     return newton_phase(
-        run, Inner(loss, inner.theta(), inner.root), setting.total_weight, True, test.first_loss
+        run, Inner(loss, inner.theta(), inner.preconditioner), setting.total_weight, True, test.first_loss
     )
 
 
@@ -93,17 +93,19 @@ def _minimise(setting: Setting, run: Run, loss: LinearLoss, theta: Tensor) -> tu
     kronecker = isinstance(loss.rows, Softmax) and not sparse
     kronecker = kronecker and design.columns <= min(LARGEST_KRONECKER, setting.count)
     current = _in_float32(setting, loss) if kronecker and tolerance >= FLOAT32_GAP else loss
-    budget, first_loss, root = FIRST_REFRESH if kronecker else run.max_iter, math.nan, None
+    budget, first_loss, preconditioner = FIRST_REFRESH if kronecker else run.max_iter, math.nan, None
     while True:
-        root = root or (
-            _kronecker_root(setting, current, theta) if kronecker else _uniform_root(setting, theta)
+        preconditioner = preconditioner or (
+            _kronecker_preconditioner(setting, current, theta)
+            if kronecker
+            else _uniform_preconditioner(setting, theta)
         )
-        inner = Inner(current, theta, root, scale_search=setting.scale_search)
+        inner = Inner(current, theta, preconditioner, scale_search=setting.scale_search)
         test = GapTest(inner, tolerance, first_loss=first_loss)
         result = run.solve(quick_optimizer(test, history), inner, budget)
         theta, first_loss = inner.theta(), test.first_loss
         if result.status is Status.MAX_ITER and run.iterations < run.max_iter:
-            budget, root = 2 * budget, None
+            budget, preconditioner = 2 * budget, None
         elif current is loss or result.status is Status.STOPPED:
             return inner, test, result
         else:  # only the data itself can confirm the answer
@@ -142,11 +144,11 @@ def _diagonally_scaled(setting: Setting) -> Features:
     )
 
 
-def _uniform_root(setting: Setting, theta: Tensor) -> Root:
-    return DiagonalRoot(torch.full_like(theta, setting.total_weight * setting.null_curvature()))
+def _uniform_preconditioner(setting: Setting, theta: Tensor) -> Preconditioner:
+    return DiagonalPreconditioner(torch.full_like(theta, setting.total_weight * setting.null_curvature()))
 
 
-def _kronecker_root(setting: Setting, loss: LinearLoss, theta: Tensor) -> Root:
+def _kronecker_preconditioner(setting: Setting, loss: LinearLoss, theta: Tensor) -> Preconditioner:
     """Each row's curvature is taken as a multiple of one matrix over the classes."""
     features = loss.features
     assert isinstance(loss.rows, Softmax)
@@ -155,9 +157,9 @@ def _kronecker_root(setting: Setting, loss: LinearLoss, theta: Tensor) -> Root:
     gram = features.gram(sizes, torch.float32)  # a preconditioner needs few digits
     ridge = torch.zeros_like(theta) if loss.ridge is None else loss.ridge
     try:
-        return KroneckerRoot(features, classes / classes.trace(), gram, ridge)
+        return KroneckerPreconditioner(features, classes / classes.trace(), gram, ridge)
     except torch.linalg.LinAlgError:
-        return _uniform_root(setting, theta)
+        return _uniform_preconditioner(setting, theta)
 
 
 def _separating_columns(setting: Setting, features: Features) -> str | None:

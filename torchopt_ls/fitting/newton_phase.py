@@ -44,7 +44,7 @@ class NewtonTest(Criterion):
         rows = self.inner.loss.rows
         if self.reference is None:
             self.reference = point.loss
-        if not rows.saturates and self.inner.root is None:
+        if not rows.saturates and self.inner.preconditioner is None:
             floor = GRADIENT_FLOOR[self.inner.lasso is not None] * math.sqrt(self.total_weight * point.loss)
             floor += problem.scales.eps * self.total_weight * point.x_norm  # from rounding the predictor
             if point.grad_norm <= floor:
@@ -62,9 +62,11 @@ class NewtonTest(Criterion):
         return settled or self.separated, f"{text}, and {detail}"
 
     def _largest_change(self, step: Step) -> float:
-        loss, root = self.inner.loss, self.inner.root
+        loss, preconditioner = self.inner.loss, self.inner.preconditioner
         with local():
-            change = loss.features.times(step.s if root is None else root.times(step.s)).abs()
+            change = loss.features.times(
+                step.s if preconditioner is None else preconditioner.times(step.s)
+            ).abs()
         if loss.rows.weights is not None:
             change = change.movedim(0, -1) * (loss.rows.weights > 0)
         return loss.features.ranks.stack(change.max()).max().item() / min(step.size, 1.0)
@@ -73,11 +75,11 @@ class NewtonTest(Criterion):
 def newton_phase(
     run: Run, inner: Inner, total_weight: float, can_diverge: bool, reference: float | None = None
 ) -> Result:
-    """Dense where ``inner`` has no root, else by conjugate gradients in the root's coordinates."""
+    """Dense where ``inner`` has no preconditioner, else by conjugate gradients in the preconditioner's coordinates."""
     test = NewtonTest(inner, total_weight, can_diverge, reference)
     if inner.lasso is not None:
         return run.solve(ProximalNewton(inner, test), inner)
-    optimizer = DampedNewton([inner.u], solver="dense" if inner.root is None else "cg", stop=test)
+    optimizer = DampedNewton([inner.u], solver="dense" if inner.preconditioner is None else "cg", stop=test)
     result = run.solve(optimizer, inner)
     if not (test.separated or (test.runaway_steps and result.converged)):
         return result

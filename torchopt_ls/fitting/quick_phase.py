@@ -68,9 +68,9 @@ class GapTest(Criterion):
         return self.slow, text
 
     def _moves_under(self, change: Tensor, limit: float) -> bool:
-        assert self.inner.root is not None and self.reach is not None
+        assert self.inner.preconditioner is not None and self.reach is not None
         return (
-            self.inner.root.times(change) * self.reach
+            self.inner.preconditioner.times(change) * self.reach
         ).abs().max().item() <= limit * self.inner.loss.rows.unit
 
 

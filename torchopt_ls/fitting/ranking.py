@@ -11,10 +11,10 @@ from ..core.records import Result, Status
 from ..objectives.bradley_terry import BradleyTerry
 from .inner import Inner
 from .newton_phase import newton_phase
+from .preconditioners.factors import DiagonalPreconditioner, Preconditioner
+from .preconditioners.tree import TreePreconditioner
 from .quick_phase import GapTest, gap_tolerance, quick_optimizer
-from .roots import DiagonalRoot, Root
 from .run import Run
-from .tree_root import TreeRoot
 
 # Items up to which Newton's method is used from the start, and past which it needs no matrix.
 FEW_ITEMS, MANY_ITEMS = 200, 1500
@@ -32,15 +32,15 @@ def fit_ranking(model: BradleyTerry, run: Run) -> Result:
     assert loss.ridge is not None
     count, design = len(model.items), model.design()
     theta, reference = model.theta().detach().new_zeros(design.columns), None
-    root: Root | None = None
+    preconditioner: Preconditioner | None = None
     can_diverge = model.venue is not None and not model.l2  # strengths and venue may run off together
     if count > FEW_ITEMS:
         theta = _win_ratios(model)
         for thin in (False, True):
             bends = loss.rows.curvature(design.times(theta))
-            diagonal = DiagonalRoot(design.squares_times(bends) + loss.ridge)
-            root = TreeRoot(design, bends, model.l2, diagonal) if thin else diagonal
-            inner = Inner(loss, theta, root)
+            diagonal = DiagonalPreconditioner(design.squares_times(bends) + loss.ridge)
+            preconditioner = TreePreconditioner(design, bends, model.l2, diagonal) if thin else diagonal
+            inner = Inner(loss, theta, preconditioner)
             test = GapTest(inner, 1e-9 if can_diverge else gap_tolerance(PAIR_WORK * design.rows))
             result = run.solve(quick_optimizer(test), inner, None if thin else QUICK_ITERATIONS)
             spent = result.status is Status.STOPPED or run.iterations >= run.max_iter
@@ -50,7 +50,7 @@ def fit_ranking(model: BradleyTerry, run: Run) -> Result:
             if result.converged or count <= MANY_ITEMS:
                 break
     if count > MANY_ITEMS:
-        return newton_phase(run, Inner(loss, theta, root), 1.0, can_diverge, reference)
+        return newton_phase(run, Inner(loss, theta, preconditioner), 1.0, can_diverge, reference)
     if not model.l2:  # a spring on one item fixes the common shift, and is slack at the optimum
         theta[:count] -= theta[0].item()
         loss = replace(

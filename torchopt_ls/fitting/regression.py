@@ -15,7 +15,7 @@ from ..losses.separation import one_class_message
 from .inner import Inner
 from .matrix_free import fit_matrix_free
 from .newton_phase import newton_phase
-from .quantile import fit_quantile
+from .quantile.solver import fit_quantile
 from .quick_phase import GapTest, gap_tolerance, quick_optimizer
 from .run import Run
 from .sample import sampled_start
@@ -51,8 +51,8 @@ def fit_regression(setting: Setting, run: Run) -> Result:
     )
     if sampled is None:
         return _exact(setting, run, None)
-    inner = Inner(sampled.loss, sampled.theta, sampled.root, scale_search=setting.scale_search)
-    if sampled.root is not None:
+    inner = Inner(sampled.loss, sampled.theta, sampled.preconditioner, scale_search=setting.scale_search)
+    if sampled.preconditioner is not None:
         tolerance = max(gap_tolerance(setting.count * setting.design.columns), 100 * setting.eps**2)
         test = GapTest(inner, tolerance, sampled.reach)
         result = run.solve(quick_optimizer(test), inner, QUICK_ITERATIONS)

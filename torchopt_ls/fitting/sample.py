@@ -14,8 +14,8 @@ from ..losses.rows import RowLoss
 from ..losses.summed import LinearLoss
 from ..objectives.huber import ScaleSearch
 from .inner import Inner
+from .preconditioners.factors import CholeskyPreconditioner
 from .quick_phase import GapTest, quick_optimizer
-from .roots import CholeskyRoot
 from .run import solve_unseen
 from .setting import Setting
 
@@ -32,7 +32,9 @@ FLOAT32_PIVOT = 1e-3
 class SampledStart:
     loss: LinearLoss  # on all rows, standardised as the sample was
     theta: Tensor
-    root: CholeskyRoot | None  # `None` if the sample lacks a column, and so its Hessian does too
+    preconditioner: (
+        CholeskyPreconditioner | None
+    )  # `None` if the sample lacks a column, and so its Hessian does too
     reach: Tensor  # each column's largest size in the sample
 
 
@@ -50,7 +52,7 @@ def sampled_start(setting: Setting) -> SampledStart | None:
     loss = setting.loss(columns.features, sample_rows)
     try:
         inner = _fitted(setting, loss, columns.gram)
-        root = CholeskyRoot(inner.loss.hessian(inner.theta())) if inner else None
+        preconditioner = CholeskyPreconditioner(inner.loss.hessian(inner.theta())) if inner else None
     except torch.linalg.LinAlgError:
         return None
     if inner is None:
@@ -61,7 +63,9 @@ def sampled_start(setting: Setting) -> SampledStart | None:
     features = with_exact_shift(replace(columns.features, design=design, center=center))
     reach = features.join(largest * multiplier, multiplier.new_ones(()))
     setting.adopt_scale(inner.loss.rows)
-    return SampledStart(setting.loss(features), inner.theta(), root if multiplier.all() else None, reach)
+    return SampledStart(
+        setting.loss(features), inner.theta(), preconditioner if multiplier.all() else None, reach
+    )
 
 
 def draw_rows(rows: RowLoss, design: Design, share: float) -> tuple[Tensor, Tensor]:
@@ -104,9 +108,9 @@ def _scaled(setting: Setting, sample: DenseDesign, rows: RowLoss, center: Tensor
 
 def _fitted(setting: Setting, loss: LinearLoss, gram: Tensor) -> Inner | None:
     loss = replace(loss, rows=loss.rows.to(loss.features.design.dtype))
-    root = CholeskyRoot(loss.with_ridge(setting.null_curvature() * gram))
+    preconditioner = CholeskyPreconditioner(loss.with_ridge(setting.null_curvature() * gram))
     search = None if setting.scale_search is None else ScaleSearch(0.01)
-    inner = Inner(loss, setting.null_theta(loss.features), root, scale_search=search)
+    inner = Inner(loss, setting.null_theta(loss.features), preconditioner, scale_search=search)
     test = GapTest(inner, SAMPLE_GAP)
     result = solve_unseen(quick_optimizer(test), inner, SAMPLE_ITERATIONS)
     # A sample that is fitted almost perfectly is separable, and its optimum is no guide.

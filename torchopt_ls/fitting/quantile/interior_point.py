@@ -13,14 +13,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..core.criteria import Criterion, compare
-from ..core.evaluation.problem import Problem
-from ..core.optimizer import Optimizer
-from ..core.points import Point, Step
-from ..core.records import Halt, Status, Stop
-from ..design.standardise import solve_semidefinite
-from ..losses.rows import Pinball
-from .inner import Inner
+from ...core.criteria import Criterion, compare
+from ...core.evaluation.problem import Problem
+from ...core.optimizer import Optimizer
+from ...core.points import Point, Step
+from ...core.records import Halt, Status, Stop
+from ...design.standardise import solve_semidefinite
+from ...losses.rows import Pinball
+from ..inner import Inner
 from .vertex import nearest_vertex
 
 # The share of the way to the boundary that a step goes.

@@ -6,19 +6,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..design.pairs import PairDesign
-from ..objectives.win_graph import depth_first
-from .roots import DiagonalRoot
+from ...design.pairs import PairDesign
+from ...objectives.win_graph import depth_first
+from .factors import DiagonalPreconditioner
 
 
-class TreeRoot:
+class TreePreconditioner:
     """Beside each item's own coordinate, one that moves its whole branch of a depth-first forest.
 
     That is exact for a chain. In order of finishing each branch is one stretch of items, which
     makes both products running sums.
     """
 
-    def __init__(self, design: PairDesign, bends: Tensor, l2: float, diagonal: DiagonalRoot) -> None:
+    def __init__(
+        self, design: PairDesign, bends: Tensor, l2: float, diagonal: DiagonalPreconditioner
+    ) -> None:
         self.diagonal, self.items = diagonal, design.items
         ends = design.first.cpu().numpy(), design.second.cpu().numpy()
         trees, sizes = depth_first(

@@ -7,10 +7,10 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ..design.features import Features
+from ...design.features import Features
 
 
-class Root(Protocol):
+class Preconditioner(Protocol):
     """``P`` with ``P P'`` near the inverse Hessian."""
 
     def times(self, u: Tensor) -> Tensor: ...
@@ -18,7 +18,7 @@ class Root(Protocol):
     def transposed_solve(self, gradient: Tensor) -> Tensor: ...
 
 
-class DiagonalRoot:
+class DiagonalPreconditioner:
     def __init__(self, diagonal: Tensor) -> None:
         self.units = torch.where(diagonal > 0, diagonal.rsqrt(), 1.0)
 
@@ -32,7 +32,7 @@ class DiagonalRoot:
         return gradient / self.units
 
 
-class CholeskyRoot:
+class CholeskyPreconditioner:
     """Raises ``LinAlgError`` unless the Hessian is positive definite."""
 
     def __init__(self, hessian: Tensor) -> None:
@@ -48,7 +48,7 @@ class CholeskyRoot:
         return self.factor.mv(gradient)
 
 
-class KroneckerRoot:
+class KroneckerPreconditioner:
     """For ``classes (x) gram + I (x) diag(ridge)``, which two small eigenproblems diagonalise."""
 
     def __init__(self, features: Features, classes: Tensor, gram: Tensor, ridge: Tensor) -> None:

@@ -13,19 +13,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..core.evaluation.problem import Problem
-from ..core.points import Point, Step
-from ..core.records import Result, Status
-from ..design.features import Features
-from ..design.matrix import ALL, DenseDesign
-from ..design.standardise import Columns, solve_semidefinite
-from ..losses.rows import Pinball
-from ..losses.summed import LinearLoss
-from .inner import Inner
+from ...core.evaluation.problem import Problem
+from ...core.points import Point, Step
+from ...core.records import Result, Status
+from ...design.features import Features
+from ...design.matrix import ALL, DenseDesign
+from ...design.standardise import Columns, solve_semidefinite
+from ...losses.rows import Pinball
+from ...losses.summed import LinearLoss
+from ..inner import Inner
+from ..run import Run, solve_unseen
+from ..sample import draw_rows
+from ..setting import Setting
 from .interior_point import FINAL_GAP, MAX_ITERATIONS, DualityGap, GapMethod, InteriorPoint
-from .run import Run, solve_unseen
-from .sample import draw_rows
-from .setting import Setting
 
 # The reduction is tried where its sample and its band are each under this share of the rows.
 LARGEST_SHARE = 0.25

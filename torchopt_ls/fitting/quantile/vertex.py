@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..design.matrix import DenseDesign
-from ..losses.rows import Pinball
-from ..losses.summed import LinearLoss
+from ...design.matrix import DenseDesign
+from ...losses.rows import Pinball
+from ...losses.summed import LinearLoss
 
 # Rows looked at for each unknown. Tied rows add no rank, so some are passed over.
 CANDIDATES = 50

@@ -1,0 +1,1 @@
+"""Changes of variable in which a loss is nearly round."""
