@@ -7,7 +7,7 @@ from scipy.special import expit
 from sklearn.datasets import load_breast_cancer
 
 import torchopt_ls as tls
-from torchopt_ls.__main__ import METHODS as COMPARED
+from torchopt_ls.cli.comparison import METHODS as COMPARED
 
 EIGHT = {method.__name__: method for method in COMPARED}
 METHODS = {

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from torchopt_ls.__main__ import METHODS, main
+from torchopt_ls.cli.comparison import METHODS, main
 
 from .test_distributed import LOOPBACK
 from .test_tensorboard import read, steps
@@ -64,7 +64,7 @@ def test_a_pages_code_runs_and_its_links_resolve(page, tmp_path, monkeypatch):
 
 
 def test_the_command_line(tmp_path, monkeypatch, capsys, device):
-    monkeypatch.setattr("torchopt_ls.__main__.BUDGET", 150)
+    monkeypatch.setattr("torchopt_ls.cli.comparison.BUDGET", 150)
     main(["--device", str(device), "--log-dir", str(tmp_path)])
     shown = capsys.readouterr().out
     assert re.search(r"DampedNewton +73\.06521 ", shown)

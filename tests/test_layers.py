@@ -24,6 +24,7 @@ LAYERS = [
     "theory",
     "equations",
     "__init__",
+    "cli",
     "__main__",
 ]
 
