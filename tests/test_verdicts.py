@@ -78,7 +78,11 @@ def test_a_rescaled_run_reports_in_the_users_units_and_resumes(device):
             optimizer.step(partial(decay, x))
             assert optimizer.result.grad_norm == x.grad.abs().max().item()
             assert_close(x.grad, torch.func.grad(decay)(x.detach()), 0)
-            if optimizer.shared["units"] is not None and optimizer.inverse_hessian is not None and not state:
+            if (
+                optimizer.global_state["units"] is not None
+                and optimizer.inverse_hessian is not None
+                and not state
+            ):
                 break
         assert_close([r.step_norm for r in records], torch.stack(path).diff(dim=0).norm(dim=1), 1e-3, 1e-3)
         return x, optimizer, path

@@ -15,9 +15,9 @@ import torch
 from torch import Tensor, nn
 
 from .core import checks
-from .core.evaluation.closure import Closure, Surroundings
+from .core.evaluation.closure import Closure, ClosureContext
 from .core.evaluation.hessians import Hessian, SecondOrderProblem
-from .core.evaluation.task import Task
+from .core.evaluation.spec import ProblemSpec
 from .core.points import Point
 from .core.spectrum import generic_vector, lanczos
 from .core.vector import FlatVector
@@ -182,10 +182,10 @@ def _hessian_at(closure: Closure, params: Any) -> Iterator[tuple[Point, Hessian]
             raise ValueError("params is needed unless closure is an objective")
         params = closure.parameters()
     vector = FlatVector(p for p in ([params] if isinstance(params, Tensor) else params) if p.requires_grad)
-    surroundings = Surroundings(vector.device, False)
-    problem = SecondOrderProblem(Task(vector, closure, surroundings))
+    context = ClosureContext(vector.device, False)
+    problem = SecondOrderProblem(ProblemSpec(vector, closure, context))
     x, gradients = vector.read(), [parameter.grad for parameter in vector.parameters]
-    with surroundings.of_optimizer():
+    with context.of_optimizer():
         try:
             point = problem.start(x)
             if not point.finite:

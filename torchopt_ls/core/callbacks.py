@@ -34,7 +34,7 @@ def as_callbacks(callbacks: Callback | Iterable[Callback] | None) -> list[Callba
     return listed
 
 
-class Audience:
+class CallbackList:
     """Calls ``begin(info)`` and ``end(result)`` on the callbacks that have them.
 
     ``end`` runs whatever happens, and gets ``None`` if the run raised.
@@ -44,7 +44,7 @@ class Audience:
         self.callbacks, self.describe = callbacks, describe
         self.result: Result | None = None
 
-    def __enter__(self) -> Audience:
+    def __enter__(self) -> CallbackList:
         for begin in self._hooks("begin"):
             begin(self.describe())
         return self
@@ -53,7 +53,7 @@ class Audience:
         for end in self._hooks("end"):
             end(self.result)
 
-    def tell(self, record: Iteration) -> bool:
+    def notify(self, record: Iteration) -> bool:
         """Show every callback the record. Returns whether any of them asks to stop."""
         answers = [callback(record) for callback in self.callbacks]
         return any(_is_true(answer) for answer in answers)

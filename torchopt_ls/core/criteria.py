@@ -56,7 +56,7 @@ class GradientNorm(Criterion):
     def test(self, problem: Problem, point: Point, step: Step | None) -> tuple[bool, str]:
         value = point.grad_norm
         if self.norm != math.inf and point.has_gradient:
-            steepest = problem.task.region.steepest(point.x, point.gradient)
+            steepest = problem.spec.region.steepest(point.x, point.gradient)
             value = torch.linalg.vector_norm(steepest, self.norm).item()
         return compare("gradient norm", value, self.tolerance)
 

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from .callbacks import Audience
+from .callbacks import CallbackList
 from .criteria import Criterion
 from .evaluation.clamps import CLAMP_WARNING, Clamps, StartAgain, pushed_further
 from .evaluation.problem import Problem
@@ -39,14 +39,14 @@ class Method(Protocol):
     seconds: float
 
     @property
-    def shared(self) -> dict[str, Any]: ...
+    def global_state(self) -> dict[str, Any]: ...
     @property
     def accepted_iterates(self) -> int: ...
     def advance(self, problem: Problem, point: Point) -> Step | None: ...
     def restart(self) -> bool: ...
     def warn_once(self, topic: str, message: str, category: type[Warning]) -> None: ...
     def escape(self, problem: Problem, point: Point) -> Step | None: ...
-    def examine(self, problem: Problem, point: Point, claim: Stop) -> Stop | Step | Restart: ...
+    def check_claim(self, problem: Problem, point: Point, claim: Stop) -> Stop | Step | Restart: ...
     def rescalable(self) -> bool: ...
     def extras(self, problem: Problem, step: Step) -> dict[str, float]: ...
 
@@ -58,12 +58,12 @@ class Driver:
     method: Method
     problem: Problem
     criterion: Criterion | None
-    audience: Audience
+    callback_list: CallbackList
     max_iter: float
 
     def run(self) -> Result:
         """Iterate. However this ends, the parameters are left at the last accepted point."""
-        problem, totals = self.problem, self.method.shared
+        problem, totals = self.problem, self.method.global_state
         self.rule = StoppingRule(problem, self.criterion)
         self.counted = 0
         self.clock = time.perf_counter() - self.method.seconds
@@ -97,7 +97,7 @@ class Driver:
         units = self.problem.vector.units
         if units is not None and self.problem.scales.fresh:  # they were measured for another loss
             self._rescale(1 / units, None)
-            self.problem.vector.units = self.method.shared["units"] = None
+            self.problem.vector.units = self.method.global_state["units"] = None
         try:
             if self.problem.clamps is not None and self.problem.scales.fresh:  # it may clamp elsewhere now
                 self.problem.clamps.forget()
@@ -128,12 +128,12 @@ class Driver:
 
     def _propose(self) -> Step | Stop | Restart:
         """The method's step; if it fails, one more try with its memory cleared."""
-        problem, seen = self.problem, self.problem.scales.seen
+        problem, history = self.problem, self.problem.scales.history
         step = self.method.advance(problem, self.point)
         if step is None or step.decrease <= 0:
             self._look_for_edits()
-        if step is None and not problem.cut_short and not seen.get("restarted") and self.method.restart():
-            seen.update(restarted=True, journals={})
+        if step is None and not problem.cut_short and not history.get("restarted") and self.method.restart():
+            history.update(restarted=True, journals={})
             step = self.method.advance(problem, self.point)
         if step is None and problem.cut_short:
             raise problem.out_of_calls()
@@ -141,7 +141,7 @@ class Driver:
 
     def _look_for_edits(self) -> None:
         """A trial gained nothing. Did the closure leave the parameters where they were put?"""
-        problem, state = self.problem, self.method.shared
+        problem, state = self.problem, self.method.global_state
         tried = problem.latest
         if tried is None or "edits" in state or not tried.finite:
             return
@@ -166,10 +166,10 @@ class Driver:
         if step is not None or not claim.tentative:
             return step or claim
         # A verdict that this step cannot act on is reached again by the next, so it must leave no trace.
-        before = dict(problem.scales.seen)
+        before = dict(problem.scales.history)
         try:
             with problem.resumable("verdict"):
-                outcome = self.method.examine(problem, self.point, claim)
+                outcome = self.method.check_claim(problem, self.point, claim)
         except Halt:
             problem.scales.roll_back(before)
             raise
@@ -192,25 +192,25 @@ class Driver:
     def _rescale(self, factors: Tensor, step: Step | None) -> None:
         self.point = self.problem.rescale(self.point, factors)
         moved = 0.0 if step is None else length(step.s / factors).item()
-        self.method.shared.update(units=self.problem.vector.units, last_length=moved, last_slope=0.0)
-        self.method.shared["memory"].clear()
+        self.method.global_state.update(units=self.problem.vector.units, last_length=moved, last_slope=0.0)
+        self.method.global_state["memory"].clear()
 
     def _commit(self, step: Step) -> Stop | None:
         problem = self.problem
         self.point, problem.anchor = step.end, step.end.x
         self.problem.iterations += 1
-        state = self.method.shared
+        state = self.method.global_state
         state.update(n_iter=state["n_iter"] + 1, last_length=step.length, last_slope=step.start_slope)
         if not step.end.checked:
             state["unchecked_from"] = step.start.x
             raise problem.out_of_calls(" The last step is unchecked, and the loss is from before it.")
         problem.scales.record(step)
         wants_stop = False
-        if self.audience.callbacks:
+        if self.callback_list.callbacks:
             with local():
                 record = self._record(step)
                 problem.settle(step.end.x, step.end)
-                wants_stop = self.audience.tell(record)
+                wants_stop = self.callback_list.notify(record)
         if problem.ranks.any(wants_stop):
             return Stop(
                 Status.STOPPED, f"A callback stopped the run after {self.problem.iterations} iterations."
@@ -230,7 +230,7 @@ class Driver:
         return True
 
     def _record(self, step: Step) -> Iteration:
-        totals, evaluations = self.method.shared, self.problem.evaluations
+        totals, evaluations = self.method.global_state, self.problem.evaluations
         trials, self.counted = evaluations - self.counted, evaluations
         step = self.problem.reported_step(step)
         return Iteration(
@@ -249,7 +249,7 @@ class Driver:
         )
 
     def _loss(self) -> float:
-        return -self.point.loss if self.problem.task.maximize else self.point.loss
+        return -self.point.loss if self.problem.spec.maximize else self.point.loss
 
     def _out_of_iterations(self) -> Stop:
         return Stop(
@@ -262,6 +262,6 @@ class Driver:
 def _angle(problem: Problem, step: Step) -> float:
     if not step.start.has_gradient:
         return math.nan
-    steepest = problem.task.region.steepest(step.start.x, step.start.gradient)
+    steepest = problem.spec.region.steepest(step.start.x, step.start.gradient)
     cosine = (-steepest.dot(step.s) / (length(steepest) * length(step.s))).clamp(-1, 1)
     return math.degrees(math.acos(cosine.item()))

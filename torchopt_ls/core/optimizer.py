@@ -13,14 +13,14 @@ from torch import Tensor
 
 from . import checkpoint, checks, groups
 from .agreement import follow_first_rank
-from .callbacks import Audience, Callback, RunInfo, as_callbacks
+from .callbacks import Callback, CallbackList, RunInfo, as_callbacks
 from .criteria import AnyOf, Criterion, from_tolerances
 from .driver import Driver
-from .evaluation.closure import MISSING_CLOSURE, Closure, Surroundings
+from .evaluation.closure import MISSING_CLOSURE, Closure, ClosureContext
 from .evaluation.problem import GradientByHand, Problem
 from .evaluation.regions import Region
 from .evaluation.scales import Scales
-from .evaluation.task import Task
+from .evaluation.spec import ProblemSpec
 from .objective import Objective
 from .points import Point, Step
 from .progress import ProgressBar
@@ -69,7 +69,7 @@ class Optimizer(torch.optim.Optimizer):
     float64_state: ClassVar[tuple[str, ...]] = ()  # memory that keeps its dtype when loaded
     recover_from: tuple[type[Exception], ...] = ()
     follows_objective = True  # whether `maximize` was left out
-    _shared: dict[str, Any] | None = None
+    _global_state: dict[str, Any] | None = None
     _placed: tuple[torch.device, torch.dtype] | None = None  # where the state is
 
     def __init__(
@@ -123,14 +123,14 @@ class Optimizer(torch.optim.Optimizer):
         """Forget what was learnt. Returns whether another try could now go differently."""
         learnt = bool(self.memory)
         self.memory.clear()
-        self.shared["resets"] += learnt
+        self.global_state["resets"] += learnt
         return learnt
 
     def escape(self, problem: Problem, point: Point) -> Step | None:
         """A step away from a stationary point that is not a minimum."""
         return None
 
-    def examine(self, problem: Problem, point: Point, claim: Stop) -> Stop | Step | Restart:
+    def check_claim(self, problem: Problem, point: Point, claim: Stop) -> Stop | Step | Restart:
         """The verdict on a point from which the method gets no further."""
         return verdict(problem, point, claim)
 
@@ -140,7 +140,7 @@ class Optimizer(torch.optim.Optimizer):
 
     def extras(self, problem: Problem, step: Step) -> dict[str, float]:
         """Figures for the iteration record. Called only if there is a callback."""
-        return {"resets": self.shared["resets"]}
+        return {"resets": self.global_state["resets"]}
 
     def region(self, vector: FlatVector, closure: Closure) -> Region:
         """The bounds or penalty that the method treats exactly."""
@@ -168,25 +168,25 @@ class Optimizer(torch.optim.Optimizer):
         return self.param_groups[0]
 
     @property
-    def shared(self) -> dict[str, Any]:
+    def global_state(self) -> dict[str, Any]:
         """All state, under the first parameter and with the counters' names as in torch's LBFGS."""
-        if self._shared is None:
-            self._shared = self.state[self._parameters()[0]]
-            if not self._shared:
-                self._shared.update(n_iter=0, func_evals=0, resets=0, skipped=0, last_length=0.0)
-                self._shared.update(layout=[], seen={}, memory={})
-        return self._shared
+        if self._global_state is None:
+            self._global_state = self.state[self._parameters()[0]]
+            if not self._global_state:
+                self._global_state.update(n_iter=0, func_evals=0, resets=0, skipped=0, last_length=0.0)
+                self._global_state.update(layout=[], seen={}, memory={})
+        return self._global_state
 
     @property
     def accepted_iterates(self) -> int:
         """Accepted iterates so far. ``n_iter`` may also count steps that found none."""
-        state = self.shared
+        state = self.global_state
         return state["n_iter"] - state.get("idle", 0)
 
     @property
     def memory(self) -> dict[str, Any]:
         """What the method has learnt: tensors and plain values, cleared by a restart."""
-        return (self._shared or self.shared)["memory"]
+        return (self._global_state or self.global_state)["memory"]
 
     def trainable(self) -> list[Tensor]:
         """The parameters that require a gradient, and those whose ``.grad`` the closure sets by hand."""
@@ -285,9 +285,9 @@ class Optimizer(torch.optim.Optimizer):
         if len(stored) == len(self.param_groups):  # a setting that was not stored keeps its value
             stored = [{**own, **group} for own, group in zip(self.param_groups, stored, strict=True)]
         super().load_state_dict({"state": {}, "param_groups": stored})
-        self._shared = None
+        self._global_state = None
         for entry in state.values():
-            self.shared.update(entry)
+            self.global_state.update(entry)
 
     def __getstate__(self) -> dict[str, Any]:
         # torch keeps only its own three fields. A scheduler's wrapper of `step` must not follow.
@@ -314,8 +314,8 @@ class Optimizer(torch.optim.Optimizer):
         for parameter in vector.parameters:
             check_parameter(parameter, optimised=True)
         self.check_size(vector)
-        self._shared = None  # frameworks may have replaced or cleared `state`
-        active, state = set(vector.parameters), self.shared
+        self._global_state = None  # frameworks may have replaced or cleared `state`
+        active, state = set(vector.parameters), self.global_state
         layout = [p.numel() if p in active else 0 for p in self._parameters()]
         if layout != state["layout"]:
             state.update(layout=layout, seen={}, memory={}, units=None)
@@ -338,13 +338,13 @@ class Optimizer(torch.optim.Optimizer):
                 UserWarning,
             )
         vector, options = self.flat_vector(), self.options
-        region, scales = self.region(vector, closure), Scales(self.shared["seen"])
-        surroundings = Surroundings(vector.device, options["replay_random"])
+        region, scales = self.region(vector, closure), Scales(self.global_state["seen"])
+        context = ClosureContext(vector.device, options["replay_random"])
         wants_maximum = isinstance(closure, Objective) and closure.maximize
-        task = Task(
+        spec = ProblemSpec(
             vector,
             closure,
-            surroundings,
+            context,
             region=region,
             ranks=self.ranks,
             scales=scales,
@@ -353,9 +353,11 @@ class Optimizer(torch.optim.Optimizer):
             max_step=options["max_step"],
             recover_from=self.recover_from,
             stepwise=stepwise,
-            frozen=[p for p, size in zip(self._parameters(), self.shared["layout"], strict=True) if not size],
+            frozen=[
+                p for p, size in zip(self._parameters(), self.global_state["layout"], strict=True) if not size
+            ],
         )
-        return self.problem_type(task)
+        return self.problem_type(spec)
 
     def _run(
         self,
@@ -373,33 +375,35 @@ class Optimizer(torch.optim.Optimizer):
             problem = self.problem(closure, max_eval, stepwise=not whole)
             if self.ranks.size > 1:
                 settings = {**self.settings(), "max_iter": max_iter, "max_eval": max_eval}
-                if follow_first_rank(self.ranks, {**settings, "method": self._stored_name()}, self.shared):
+                if follow_first_rank(
+                    self.ranks, {**settings, "method": self._stored_name()}, self.global_state
+                ):
                     self._placed = None
                 problem = self.problem(closure, max_eval, stepwise=not whole)
-            with Audience(callbacks, describe) as audience:
+            with CallbackList(callbacks, describe) as callback_list:
                 try:
-                    result = self._drive(problem, audience, max_iter)
+                    result = self._drive(problem, callback_list, max_iter)
                 except GradientByHand as found:
                     self._enlist([*problem.vector.parameters, *found.parameters])
                     problem = self.problem(closure, max_eval, stepwise=not whole)
-                    result = self._drive(problem, audience, max_iter)
-                self.result = audience.result = result
+                    result = self._drive(problem, callback_list, max_iter)
+                self.result = callback_list.result = result
         return problem, result
 
-    def _drive(self, problem: Problem, audience: Audience, max_iter: float) -> Result:
+    def _drive(self, problem: Problem, callback_list: CallbackList, max_iter: float) -> Result:
         options = self.options
         criterion = from_tolerances(self.stop, options["tolerance_grad"], options["tolerance_change"])
-        with problem.task.surroundings.of_optimizer():
+        with problem.spec.context.of_optimizer():
             with self.ranks.lockstep():
-                result = Driver(self, problem, criterion, audience, max_iter).run()
-            if problem.task.stepwise or problem.objective is None:
+                result = Driver(self, problem, criterion, callback_list, max_iter).run()
+            if problem.spec.stepwise or problem.objective is None:
                 return result
             return _with_diagnosis(result, problem.objective, self.ranks)
 
     def _enlist(self, parameters: list[Tensor]) -> None:
         """Optimise these, whether or not they require a gradient."""
         chosen = {parameter for parameter in parameters if not parameter.requires_grad}
-        self.shared["by_hand"] = [index for index, p in enumerate(self._parameters()) if p in chosen]
+        self.global_state["by_hand"] = [index for index, p in enumerate(self._parameters()) if p in chosen]
 
     def _named_parameters(self, objective: Objective | None) -> dict[str, Tensor]:
         names: dict[Tensor, str] = {p: name for name, p in objective.named_parameters()} if objective else {}

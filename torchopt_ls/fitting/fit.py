@@ -13,8 +13,8 @@ from typing import Any
 from torch import nn
 
 from ..core import checks
-from ..core.callbacks import Audience, Callback, RunInfo, as_callbacks
-from ..core.evaluation.closure import Surroundings
+from ..core.callbacks import Callback, CallbackList, RunInfo, as_callbacks
+from ..core.evaluation.closure import ClosureContext
 from ..core.objective import Objective
 from ..core.optimizer import Optimizer
 from ..core.progress import ProgressBar
@@ -91,24 +91,26 @@ def _structured(model: nn.Module, callbacks: list[Callback], ranks: Ranks, max_i
         return RunInfo("fit", {"max_iter": max_iter}, dict(model.named_parameters()), model, True)
 
     device = next(model.parameters()).device
-    with Audience(callbacks, describe) as audience, Surroundings(device, False).of_optimizer():
-        small = fit_small(model, audience, max_iter) if ranks.size == 1 else None
-        result, notes = (small, []) if small else _in_phases(model, audience, ranks, max_iter)
+    with CallbackList(callbacks, describe) as callback_list, ClosureContext(device, False).of_optimizer():
+        small = fit_small(model, callback_list, max_iter) if ranks.size == 1 else None
+        result, notes = (small, []) if small else _in_phases(model, callback_list, ranks, max_iter)
         for parameter in model.parameters() if ranks.size > 1 else ():
             parameter.copy_(ranks.first(parameter))
-        audience.result = result = replace(result, message=" ".join([result.message, *notes]))
+        callback_list.result = result = replace(result, message=" ".join([result.message, *notes]))
     for note in notes:
         warnings.warn(note, UserWarning, stacklevel=3)
     return result
 
 
-def _in_phases(model: nn.Module, audience: Audience, ranks: Ranks, max_iter: int) -> tuple[Result, list[str]]:
+def _in_phases(
+    model: nn.Module, callback_list: CallbackList, ranks: Ranks, max_iter: int
+) -> tuple[Result, list[str]]:
     if isinstance(model, BradleyTerry):
-        run = Run(model, partial(publish_ranking, model), audience, ranks, max_iter)
+        run = Run(model, partial(publish_ranking, model), callback_list, ranks, max_iter)
         return fit_ranking(model, run), run.warnings
     assert isinstance(model, LinearModel)
     setting = Setting(model, ranks)
-    run = Run(model, setting.publish, audience, ranks, max_iter)
+    run = Run(model, setting.publish, callback_list, ranks, max_iter)
     return fit_regression(setting, run), run.warnings
 
 

@@ -75,7 +75,7 @@ class NewtonTest(Criterion):
 def newton_phase(
     run: Run, inner: Inner, total_weight: float, can_diverge: bool, reference: float | None = None
 ) -> Result:
-    """Dense where ``inner`` has no preconditioner, else by conjugate gradients in the preconditioner's coordinates."""
+    """Dense where ``inner`` has no preconditioner, else by preconditioned conjugate gradients."""
     test = NewtonTest(inner, total_weight, can_diverge, reference)
     if inner.lasso is not None:
         return run.solve(ProximalNewton(inner, test), inner)

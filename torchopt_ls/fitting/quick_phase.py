@@ -52,7 +52,7 @@ class GapTest(Criterion):
             self.gaps.clear()
             self.first_loss = point.loss if math.isnan(self.first_loss) else self.first_loss
         # Where the loss proved flatter than the estimate, a gradient hides a larger gap.
-        self.flattest = max(self.flattest, problem.scales.seen["flattest"])
+        self.flattest = max(self.flattest, problem.scales.history["flattest"])
         gap = point.gradient.dot(point.gradient).item() / 2
         self.gaps.append(gap)
         size = point.loss + 1e-10 * self.first_loss  # an exact fit has no loss to compare with

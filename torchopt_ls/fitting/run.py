@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from ..core.callbacks import Audience
+from ..core.callbacks import CallbackList
 from ..core.optimizer import Optimizer
 from ..core.ranks import Ranks
 from ..core.records import Iteration, Result, Status
@@ -23,9 +23,9 @@ class Run:
     """Counts across the phases of a fit, and shows callbacks each iterate on all the data."""
 
     def __init__(
-        self, model: nn.Module, publish: Publish, audience: Audience, ranks: Ranks, max_iter: int
+        self, model: nn.Module, publish: Publish, callback_list: CallbackList, ranks: Ranks, max_iter: int
     ) -> None:
-        self.model, self.publish, self.audience, self.ranks = model, publish, audience, ranks
+        self.model, self.publish, self.callback_list, self.ranks = model, publish, callback_list, ranks
         self.max_iter = max_iter
         self.iterations = self.evaluations = 0
         self.began = time.perf_counter()
@@ -35,7 +35,7 @@ class Run:
     def solve(self, optimizer: Optimizer, inner: Inner, max_iter: int | None = None) -> Result:
         """One phase. The model holds its last iterate afterwards."""
         left = self.max_iter - self.iterations
-        callbacks = [lambda record: self._relay(inner, record)] if self.audience.callbacks else []
+        callbacks = [lambda record: self._relay(inner, record)] if self.callback_list.callbacks else []
         if callbacks and self.previous is None:
             self.publish(inner)
             self.previous = self._parameters()
@@ -66,7 +66,7 @@ class Run:
             step_norm=torch.dist(current, self.previous).item(),
         )
         self.previous = current
-        return self.audience.tell(record)
+        return self.callback_list.notify(record)
 
     def _parameters(self) -> Tensor:
         return torch.cat([parameter.detach().reshape(-1) for parameter in self.model.parameters()])

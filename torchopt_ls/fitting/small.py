@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from ..core.callbacks import Audience
+from ..core.callbacks import CallbackList
 from ..core.criteria import compare
 from ..core.records import Iteration, Result, Status
 from ..objectives.logistic import LogisticRegression
@@ -133,7 +133,7 @@ class SmallLogistic:
         return Iteration(len(path) - 1, after.loss, self.publish(after), *figures, *more, extras)
 
 
-def fit_small(model: nn.Module, audience: Audience, max_iter: int) -> Result | None:
+def fit_small(model: nn.Module, callback_list: CallbackList, max_iter: int) -> Result | None:
     """``None`` if the model is not one for this solver."""
     if not isinstance(model, LogisticRegression) or model.sparse or model.l1 or not model.has_intercept:
         return None
@@ -150,8 +150,8 @@ def fit_small(model: nn.Module, audience: Audience, max_iter: int) -> Result | N
         return None
     path, status, message = solved[0], Status.CONVERGED, f"{solved[1]}."
     # Callbacks see the iterates only now, since a run that gave up would have misled them.
-    for count in range(2, len(path) + 1) if audience.callbacks else ():
-        if audience.tell(solver.record(path[:count])):
+    for count in range(2, len(path) + 1) if callback_list.callbacks else ():
+        if callback_list.notify(solver.record(path[:count])):
             path, status, message = path[:count], Status.STOPPED, "A callback stopped the run."
             break
     return Result(status, message, path[-1].loss, solver.publish(path[-1]), len(path) - 1, _evaluations(path))

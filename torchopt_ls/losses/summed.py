@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..core.evaluation.closure import Surroundings
+from ..core.evaluation.closure import ClosureContext
 from ..design.features import Features
 from ..design.matrix import block_entries, spans
 from . import kernels
@@ -102,7 +102,7 @@ class AnalyticLoss(torch.autograd.Function):
 
     @staticmethod
     def forward(theta: Tensor, loss: LinearLoss) -> tuple[Tensor, ...]:
-        with Surroundings(theta.device, False).of_optimizer():  # keeps autocast out
+        with ClosureContext(theta.device, False).of_optimizer():  # keeps autocast out
             return loss.value_and_gradient(theta.detach())
 
     @staticmethod

@@ -62,7 +62,7 @@ class BFGS(QuasiNewton):
         matrix = self.memory.get("inverse_hessian")
         if matrix is None:
             return None
-        units = self.shared.get("units")
+        units = self.global_state.get("units")
         return matrix.clone() if units is None else matrix * units * units[:, None]
 
     def direction(self, problem: Problem, point: Point) -> Tensor | None:

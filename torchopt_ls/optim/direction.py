@@ -92,13 +92,13 @@ class DirectionMethod(Optimizer):
 
     def steepest_trial(self, problem: Problem, point: Point) -> float:
         """A first trial along ``-g`` whose length does not depend on the scale of the loss."""
-        scales, last = problem.scales, self.shared["last_length"]
+        scales, last = problem.scales, self.global_state["last_length"]
         norm = length(self.downhill(problem, point) / point.grad_norm).item() * point.grad_norm
         distance = (
             max(GROWTH * last, scales.eps**0.5 * scales.size(point)) if last else scales.unit_move(point)
         )
         # The last step may have run far along a flat direction, so expect a like fall too (Fletcher).
-        if (fall := -self.shared.get("last_slope", 0.0)) > 0:
+        if (fall := -self.global_state.get("last_slope", 0.0)) > 0:
             distance = min(distance, GROWTH * max(fall, scales.noise(point)) / norm)
         return self.first_trial() * distance / norm
 
@@ -116,14 +116,14 @@ class DirectionMethod(Optimizer):
             warnings.warn("step() was skipped: .grad is NaN or infinite", ConvergenceWarning, stacklevel=5)
             return False
         vector.write(x)
-        self.shared["n_iter"] += 1
+        self.global_state["n_iter"] += 1
         return True
 
     def leaves_saddles(self) -> bool:
         """Whether a saddle that the verdict happens to notice disproves convergence."""
         return self.search() is not None
 
-    def examine(self, problem: Problem, point: Point, claim: Stop) -> Stop | Step | Restart:
+    def check_claim(self, problem: Problem, point: Point, claim: Stop) -> Stop | Step | Restart:
         outcome = verdict(problem, point, claim, leave_saddles=self.leaves_saddles())
         if self.search() is not None or not isinstance(outcome, Restart) or outcome.step is None:
             return outcome

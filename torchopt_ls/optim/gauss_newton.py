@@ -13,7 +13,7 @@ from ..core.options import Options
 from ..core.points import Point, Step
 from ..search.line import LineSearch
 from ..search.wolfe import StrongWolfe
-from .parts.linearised import LeastSquaresMethod, LinearModel
+from .parts.linearised import GaussNewtonModel, LeastSquaresMethod
 
 if TYPE_CHECKING:
     from torch.optim.optimizer import ParamsT
@@ -47,7 +47,7 @@ class GaussNewton(LeastSquaresMethod):
         super().__init__(params, {"lr": lr}, line_search, chunk_size, max_bytes, **options)
 
     def direction(self, problem: Problem, point: Point) -> Tensor:
-        return LinearModel(*self.linearise(problem, point)).propose().step
+        return GaussNewtonModel(*self.linearise(problem, point)).propose().step
 
     def extras(self, problem: Problem, step: Step) -> dict[str, float]:
         return {"curvature": step.curvature}

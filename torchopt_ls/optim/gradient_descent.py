@@ -47,7 +47,7 @@ class SteepestDescent(DirectionMethod):
         )
         return (
             self.first_trial()
-            if plausible and not self.shared["n_iter"]
+            if plausible and not self.global_state["n_iter"]
             else super().steepest_trial(problem, point)
         )
 

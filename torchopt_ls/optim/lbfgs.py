@@ -109,7 +109,7 @@ class LBFGS(Bounded, QuasiNewton, torch.optim.LBFGS):
         A step that finds no iterate counts as one iteration. torch counts none if the gradient
         meets its tolerance at entry; here the first such step does count, so that they do stop.
         """
-        state, tolerance = self.shared, self.options["tolerance_grad"] or 0.0
+        state, tolerance = self.global_state, self.options["tolerance_grad"] or 0.0
         state.setdefault("prev_loss", result.loss)
         settled = result.grad_norm <= tolerance and not state.get("moved")
         state["moved"] = result.iterations > 0
@@ -118,7 +118,7 @@ class LBFGS(Bounded, QuasiNewton, torch.optim.LBFGS):
 
     def update(self, problem: Problem, step: Step) -> None:
         if not math.isnan(step.start.loss):
-            self.shared["prev_loss"] = -step.start.loss if problem.task.maximize else step.start.loss
+            self.global_state["prev_loss"] = -step.start.loss if problem.spec.maximize else step.start.loss
         super().update(problem, step)
 
     def direction(self, problem: Problem, point: Point) -> Tensor | None:

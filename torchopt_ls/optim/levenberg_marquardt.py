@@ -16,7 +16,7 @@ from ..core.vector import length, read_scalars
 from ..search.wolfe import StrongWolfe
 from .parts.bounded_model import BoundedModel
 from .parts.bounds import Bounded
-from .parts.linearised import LeastSquaresMethod, LinearModel
+from .parts.linearised import GaussNewtonModel, LeastSquaresMethod
 from .parts.trust_region import trust_region_step
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ class LevenbergMarquardt(Bounded, LeastSquaresMethod):
             size, misfit = read_scalars(length(units * point.x), length(residuals))
             memory["radius"] = self.first_trial() * (size if size > TINY_START * misfit else misfit)
         linear, box = (jacobian, residuals, units), problem.region
-        model = BoundedModel(*linear, box, point) if isinstance(box, Box) else LinearModel(*linear)
+        model = BoundedModel(*linear, box, point) if isinstance(box, Box) else GaussNewtonModel(*linear)
         step = trust_region_step(problem, point, memory, model.propose)
         memory["damping"] = model.damping
         return step

@@ -71,7 +71,7 @@ class MM(Optimizer):
         return super().trainable() or [p for group in self.param_groups for p in group["params"]]
 
     def advance(self, problem: Problem, point: Point) -> Step | None:
-        if problem.scales.seen.get("idle", 0) >= PATIENCE:
+        if problem.scales.history.get("idle", 0) >= PATIENCE:
             return None
         x = self._apply(problem, point.x)
         if torch.equal(x, point.x):
@@ -85,11 +85,11 @@ class MM(Optimizer):
         _require_descent(step, problem.scales.worst_noise(point))
         _count_idle(step, problem.scales)
         # Linear convergence leaves a geometric series of steps still to come.
-        rate = step.length / (self.shared["last_length"] or step.length or 1.0)
+        rate = step.length / (self.global_state["last_length"] or step.length or 1.0)
         step.remaining = step.length / (1 - rate) if rate < 1 else math.inf
         return step
 
-    def examine(self, problem: Problem, point: Point, claim: Stop) -> Stop:
+    def check_claim(self, problem: Problem, point: Point, claim: Stop) -> Stop:
         if claim.status is Status.CONVERGED:
             return claim
         return Stop(
@@ -159,7 +159,7 @@ def _approach(problem: Problem, point: Point, x: Tensor) -> Point:
     if limit is not None and limit < 1:
         x = torch.lerp(point.x, x, limit)
     end = problem.evaluate(x)
-    for _ in range(MAX_HALVINGS if problem.task.recover_from else 0):
+    for _ in range(MAX_HALVINGS if problem.spec.recover_from else 0):
         if end.finite:
             break
         end = problem.evaluate(torch.lerp(point.x, end.x, 0.5))
@@ -179,7 +179,7 @@ def _require_descent(step: Step, rounding: float) -> None:
 
 def _count_idle(step: Step, scales: Scales) -> None:
     """Count the tiny steps in a row that neither lower the loss nor get shorter."""
-    seen, flat = scales.seen, step.decrease <= scales.noise(step.start)
-    shortest = seen.get("shortest", math.inf) if flat else math.inf
+    history, flat = scales.history, step.decrease <= scales.noise(step.start)
+    shortest = history.get("shortest", math.inf) if flat else math.inf
     idle = shortest <= step.length <= scales.eps**0.25 * scales.size(step.end)
-    seen.update(idle=seen.get("idle", 0) + 1 if idle else 0, shortest=min(shortest, step.length))
+    history.update(idle=history.get("idle", 0) + 1 if idle else 0, shortest=min(shortest, step.length))

@@ -64,7 +64,7 @@ class SR1(DirectionMethod):
         matrix = self.memory.get("hessian")
         if matrix is None:
             return None
-        units = self.shared.get("units")
+        units = self.global_state.get("units")
         return matrix.clone() if units is None else matrix / units / units[:, None]
 
     def advance(self, problem: Problem, point: Point) -> Step | None:
@@ -93,7 +93,7 @@ class SR1(DirectionMethod):
         if "hessian" not in self.memory:
             scale = step.curvature / step.length / step.length
             if not 0 < scale < torch.finfo(s.dtype).max:
-                self.shared["skipped"] += 1
+                self.global_state["skipped"] += 1
                 return
             self.memory.update(hessian=torch.diag(torch.full_like(s, scale)), radius=2 * step.length)
         matrix = self.memory["hessian"]
@@ -107,7 +107,7 @@ class SR1(DirectionMethod):
         ).isfinite()
         w = torch.where(sound, w, 0)
         matrix.addmm_((w * torch.where(sound, size / ws, 0))[:, None], w[None])
-        self.shared["skipped"] = self.shared["skipped"] + (~sound).long()
+        self.global_state["skipped"] = self.global_state["skipped"] + (~sound).long()
 
     def rescalable(self) -> bool:
         return True
@@ -117,7 +117,7 @@ class SR1(DirectionMethod):
 
     def extras(self, problem: Problem, step: Step) -> dict[str, float]:
         memory = self.memory
-        extras = {"curvature": step.curvature, "skipped_updates": int(self.shared["skipped"])}
+        extras = {"curvature": step.curvature, "skipped_updates": int(self.global_state["skipped"])}
         if (matrix := self.hessian) is not None:
             extras.update(extreme_eigenvalues(matrix))
             if self.line_search is None:

@@ -40,7 +40,7 @@ class StaleLossError(ValueError, RuntimeError):
         )
 
 
-class Surroundings:
+class ClosureContext:
     """Gives the closure grad mode and the caller's autocast, and keeps both from the optimiser.
 
     With ``replay_random`` every call starts from the same random state, so the streams end

@@ -18,7 +18,7 @@ from ..spectrum import Operator, generic_vector
 from ..vector import length, read_scalars
 from . import derivatives
 from .problem import Problem
-from .task import Task
+from .spec import ProblemSpec
 
 
 @dataclass
@@ -51,9 +51,9 @@ class KeepGraph(TorchFunctionMode):
 class SecondOrderProblem(Problem):
     """A problem that can also give the Hessian at the latest point."""
 
-    def __init__(self, task: Task) -> None:
-        super().__init__(task)
-        self.use_graph = getattr(task.closure, "keeps_graph", True)
+    def __init__(self, spec: ProblemSpec) -> None:
+        super().__init__(spec)
+        self.use_graph = getattr(spec.closure, "keeps_graph", True)
         self.graph_checked = False
         self.losses: list[Tensor] = []
 
@@ -77,7 +77,7 @@ class SecondOrderProblem(Problem):
         def averaged(compute: Callable[..., Tensor], *vectors: Tensor) -> Tensor:
             with local():
                 part = compute(*map(self.ranks.first, vectors)).to(self.vector.dtype)
-            return self.shards.mean(-part if self.task.maximize else part)
+            return self.shards.mean(-part if self.spec.maximize else part)
 
         return Hessian(partial(averaged, own.multiply), partial(averaged, own.columns))
 
@@ -122,7 +122,7 @@ class SecondOrderProblem(Problem):
             gradient = torch.zeros_like(point.x)
         if self.ranks.any(not gradient.requires_grad):
             return None
-        given = -point.gradient if self.task.maximize else point.gradient
+        given = -point.gradient if self.spec.maximize else point.gradient
         if self.graph_checked or _agree(self.shards.mean(gradient.detach()), given, self.scales.eps**0.25):
             return gradient
         self.use_graph = False  # the closure edits .grad after the backward pass
@@ -134,7 +134,7 @@ class SecondOrderProblem(Problem):
             image = hessian.multiply(probe)
         except RuntimeError:  # an operator with no second derivative
             image = torch.full_like(probe, torch.nan)
-        image = self.shards.mean(-image if self.task.maximize else image)
+        image = self.shards.mean(-image if self.spec.maximize else image)
         if not image.isfinite().all():
             return False
         if not self.ranks.any(derivatives.has_custom_function(self.losses)):
@@ -163,7 +163,7 @@ class SecondOrderProblem(Problem):
 
     def _difference_sizes(self, point: Point) -> Tensor:
         """Each entry's own size, but not so small that its difference is rounding."""
-        return point.x.abs() + 0.01 * (self.scales.seen["reach"] or 1.0) / len(point.x) ** 0.5
+        return point.x.abs() + 0.01 * (self.scales.history["reach"] or 1.0) / len(point.x) ** 0.5
 
 
 def symmetric(matrix: Tensor) -> Tensor:

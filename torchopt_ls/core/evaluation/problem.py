@@ -22,7 +22,7 @@ from .clamps import Clamps
 from .closure import EXAMPLE, StaleLossError, as_loss, note_trial
 from .journal import Journal
 from .regions import Region
-from .task import Task
+from .spec import ProblemSpec
 
 FLOAT32_EPS = torch.finfo(torch.float32).eps
 
@@ -39,13 +39,13 @@ class Problem:
 
     gradient_optional = False
 
-    def __init__(self, task: Task) -> None:
-        self.task = task
-        self.vector, self.ranks, self.scales = task.vector, task.ranks, task.scales
-        self.region = task.region if task.vector.units is None else task.region.in_units(task.vector.units)
-        self.objective = task.closure if isinstance(task.closure, Objective) else None
+    def __init__(self, spec: ProblemSpec) -> None:
+        self.spec = spec
+        self.vector, self.ranks, self.scales = spec.vector, spec.ranks, spec.scales
+        self.region = spec.region if spec.vector.units is None else spec.region.in_units(spec.vector.units)
+        self.objective = spec.closure if isinstance(spec.closure, Objective) else None
         summed = self.objective is not None and self.objective.sums_over_ranks
-        self.shards = Ranks() if summed else task.ranks  # the ranks whose losses are averaged
+        self.shards = Ranks() if summed else spec.ranks  # the ranks whose losses are averaged
         self.analytic = self.objective is not None and _same(self.objective, self.vector)
         self.evaluations = self.iterations = 0
         self.first_returned: Any = None
@@ -63,13 +63,13 @@ class Problem:
 
     @property
     def exhausted(self) -> bool:
-        return self.task.max_eval is not None and self.calls_left < 1
+        return self.spec.max_eval is not None and self.calls_left < 1
 
     @property
     def calls_left(self) -> float:
-        if self.task.max_eval is None:
+        if self.spec.max_eval is None:
             return math.inf
-        return self.task.max_eval - self.evaluations + (0 if self._journal is None else self._journal.unread)
+        return self.spec.max_eval - self.evaluations + (0 if self._journal is None else self._journal.unread)
 
     @contextlib.contextmanager
     def resumable(self, name: str) -> Iterator[None]:
@@ -78,8 +78,8 @@ class Problem:
         If ``max_eval`` cuts it short, the next step replays the calls already made and goes on.
         """
         outer = self._journal
-        if self.task.max_eval is not None:
-            self._journal = Journal(self.scales.seen.setdefault("journals", {}).setdefault(name, []))
+        if self.spec.max_eval is not None:
+            self._journal = Journal(self.scales.history.setdefault("journals", {}).setdefault(name, []))
         try:
             yield
         finally:
@@ -87,11 +87,11 @@ class Problem:
 
     def start(self, x: Tensor) -> Point:
         self.anchor = None
-        stale = [parameter.grad for parameter in self.task.frozen]
+        stale = [parameter.grad for parameter in self.spec.frozen]
         point = self.evaluate(x)
         new = [
             p
-            for p, old in zip(self.task.frozen, stale, strict=True)
+            for p, old in zip(self.spec.frozen, stale, strict=True)
             if p.grad is not old and p.grad is not None
         ]
         if by_hand := [parameter for parameter in new if parameter.numel()]:
@@ -129,13 +129,13 @@ class Problem:
             return Point(x, math.nan, math.nan, torch.full_like(x, math.nan), finite=False)
         if self.clamps is not None:
             x = self.clamps.learn(x, self.anchor)
-            slopes = None if slopes is None else self.clamps.project(x, slopes, self.task.maximize)
+            slopes = None if slopes is None else self.clamps.project(x, slopes, self.spec.maximize)
         self.latest = point = Point(x, math.nan, math.nan, self._no_gradient)
         penalty = self.region.penalty(x)
         scalars = [loss, x.dot(x)] if penalty is None else [loss, x.dot(x), penalty]
         value, squares, *rest = self._measure(point, slopes, direction, scalars)
         point.x_norm, point.penalty = math.sqrt(squares), rest[0] if rest else 0.0
-        point.loss = (-value if self.task.maximize else value) + point.penalty
+        point.loss = (-value if self.spec.maximize else value) + point.penalty
         point.finite = point.finite and math.isfinite(point.loss) and not math.isnan(point.x_norm)
         return point
 
@@ -152,14 +152,14 @@ class Problem:
 
     def step_limit(self, direction: Tensor) -> Tensor | None:
         """The multiple of ``direction`` at which a parameter has moved by ``max_step``."""
-        limit = self.task.max_step
+        limit = self.spec.max_step
         return None if limit is None else limit / self.vector.times_units(direction).abs().max()
 
     def within_max_step(self, x: Tensor) -> Tensor:
         """The nearest point that ``max_step`` allows."""
-        if self.task.max_step is None or self.anchor is None:
+        if self.spec.max_step is None or self.anchor is None:
             return x
-        room = self.vector.over_units(torch.full_like(x, self.task.max_step))
+        room = self.vector.over_units(torch.full_like(x, self.spec.max_step))
         x = torch.clamp(x, self.anchor - room, self.anchor + room)
         rounded_past = (x - self.anchor).abs() > room
         return torch.where(rounded_past, x.nextafter(self.anchor), x)
@@ -171,7 +171,7 @@ class Problem:
     def out_of_calls(self, detail: str = "") -> Halt:
         return Halt(
             Status.MAX_EVAL,
-            f"All max_eval={self.task.max_eval} closure calls are used.{detail} Raise max_eval.",
+            f"All max_eval={self.spec.max_eval} closure calls are used.{detail} Raise max_eval.",
         )
 
     def call(self, gradient: bool) -> tuple[Tensor, Tensor | None]:
@@ -199,8 +199,8 @@ class Problem:
         return loss, None
 
     def run_closure(self) -> Any:
-        closure = self.task.closure if self.objective is None else self.objective.smooth_loss
-        return self.task.surroundings.call(closure)
+        closure = self.spec.closure if self.objective is None else self.objective.smooth_loss
+        return self.spec.context.call(closure)
 
     def clear_gradients(self) -> None:
         for parameter in self.vector.parameters:
@@ -232,14 +232,14 @@ class Problem:
         if in_place and self.shards.size == 1 and any(p.grad is not None for p in parameters):
             return
         gradient = self.vector.over_units(point.gradient)
-        pieces = self.vector.unflatten(-gradient if self.task.maximize else gradient)
+        pieces = self.vector.unflatten(-gradient if self.spec.maximize else gradient)
         for parameter, piece, used in zip(parameters, pieces, self._has_grad, strict=True):
             parameter.grad = torch.empty_like(parameter).copy_(piece) if used else None
 
     def rescale(self, point: Point, factors: Tensor) -> Point:
         """Multiply the vector's units by ``factors``. Returns ``point`` in the new units."""
         self.vector.units = units = self.vector.times_units(factors)
-        self.region, self.latest = self.task.region.in_units(units), None
+        self.region, self.latest = self.spec.region.in_units(units), None
         point = _converted(point, point.x / factors, point.gradient * factors, self.region)
         self.scales.rescale(point, factors)
         self.anchor = point.x
@@ -250,7 +250,7 @@ class Problem:
         units = self.vector.units
         if units is None or not point.has_gradient:
             return point
-        return _converted(point, point.x * units, point.gradient / units, self.task.region)
+        return _converted(point, point.x * units, point.gradient / units, self.spec.region)
 
     def reported_step(self, step: Step) -> Step:
         """``step`` in the user's units."""
@@ -265,7 +265,7 @@ class Problem:
             return False
         if isinstance(error, RankError):
             return error.recoverable
-        if isinstance(error, self.task.recover_from):
+        if isinstance(error, self.spec.recover_from):
             self.ranks.announce(error, recoverable=True)
             return True
         note_trial(error)
@@ -284,7 +284,7 @@ class Problem:
         """Give the point its gradient, and read ``scalars`` in the same transfer."""
         if gradient is None:
             return read_scalars(*scalars)
-        point.gradient = gradient = -gradient if self.task.maximize else gradient
+        point.gradient = gradient = -gradient if self.spec.maximize else gradient
         steepest = self.region.steepest(point.x, gradient)
         if steepest is not gradient:
             steepest = steepest + 0 * gradient  # a bound must not hide a NaN

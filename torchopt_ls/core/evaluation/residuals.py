@@ -13,7 +13,7 @@ from ..lockstep import local
 from ..points import Point
 from . import derivatives
 from .problem import Problem
-from .task import Task
+from .spec import ProblemSpec
 
 ADVICE = "Use fewer residuals, or LBFGS on their sum of squares, or raise max_bytes."
 
@@ -21,14 +21,14 @@ ADVICE = "Use fewer residuals, or LBFGS on their sum of squares, or raise max_by
 class ResidualProblem(Problem):
     """The loss ``sum(r**2) / 2`` of the residuals ``r`` that the closure returns."""
 
-    def __init__(self, task: Task) -> None:
-        super().__init__(task)
-        self.residuals = torch.empty(0, device=task.vector.device)
+    def __init__(self, spec: ProblemSpec) -> None:
+        super().__init__(spec)
+        self.residuals = torch.empty(0, device=spec.vector.device)
 
     def call(self, gradient: bool) -> tuple[Tensor, Tensor | None]:
-        closure = self.task.closure if self.objective is None else self.objective.residuals
+        closure = self.spec.closure if self.objective is None else self.objective.residuals
         with torch.enable_grad(), derivatives.uncompiled():
-            self.residuals = _as_vector(self.task.surroundings.call(closure))
+            self.residuals = _as_vector(self.spec.context.call(closure))
             loss = self.residuals.dot(self.residuals) / 2
         if any(parameter.grad is not None for parameter in self.vector.parameters):
             raise ValueError("closure must return the residuals, without calling backward()")

@@ -22,10 +22,10 @@ OF_THE_POINT = frozenset(("settled", "claim", "journals", "restarted", "next_tri
 
 
 class Scales:
-    """A view of ``seen``, the plain dictionary that carries these sizes from step to step."""
+    """A view of ``history``, the plain dictionary that carries these sizes from step to step."""
 
-    def __init__(self, seen: dict[str, Any]) -> None:
-        self.seen = seen
+    def __init__(self, history: dict[str, Any]) -> None:
+        self.history = history
         self.eps = self.loss_rounding = self.tolerance = math.nan
         self.fresh = True  # whether this call starts anew, rather than where the last one ended
 
@@ -34,11 +34,11 @@ class Scales:
         self.eps, self.tolerance = eps, min(eps**0.75, LOOSEST_TOLERANCE)
         # A sum errs by tens of eps, but a half-precision loss has few digits to give away.
         self.loss_rounding = loss_eps * min(64.0, loss_eps**-0.15)
-        self.fresh = self.seen.get("at") != point.fingerprint
+        self.fresh = self.history.get("at") != point.fingerprint
         if self.fresh:
-            next_trial = self.seen.get("next_trial")  # a good guess for a new batch too
-            self.seen.clear()
-            self.seen.update(
+            next_trial = self.history.get("next_trial")  # a good guess for a new batch too
+            self.history.clear()
+            self.history.update(
                 at=point.fingerprint,
                 origin=point.x_norm,
                 reach=point.x_norm,
@@ -46,49 +46,49 @@ class Scales:
                 flattest=0.0,
                 next_trial=next_trial,
             )
-        if "extent" not in self.seen:
-            self.seen.update(extent=point.x.abs(), steps=0)
+        if "extent" not in self.history:
+            self.history.update(extent=point.x.abs(), steps=0)
 
     def record(self, step: Step) -> None:
-        seen, end = self.seen, step.end
+        history, end = self.history, step.end
         self.forget_point()
-        seen["at"] = end.fingerprint
-        seen["reach"] = max(seen["reach"], end.x_norm)
-        seen["peak"] = max(seen["peak"], abs(end.loss))
-        seen["longest"] = max(self.longest_step, step.length)
-        seen["steps"] = steps = seen["steps"] + 1
+        history["at"] = end.fingerprint
+        history["reach"] = max(history["reach"], end.x_norm)
+        history["peak"] = max(history["peak"], abs(end.loss))
+        history["longest"] = max(self.longest_step, step.length)
+        history["steps"] = steps = history["steps"] + 1
         if steps & (steps - 1) == 0:  # at powers of two only, since it takes a pass over the vector
-            seen["extent"] = self.extent(end)
+            history["extent"] = self.extent(end)
         if step.curvature > 0 and step.length > 0:
-            seen["flattest"] = max(seen["flattest"], step.length * (step.length / step.curvature))
+            history["flattest"] = max(history["flattest"], step.length * (step.length / step.curvature))
 
     def forget_point(self) -> None:
         """Drop what holds only for the current point."""
-        for name in self.seen.keys() & OF_THE_POINT:
-            del self.seen[name]
+        for name in self.history.keys() & OF_THE_POINT:
+            del self.history[name]
 
     def roll_back(self, earlier: dict[str, Any]) -> None:
-        """Return to a copy of ``seen``, but keep the journals of the calls made since."""
-        journals = self.seen.get("journals", {})
-        self.seen.clear()
-        self.seen.update(earlier, journals=journals)
+        """Return to a copy of ``history``, but keep the journals of the calls made since."""
+        journals = self.history.get("journals", {})
+        self.history.clear()
+        self.history.update(earlier, journals=journals)
 
     def rescale(self, point: Point, factors: Tensor) -> None:
         """The units have grown by ``factors``, and ``point`` is the current one in the new units."""
-        seen = self.seen
-        seen.pop("window", None)
-        seen.pop("longest", None)
-        seen["extent"] = seen["extent"] / factors
-        seen.update(at=point.fingerprint, origin=point.x_norm, reach=point.x_norm, flattest=0.0)
+        history = self.history
+        history.pop("window", None)
+        history.pop("longest", None)
+        history["extent"] = history["extent"] / factors
+        history.update(at=point.fingerprint, origin=point.x_norm, reach=point.x_norm, flattest=0.0)
 
     @property
     def peak(self) -> float:
         """The largest absolute loss met."""
-        return self.seen["peak"]
+        return self.history["peak"]
 
     @property
     def longest_step(self) -> float:
-        return self.seen.get("longest", 0.0)
+        return self.history.get("longest", 0.0)
 
     @property
     def negligible(self) -> float:
@@ -101,15 +101,15 @@ class Scales:
 
     def noise(self, point: Point) -> float:
         """The rounding error of the loss: as it was measured near here, or else the least."""
-        if "noise" not in self.seen and "staircase" not in self.seen:
+        if "noise" not in self.history and "staircase" not in self.history:
             return self.loss_rounding * abs(point.loss)
         return max(self.least_noise(point), self._measured(point, "noise"))
 
     def note_noise(self, point: Point, measured: float, kind: str = "noise") -> None:
-        self.seen[kind] = [measured, point.loss]
+        self.history[kind] = [measured, point.loss]
 
     def _measured(self, point: Point, kind: str) -> float:
-        measured, loss = self.seen.get(kind, (0.0, 0.0))
+        measured, loss = self.history.get(kind, (0.0, 0.0))
         return measured if loss - point.loss <= NOISE_RANGE * measured else 0.0
 
     def worst_noise(self, point: Point) -> float:
@@ -119,14 +119,14 @@ class Scales:
     @property
     def near_zero(self) -> float:
         """The size that stands in for ``|x|`` where the optimum is at zero."""
-        return min(math.sqrt(self.eps) * (self.seen["reach"] or 1.0), 1.0)
+        return min(math.sqrt(self.eps) * (self.history["reach"] or 1.0), 1.0)
 
     def size(self, point: Point) -> float:
         return point.x_norm + self.near_zero
 
     def extent(self, point: Point) -> Tensor:
         """About the largest size that each parameter has had."""
-        return self.seen["extent"].maximum(point.x.abs())
+        return self.history["extent"].maximum(point.x.abs())
 
     def sizes(self, point: Point) -> Tensor:
         """Each parameter's size. One that goes to zero keeps a little of its own extent."""
@@ -135,7 +135,7 @@ class Scales:
     @property
     def horizon(self) -> float:
         """The norm of the parameters at which a loss that still falls is called unbounded."""
-        return max(self.seen["origin"], 1.0) / self.eps**2
+        return max(self.history["origin"], 1.0) / self.eps**2
 
     def unit_move(self, point: Point) -> float:
         """A first guess at a step's length: 1, unless the parameters would hardly notice."""

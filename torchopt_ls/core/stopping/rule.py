@@ -52,41 +52,41 @@ class StoppingRule:
 
     def _vanished(self, step: Step) -> Stop | None:
         """At a singular minimum of zero the loss falls ever more slowly, and rounding never ends it."""
-        seen, negligible = self.scales.seen, self.scales.negligible
+        history, negligible = self.scales.history, self.scales.negligible
         if abs(step.end.loss) > negligible:
-            seen.pop("vanished", None)
+            history.pop("vanished", None)
             return None
-        since = seen.setdefault("vanished", seen["steps"])
-        if self.criterion is not None or seen["steps"] - since < max(since, PATIENCE):
+        since = history.setdefault("vanished", history["steps"])
+        if self.criterion is not None or history["steps"] - since < max(since, PATIENCE):
             return None
-        del seen["vanished"]
-        message = f"The loss has stayed under {negligible:.3g} for {seen['steps'] - since} iterations."
+        del history["vanished"]
+        message = f"The loss has stayed under {negligible:.3g} for {history['steps'] - since} iterations."
         return Stop(Status.CONVERGED, message, tentative=True)
 
     def hold(self, claim: Stop) -> None:
         """Keep a claim until it is judged, which a small ``max_eval`` spreads over several steps."""
         if claim.tentative:
-            self.scales.seen["claim"] = [claim.status.value, claim.message]
+            self.scales.history["claim"] = [claim.status.value, claim.message]
 
     def remember(self, stop: Stop) -> None:
         """Keep a verdict that took work, so that further steps at this point cost one call."""
         if stop.status.converged:
-            self.scales.seen["settled"] = [stop.status.value, stop.message]
+            self.scales.history["settled"] = [stop.status.value, stop.message]
 
     def _remembered(self) -> Stop | None:
-        seen = self.scales.seen
-        if "settled" not in seen and "claim" not in seen:
+        history = self.scales.history
+        if "settled" not in history and "claim" not in history:
             return None
-        value, message = seen.get("settled") or seen["claim"]
+        value, message = history.get("settled") or history["claim"]
         superseded = self.criterion is not None and Status(value) is Status.CONVERGED
-        return None if superseded else Stop(Status(value), message, tentative="settled" not in seen)
+        return None if superseded else Stop(Status(value), message, tentative="settled" not in history)
 
     def _close_enough(self, step: Step) -> bool:
         """Estimate the distance to the optimum from the flattest curvature met so far."""
         remaining = step.remaining
         if remaining is None:
             gradient = step.end.grad_norm * math.sqrt(self.problem.vector.size)
-            remaining = gradient * (self.scales.seen["flattest"] or math.inf)
+            remaining = gradient * (self.scales.history["flattest"] or math.inf)
         self.distance = max(remaining, step.length) / self.scales.size(step.end)
         return self.distance <= self.scales.tolerance
 
@@ -94,7 +94,7 @@ class StoppingRule:
         lowest = -(self.problem.vector.largest**0.75)
         if point.x_norm < self.scales.horizon and point.loss > lowest:
             return None
-        if point.loss >= self.scales.seen["peak"] > 0:
+        if point.loss >= self.scales.history["peak"] > 0:
             return Stop(
                 Status.NON_FINITE,
                 f"The run diverged: the parameter norm is {point.x_norm:.3g} and the loss is the "
@@ -108,27 +108,27 @@ class StoppingRule:
 
     def _stalled(self, step: Step) -> Stop | None:
         """Watch a run whose loss no longer changes, a window of iterations at a time."""
-        seen, end = self.scales.seen, step.end
-        negligible = self.scales.eps**2 * seen["peak"]
+        history, end = self.scales.history, step.end
+        negligible = self.scales.eps**2 * history["peak"]
         if abs(step.decrease) > max(self.scales.noise(end), negligible):
-            seen.pop("window", None)
+            history.pop("window", None)
             return None
-        window = seen.get("window")
+        window = history.get("window")
         if window is not None and end.grad_norm >= window["best"] / 2:
             window["steps"] += 1
             window["path"] += (step.start_slope + step.end_slope) / 2
             if window["steps"] < WINDOW:
                 return None
             if self._window_is_noise(end, negligible):
-                del seen["window"]
+                del history["window"]
                 return NO_STEP
         best = end.grad_norm if window is None else min(end.grad_norm, window["best"])
-        seen["window"] = {"x": end.x, "gradient": end.gradient, "best": best, "steps": 0, "path": 0.0}
+        history["window"] = {"x": end.x, "gradient": end.gradient, "best": best, "steps": 0, "path": 0.0}
         return None
 
     def _window_is_noise(self, end: Point, negligible: float) -> bool:
         """Sound gradients integrate to the same change along the path and along its chord."""
-        window, scales = self.scales.seen["window"], self.scales
+        window, scales = self.scales.history["window"], self.scales
         chord = end.x - window["x"]
         direct, distance = read_scalars((end.gradient + window["gradient"]).dot(chord) / 2, length(chord))
         if abs(window["path"]) <= negligible and distance <= scales.near_zero:

@@ -108,9 +108,9 @@ def _retry(problem: Problem, point: Point, units: Units, assumed: float) -> Rest
     """
     scales, factors = problem.scales, rescaling(problem, point, units) if units.settled else None
     learnt = factors is not None or scales.noise(point) > CLEAR * assumed
-    if not learnt or scales.seen.get("retried", math.inf) - point.loss <= scales.noise(point):
+    if not learnt or scales.history.get("retried", math.inf) - point.loss <= scales.noise(point):
         return None
-    scales.seen["retried"] = point.loss
+    scales.history["retried"] = point.loss
     return Restart(None, factors)
 
 

@@ -53,7 +53,7 @@ class GapMethod(Optimizer):
     def step_to(self, start: Point, end: Point) -> Step:
         return replace(Step.between(start, end), remaining=math.inf)
 
-    def examine(self, problem: Problem, point: Point, claim: Stop) -> Stop:
+    def check_claim(self, problem: Problem, point: Point, claim: Stop) -> Stop:
         return Stop(Status.LINE_SEARCH_FAILED, f"The relative duality gap stays at {self.test.gap:.3g}.")
 
     def extras(self, problem: Problem, step: Step) -> dict[str, float]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ...core.evaluation.regions import Box
 from ...core.points import Point
 from ...core.vector import length, read_scalars
-from .linearised import LinearModel
+from .linearised import GaussNewtonModel
 from .trust_region import Proposal
 
 # Times the model may be factored for one proposal.
@@ -29,7 +29,7 @@ class BoundedModel:
         self.jacobian, self.residuals, self.units = jacobian, residuals, units
         self.box = Box(box.low - point.x, box.high - point.x)  # of steps
         self.blocked = box.steepest(point.x, point.gradient) != point.gradient
-        self.unblocked = LinearModel(jacobian * ~self.blocked, residuals, units)
+        self.unblocked = GaussNewtonModel(jacobian * ~self.blocked, residuals, units)
         self.damping = 0.0
 
     def propose(self, radius: float) -> Proposal:
@@ -47,7 +47,7 @@ class BoundedModel:
             step = torch.where(first, projected, self.box.project(torch.lerp(step, wanted, shares.min())))
             candidates.append(self._proposal(step))
             fixed = fixed | first
-            model = LinearModel(
+            model = GaussNewtonModel(
                 self.jacobian * ~fixed, self.residuals + self.jacobian.mv(step * fixed), self.units
             )
         return min(candidates, key=lambda proposal: proposal.predicted)

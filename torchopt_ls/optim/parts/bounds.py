@@ -35,7 +35,7 @@ class Bounded(Optimizer):
         return box_of(self.param_groups, vector)
 
     def extras(self, problem: Problem, step: Step) -> dict[str, float]:
-        extras, box, x = super().extras(problem, step), problem.task.region, step.end.x
+        extras, box, x = super().extras(problem, step), problem.spec.region, step.end.x
         if isinstance(box, Box):
             extras["active_bounds"] = ((x <= box.low) | (x >= box.high)).sum().item()
         return extras

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 
-class LinearModel:
+class GaussNewtonModel:
     """``|r + J s|^2 / 2``, by the singular values of ``J`` with its columns divided by ``units``.
 
     ``J'J`` is never formed, and a wide ``J`` is factored in the space of its residuals.
@@ -92,7 +92,7 @@ class LeastSquaresMethod(DirectionMethod):
         checks.matrix_fits("covariance", size, size, x.dtype, self.max_bytes, "Raise max_bytes.")
         point = problem.evaluate(x)
         problem.scales.eps = problem.vector.eps
-        model = LinearModel(*self.linearise(problem, point))
+        model = GaussNewtonModel(*self.linearise(problem, point))
         problem.settle(x, point)
         rows = self.ranks.mean(x.new_tensor(len(problem.residuals))).item()
         freedom = rows * self.ranks.size - model.kept.sum().item()

@@ -84,5 +84,5 @@ class MomentumMethod(DirectionMethod):
     def drop_velocity(self) -> bool:
         moving = self.memory.pop("velocity", None) is not None
         self.memory["streak"] = 0
-        self.shared["resets"] += moving
+        self.global_state["resets"] += moving
         return moving

@@ -36,7 +36,7 @@ class QuasiNewton(DirectionMethod):
         self.memory.pop("stretch", None)
         if convex and self.learn(problem, step):
             return
-        self.shared["skipped"] += 1
+        self.global_state["skipped"] += 1
         if self.memory:  # a search that only shrinks would repeat the same short step
             self.memory["stretch"] = GROWTH * step.size
 
@@ -48,5 +48,5 @@ class QuasiNewton(DirectionMethod):
         return plain if self.search() is None else max(plain, self.memory.get("stretch", 0.0))
 
     def extras(self, problem: Problem, step: Step) -> dict[str, float]:
-        learnt = {"curvature": step.curvature, "skipped_updates": self.shared["skipped"]}
+        learnt = {"curvature": step.curvature, "skipped_updates": self.global_state["skipped"]}
         return {**super().extras(problem, step), **learnt}

@@ -9,16 +9,16 @@ from torch import Tensor
 
 from ..ranks import Ranks
 from ..vector import FlatVector
-from .closure import Closure, Surroundings
+from .closure import Closure, ClosureContext
 from .regions import Region
 from .scales import Scales
 
 
 @dataclass
-class Task:
+class ProblemSpec:
     vector: FlatVector
     closure: Closure
-    surroundings: Surroundings
+    context: ClosureContext
     region: Region = field(default_factory=Region)
     ranks: Ranks = field(default_factory=Ranks)
     scales: Scales = field(default_factory=lambda: Scales({}))
