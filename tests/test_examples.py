@@ -11,8 +11,8 @@ import pytest
 
 from torchopt_ls.cli.comparison import METHODS, main
 
-from .test_distributed import LOOPBACK
-from .test_tensorboard import read, steps
+from .core.test_distributed import LOOPBACK
+from .monitor.test_tensorboard import read, steps
 
 ROOT = Path(__file__).parents[1]
 SHOWS = {

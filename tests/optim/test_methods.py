@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import torchopt_ls as tls
 from benchmarks.classic import PROBLEMS
 
-from .support import (
+from ..support import (
     EIGHT,
     assert_close,
     closure_for,

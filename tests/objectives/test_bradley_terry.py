@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import torchopt_ls as tls
 from benchmarks.datasets import games
 
-from .support import as_array, assert_close, fitted
+from ..support import as_array, assert_close, fitted
 
 
 @pytest.mark.parametrize(("items", "count"), [(8, 300), (250, 30_000)])

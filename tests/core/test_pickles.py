@@ -8,11 +8,11 @@ import torch
 
 import torchopt_ls as tls
 
-from .pickled import MODELS
-from .stored import OPTIMISERS
-from .support import assert_close
+from ..pickled import MODELS
+from ..stored import OPTIMISERS
+from ..support import assert_close
 
-STORED = pickle.loads((Path(__file__).parent / "format1" / "pickles.pkl").read_bytes())
+STORED = pickle.loads((Path(__file__).parents[1] / "format1" / "pickles.pkl").read_bytes())
 
 
 @pytest.mark.parametrize("name", OPTIMISERS)

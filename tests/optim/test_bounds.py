@@ -11,7 +11,7 @@ import torchopt_ls as tls
 from benchmarks import classic, evaluations
 from benchmarks.classic import PROBLEMS
 
-from .support import assert_close, leaf, rosenbrock
+from ..support import assert_close, leaf, rosenbrock
 
 
 @given(

@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import torchopt_ls as tls
 from benchmarks.optimisers import digits_accuracy
 
-from .support import the_eight
+from ..support import the_eight
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning")
 

@@ -10,8 +10,8 @@ import torch
 
 import torchopt_ls as tls
 
-from .support import EIGHT, METHODS, assert_close
-from .two_ranks import SHARDED, shard, trained
+from ..support import EIGHT, METHODS, assert_close
+from ..two_ranks import SHARDED, shard, trained
 
 LOOPBACK = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
@@ -19,7 +19,7 @@ LOOPBACK = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin
 def launch(folder):
     command = [sys.executable, "-m", "tests.two_ranks"]
     processes = [
-        subprocess.Popen([*command, rank, folder], cwd=Path(__file__).parents[1], env=LOOPBACK)
+        subprocess.Popen([*command, rank, folder], cwd=Path(__file__).parents[2], env=LOOPBACK)
         for rank in "01"
     ]
     try:

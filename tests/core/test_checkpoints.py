@@ -7,10 +7,10 @@ import torch
 
 import torchopt_ls as tls
 
-from .stored import OBJECTIVES, OPTIMISERS, checkpoint, fresh, resume
-from .support import assert_close, leaf
+from ..stored import OBJECTIVES, OPTIMISERS, checkpoint, fresh, resume
+from ..support import assert_close, leaf
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 FORMAT_1 = ROOT / "tests" / "format1" / "states.pt"
 every_optimiser = pytest.mark.parametrize("name", OPTIMISERS)
 IN_NEW_PROCESS = """

@@ -12,8 +12,8 @@ from torch.autograd import gradcheck, gradgradcheck
 
 import torchopt_ls as tls
 
-from .stored import OBJECTIVES
-from .support import assert_close, fitted, leaf
+from ..stored import OBJECTIVES
+from ..support import assert_close, fitted, leaf
 
 random = np.random.default_rng(0)
 X, Y, COPIES = random.standard_normal((24, 3)), np.arange(24) % 2, random.integers(0, 4, 24)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import torchopt_ls as tls
 
-from .support import assert_close, estimates, fitted, leaf, logistic_data, regression_data, the_eight
+from ..support import assert_close, estimates, fitted, leaf, logistic_data, regression_data, the_eight
 
 
 def league(seed, l2):

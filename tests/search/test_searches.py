@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import torchopt_ls as tls
 from torchopt_ls.search.line import FunctionLine
 
-from .support import every_search
+from ..support import every_search
 
 
 def wavy(minimum, wobble, scale):

@@ -14,8 +14,8 @@ from torch.utils.tensorboard import SummaryWriter
 
 import torchopt_ls as tls
 
-from .stored import OBJECTIVES, OPTIMISERS, fresh
-from .support import assert_close, leaf, logistic_data, path_of
+from ..stored import OBJECTIVES, OPTIMISERS, fresh
+from ..support import assert_close, leaf, logistic_data, path_of
 
 COMMON = {
     "convergence/loss": "loss",

@@ -12,7 +12,7 @@ from sklearn.datasets import load_diabetes
 
 import torchopt_ls as tls
 
-from .support import as_array, assert_close, estimates, fitted, logistic_data, regression_data
+from ..support import as_array, assert_close, estimates, fitted, logistic_data, regression_data
 
 seeds = st.integers(0, 10**6)
 

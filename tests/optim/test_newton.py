@@ -6,7 +6,7 @@ import torch
 
 import torchopt_ls as tls
 
-from .support import assert_close, closure_for, convex_problem, gradient_of, leaf, minimise
+from ..support import assert_close, closure_for, convex_problem, gradient_of, leaf, minimise
 
 
 def newton_point(loss, x):

@@ -11,7 +11,7 @@ import torch
 
 import torchopt_ls as tls
 
-from .support import EIGHT, METHODS, assert_close, closure_for, convex_problem, leaf, rosenbrock, the_eight
+from ..support import EIGHT, METHODS, assert_close, closure_for, convex_problem, leaf, rosenbrock, the_eight
 
 
 @the_eight

@@ -16,7 +16,7 @@ from torchopt_ls.losses import kernels
 from torchopt_ls.losses.kernels import fused, plain
 from torchopt_ls.losses.rows import Binomial
 
-from .support import as_array, assert_close, estimates, fitted, logistic_data, regression_data
+from ..support import as_array, assert_close, estimates, fitted, logistic_data, regression_data
 
 ROWS = 100_000
 LAYOUTS = {

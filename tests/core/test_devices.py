@@ -8,8 +8,8 @@ from torch.overrides import TorchFunctionMode
 
 import torchopt_ls as tls
 
-from .stored import OBJECTIVES, OPTIMISERS, fresh
-from .support import assert_close, leaf, logistic_data, regression_data
+from ..stored import OBJECTIVES, OPTIMISERS, fresh
+from ..support import assert_close, leaf, logistic_data, regression_data
 
 LARGE = {
     "sampled": lambda: tls.LogisticRegression(*logistic_data(60_000)),

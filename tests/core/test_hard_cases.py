@@ -9,7 +9,7 @@ import torch
 import torchopt_ls as tls
 from torchopt_ls import Status
 
-from .support import (
+from ..support import (
     assert_close,
     closure_for,
     every_method,

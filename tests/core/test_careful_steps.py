@@ -9,7 +9,7 @@ import torch
 
 import torchopt_ls as tls
 
-from .support import METHODS, assert_close, closure_for, every_method, leaf, minimise, rosenbrock
+from ..support import METHODS, assert_close, closure_for, every_method, leaf, minimise, rosenbrock
 from .test_verdicts import decay
 
 ALL = {

@@ -15,8 +15,8 @@ from sklearn.datasets import load_breast_cancer, load_iris
 
 import torchopt_ls as tls
 
-from .support import as_array, assert_close, estimates, fitted, logistic_data, wdbc
-from .test_methods import WDBC_OPTIMUM
+from ..optim.test_methods import WDBC_OPTIMUM
+from ..support import as_array, assert_close, estimates, fitted, logistic_data, wdbc
 
 
 @pytest.fixture(params=["small solver", "general solver"])

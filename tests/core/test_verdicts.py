@@ -14,7 +14,7 @@ import torchopt_ls as tls
 from benchmarks.classic import PROBLEMS
 from torchopt_ls.core.stopping.noise import deviation
 
-from .support import (
+from ..support import (
     EIGHT,
     as_array,
     assert_close,

@@ -12,7 +12,7 @@ from torch import nn
 import torchopt_ls as tls
 from torchopt_ls import Status
 
-from .support import (
+from ..support import (
     assert_close,
     closure_for,
     convex_problem,

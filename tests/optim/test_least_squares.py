@@ -6,7 +6,7 @@ import torch
 import torchopt_ls as tls
 from benchmarks import nist
 
-from .support import assert_close, estimates, fitted, leaf, logistic_data, may_not_converge, regression_data
+from ..support import assert_close, estimates, fitted, leaf, logistic_data, may_not_converge, regression_data
 from .test_newton import OnceDifferentiable
 
 both = pytest.mark.parametrize("method", [tls.GaussNewton, tls.LevenbergMarquardt])
