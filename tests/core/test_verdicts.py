@@ -222,7 +222,7 @@ def test_a_singular_minimum_ends_in_reasonable_time(method, dtype, shift, device
 
     _, result = minimise(method, loss, [10 + shift] * 3, device, dtype)
     assert result.converged
-    assert result.loss < 1e-12
+    assert result.loss < (1e-12 if dtype == torch.float64 else 1e-9)  # negligible, as the manual defines it
     assert result.evaluations < 600
 
 

@@ -15,9 +15,10 @@ LOOSEST_TOLERANCE = 3e-6
 # Noise often shrinks with the loss, so a measurement lapses once the loss has fallen by this many
 # times as much.
 NOISE_RANGE = 1000.0
-# A loss is negligible below this share of the largest that was met. A far start makes that
-# enormous, so it must also be below the second figure, which can only make a run go on longer.
-NEGLIGIBLE_SHARE, NEGLIGIBLE_LOSS = 1e-20, 1e-12
+# A loss is negligible below eps^2 of the largest that was met, or this share if that is more. A far
+# start makes that enormous, so there is a ceiling too, which can only make a run go on longer.
+NEGLIGIBLE_SHARE = 1e-20
+NEGLIGIBLE_IN_FLOAT64, NEGLIGIBLE_IN_FLOAT32 = 1e-12, 1e-9
 OF_THE_POINT = frozenset(("settled", "claim", "journals", "restarted", "next_trial"))
 
 
@@ -93,7 +94,8 @@ class Scales:
     @property
     def negligible(self) -> float:
         """A loss this near zero is zero beside the largest that was met."""
-        return min(max(self.eps**2, NEGLIGIBLE_SHARE) * self.peak, NEGLIGIBLE_LOSS)
+        ceiling = NEGLIGIBLE_IN_FLOAT32 if self.eps > 1e-10 else NEGLIGIBLE_IN_FLOAT64
+        return min(max(self.eps**2, NEGLIGIBLE_SHARE) * self.peak, ceiling)
 
     def least_noise(self, point: Point) -> float:
         """The rounding error that the loss must have, from its dtype and any coarser format inside it."""
