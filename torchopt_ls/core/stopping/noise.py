@@ -27,6 +27,8 @@ INTERVALS = 6
 DEVIATIONS = 4.0
 # The first spacing, in the parameters' own units. It widens while the loss does not change.
 CLOSEST, WIDENING, MAX_WIDENINGS = 0.25, 8.0, 12
+# Rounding is seldom more than this share of the largest loss met, even in bfloat16.
+PLAUSIBLE_SHARE = 2**-8
 # Shares of each parameter, from below the resolution of TF32 and float16 to that of bfloat16.
 STAIRCASE_SPACINGS = (2**-14, 2**-12, 2**-10, 2**-8)
 
@@ -85,6 +87,14 @@ def measure_noise(problem: Problem, point: Point, direction: Tensor, lengths: Te
             break
         spacing = spacing * WIDENING
     measured = profile(problem, point, spacing)
+    # Beside a singularity even this spacing is too wide, and the shape of the loss passes for noise.
+    for _ in range(MAX_WIDENINGS):
+        if measured is None or measured.noise <= PLAUSIBLE_SHARE * problem.scales.peak:
+            break
+        closer = profile(problem, point, spacing / WIDENING**2)
+        if closer is None or not closer.change:
+            break
+        measured, spacing = closer, spacing / WIDENING**2
     return 0.0 if measured is None else measured.noise, spacing
 
 
