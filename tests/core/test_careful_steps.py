@@ -129,7 +129,7 @@ def test_a_guess_does_not_send_a_large_parameter_far_past_zero(device):
 
     def loss():
         trials.append(x.item())
-        return 5 * (x - 100).square().sum()
+        return 5 * (x - 100).square().sum() + 1e12
 
     optimizer.solve(loss)
     assert_close(trials[:2], [4000, -16])  # and not 4000 - 39000

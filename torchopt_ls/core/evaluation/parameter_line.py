@@ -18,7 +18,8 @@ from .problem import Problem
 # Behind an exponential or a softplus, a parameter that is thrown much further past zero underflows.
 # This orders the trials and decides nothing, so in other units it costs only an extra call.
 FAR_FROM_ZERO = 16.0
-MOST_RESTRAINT = 16.0
+# A trial is cut by at most this, and only if its slope promises under this share of the loss.
+MOST_RESTRAINT, SMALL_PROMISE = 16.0, 0.1
 
 
 class ParameterLine(Line):
@@ -68,14 +69,19 @@ class ParameterLine(Line):
     def restrain(self, step: float, reached: float) -> float:
         """Many losses have the edge of their domain at zero, so try a trial on this side of it first."""
         stops = [0.9 * self.start.x_norm / self.norm] if reached else []
-        # The length, and then the largest entry, rule out a crossing at less cost.
-        rescaled = self.problem.vector.units is not None
-        if rescaled or (step * self.norm > FAR_FROM_ZERO and step * self.largest_entry > FAR_FROM_ZERO):
+        # A long move that promises much is what the loss asks for. One that promises little is a guess.
+        if -self.origin.slope * step < SMALL_PROMISE * abs(self.origin.value) and self._may_cross(step):
             stops.append(self.first_crossing)
         if not stops:
             return step
         shortest = max(step / MOST_RESTRAINT, 1.1 * reached)
         return min([step, *(max(stop, shortest) for stop in stops if stop > reached)])
+
+    def _may_cross(self, step: float) -> bool:
+        """The length, and then the largest entry, rule out most crossings at little cost."""
+        if self.problem.vector.units is not None:
+            return True
+        return step * self.norm > FAR_FROM_ZERO and step * self.largest_entry > FAR_FROM_ZERO
 
     def keep_within(self, room: Tensor) -> None:
         """Let no trial move a parameter by more than its ``room``, where that is not zero."""
