@@ -127,17 +127,30 @@ class Driver:
             del outcome  # frees the vectors of the point before
 
     def _propose(self) -> Step | Stop | Restart:
-        """The method's step; if it fails, one more try with its memory cleared."""
+        """The method's step; if it fails well above the noise, one more try with its memory cleared."""
         problem, history = self.problem, self.problem.scales.history
         step = self.method.advance(problem, self.point)
         if step is None or step.decrease <= 0:
             self._look_for_edits()
-        if step is None and not problem.cut_short and not history.get("restarted") and self.method.restart():
+        if (
+            step is None
+            and not problem.cut_short
+            and not history.get("restarted")
+            and not self._near_noise()
+            and self.method.restart()
+        ):
             history.update(restarted=True, journals={})
             step = self.method.advance(problem, self.point)
         if step is None and problem.cut_short:
             raise problem.out_of_calls()
         return self._judge(NO_STEP) if step is None else step
+
+    def _near_noise(self) -> bool:
+        """Whether a search failed over a fall so small that rounding is likelier to blame than the memory."""
+        search, scales = self.problem.failed_search, self.problem.scales
+        if search is None or not search.trials:
+            return False
+        return -search.origin.slope * search.trials[0].step <= 1000 * scales.noise(self.point)
 
     def _look_for_edits(self) -> None:
         """A trial gained nothing. Did the closure leave the parameters where they were put?"""
@@ -183,7 +196,8 @@ class Driver:
         return replace(outcome, tentative=False)
 
     def _restart(self, restart: Restart) -> Stop | None:
-        self.method.restart()
+        if restart.step is not None:
+            self.method.restart()
         claim = None if restart.step is None else self._commit(restart.step)
         if restart.factors is not None and self.method.rescalable():
             self._rescale(restart.factors, restart.step)
