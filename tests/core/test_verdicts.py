@@ -186,6 +186,20 @@ def test_rounding_is_not_blamed_on_the_gradient(method, noisy, seed, device):
     assert gap() < 0.02
 
 
+@with_curvature
+@both_dtypes
+def test_sums_in_a_changing_order_are_rounding_and_not_randomness(method, dtype, device):
+    generator = torch.Generator().manual_seed(0)
+    X, y = (torch.randn(shape, generator=generator).to(device, dtype) for shape in ((500, 4), 500))
+
+    def loss(w):
+        order = torch.randperm(500, generator=generator).to(device)
+        return (X[order] @ w - y[order]).square().sum()
+
+    w, _ = minimise(method, loss, [1.0] * 4, device, dtype)
+    assert_close(w, np.linalg.lstsq(as_array(X), as_array(y))[0], 1e-5)
+
+
 @pytest.mark.parametrize("sigma", [1e-12, 1e-3])
 def test_the_difference_table_finds_the_noise_under_a_smooth_function(sigma):
     random = np.random.default_rng(0)

@@ -26,7 +26,10 @@ def randomness(problem: Problem, point: Point) -> Stop | None:
     if again.finite:
         moved = (again.gradient - point.gradient).abs().dot(scales.sizes(point)).item()
         rounding = scales.loss_rounding * (abs(point.loss) + math.sqrt(abs(point.loss) * scales.peak))
-        if abs(again.loss - point.loss) <= MARGIN * rounding and moved * scales.eps**0.5 <= MARGIN * rounding:
+        allowed = MARGIN * rounding + scales.negligible
+        # An ill-conditioned computation can lose half its digits to the order of a sum.
+        same_loss = abs(again.loss - point.loss) <= allowed + scales.eps**0.5 * abs(point.loss)
+        if same_loss and moved * scales.eps**0.5 <= allowed:
             return None
     return _failed(
         f"Two calls at the same parameters gave different results (the loss differs by "

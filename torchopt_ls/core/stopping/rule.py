@@ -12,6 +12,7 @@ from ..vector import length, read_scalars
 
 # Iterations with a flat loss over which the gradient is tested for noise.
 WINDOW = 5
+# The fewest iterations for which a loss must stay negligible before it is said to have vanished.
 PATIENCE = 25
 
 NO_STEP = Stop(Status.PRECISION_LIMIT, "No step improves on this point", tentative=True)

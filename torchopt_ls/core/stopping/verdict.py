@@ -34,7 +34,12 @@ class Restart:
 
 
 def verdict(problem: Problem, point: Point, claim: Stop, *, leave_saddles: bool = True) -> Stop | Restart:
-    """Confirm ``claim``, disprove it, or say why neither is possible."""
+    """Confirm ``claim``, disprove it, or say why neither is possible.
+
+    The claim stands if Newton's step, in each parameter's own units, promises no more than the
+    noise. It falls if a search along that step gains more than the noise. If the step promises
+    more and the search finds nothing, there is a fault, and the run has not converged.
+    """
     if fault := faults.randomness(problem, point):
         return fault
     units = measure_units(problem, point)
