@@ -77,6 +77,9 @@ class FlatVector:
 
     def flatten(self, tensors: Sequence[Tensor | None], batch: tuple[int, ...] = ()) -> Tensor:
         """One tensor for each parameter (``None`` for zeros) as a new vector, or a batch of them."""
+        only = tensors[0]
+        if self.already_flat and not batch and only is not None and only.layout == torch.strided:
+            return only.clone(memory_format=torch.contiguous_format)
         pieces = []
         for tensor, size in zip(tensors, self.sizes, strict=True):
             if tensor is None:

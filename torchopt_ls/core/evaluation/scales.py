@@ -23,11 +23,18 @@ OF_THE_POINT = frozenset(("settled", "claim", "journals", "restarted", "next_tri
 
 
 class Scales:
-    """A view of ``history``, the plain dictionary that carries these sizes from step to step."""
+    """A view of ``history``, the plain dictionary that carries these sizes from step to step.
+
+    Attributes:
+        near_zero: the size that stands in for ``|x|`` where the optimum is at zero.
+        horizon: the norm of the parameters at which a loss that still falls is called unbounded.
+        negligible: a loss this near zero is zero beside the largest that was met.
+    """
 
     def __init__(self, history: dict[str, Any]) -> None:
         self.history = history
         self.eps = self.loss_rounding = self.tolerance = math.nan
+        self.near_zero = self.horizon = self.negligible = math.nan
         self.fresh = True  # whether this call starts anew, rather than where the last one ended
 
     def enter(self, point: Point, eps: float, loss_eps: float) -> None:
@@ -49,13 +56,15 @@ class Scales:
             )
         if "extent" not in self.history:
             self.history.update(extent=point.x.abs(), steps=0)
+        self._derive()
 
     def record(self, step: Step) -> None:
         history, end = self.history, step.end
         self.forget_point()
         history["at"] = end.fingerprint
-        history["reach"] = max(history["reach"], end.x_norm)
-        history["peak"] = max(history["peak"], abs(end.loss))
+        if end.x_norm > history["reach"] or abs(end.loss) > history["peak"]:
+            history.update(reach=max(history["reach"], end.x_norm), peak=max(history["peak"], abs(end.loss)))
+            self._derive()
         history["longest"] = max(self.longest_step, step.length)
         history["steps"] = steps = history["steps"] + 1
         if steps & (steps - 1) == 0:  # at powers of two only, since it takes a pass over the vector
@@ -81,6 +90,14 @@ class Scales:
         history.pop("longest", None)
         history["extent"] = history["extent"] / factors
         history.update(at=point.fingerprint, origin=point.x_norm, reach=point.x_norm, flattest=0.0)
+        self._derive()
+
+    def _derive(self) -> None:
+        history, eps = self.history, self.eps
+        self.near_zero = min(math.sqrt(eps) * (history["reach"] or 1.0), 1.0)
+        self.horizon = max(history["origin"], 1.0) / eps**2
+        ceiling = NEGLIGIBLE_IN_FLOAT32 if eps > 1e-10 else NEGLIGIBLE_IN_FLOAT64
+        self.negligible = min(max(eps**2, NEGLIGIBLE_SHARE) * history["peak"], ceiling)
 
     @property
     def peak(self) -> float:
@@ -90,12 +107,6 @@ class Scales:
     @property
     def longest_step(self) -> float:
         return self.history.get("longest", 0.0)
-
-    @property
-    def negligible(self) -> float:
-        """A loss this near zero is zero beside the largest that was met."""
-        ceiling = NEGLIGIBLE_IN_FLOAT32 if self.eps > 1e-10 else NEGLIGIBLE_IN_FLOAT64
-        return min(max(self.eps**2, NEGLIGIBLE_SHARE) * self.peak, ceiling)
 
     def least_noise(self, point: Point) -> float:
         """The rounding error that the loss must have, from its dtype and any coarser format inside it."""
@@ -118,11 +129,6 @@ class Scales:
         """The rounding error if the loss is a difference of terms as large as any loss met so far."""
         return self.loss_rounding * (abs(point.loss) + self.peak / 4)
 
-    @property
-    def near_zero(self) -> float:
-        """The size that stands in for ``|x|`` where the optimum is at zero."""
-        return min(math.sqrt(self.eps) * (self.history["reach"] or 1.0), 1.0)
-
     def size(self, point: Point) -> float:
         return point.x_norm + self.near_zero
 
@@ -133,11 +139,6 @@ class Scales:
     def sizes(self, point: Point) -> Tensor:
         """Each parameter's size. One that goes to zero keeps a little of its own extent."""
         return point.x.abs() + (math.sqrt(self.eps) * self.extent(point)).clamp(max=1.0)
-
-    @property
-    def horizon(self) -> float:
-        """The norm of the parameters at which a loss that still falls is called unbounded."""
-        return max(self.history["origin"], 1.0) / self.eps**2
 
     def unit_move(self, point: Point) -> float:
         """A first guess at a step's length: 1, unless the parameters would hardly notice."""

@@ -85,8 +85,8 @@ class History:
         """``-H g`` for the current gradient."""
         gamma, times = self.gamma[0], self.times
         p = times(self.r_inverse, self.with_s)
-        inner = self.curvatures * p + gamma * (times(self.y_products, p) - self.with_y)
-        self.for_s[:], self.for_y[:] = times(self.r_inverse.T, inner), -gamma * p
+        inner = gamma * (self.with_y - times(self.y_products, p)) - self.curvatures * p
+        self.for_s[:], self.for_y[:] = times(self.r_inverse.T, inner), gamma * p
         if self.host_out is not self.out:
             self.out.copy_(self.host_out.to(self.out.device))
         return self._combine(gradient, self.ring_out)
@@ -113,18 +113,18 @@ class History:
         system = middle @ gram / gamma * unit[:, None] / unit
         system.diagonal().add_(1)
         solved = torch.linalg.solve_ex(system, middle.mv(rows.mv(v).to(gram.device).double()) * unit).result
-        return torch.where(fixed, move, self._combine(v, (solved / unit).to(v.dtype).to(v.device)))
+        return torch.where(fixed, move, self._combine(v, (solved / -unit).to(v.dtype).to(v.device)))
 
     def _fetch(self) -> None:
         if self.host_out is not self.out:
             self.host_out.copy_(self.out.cpu())
 
     def _combine(self, vector: Tensor, coefficients: Tensor) -> Tensor:
-        """``-(gamma v + W'c)``."""
+        """``W'c - gamma v``."""
         gamma = self.gamma[0]
         if isinstance(gamma, float) and 0 < gamma < FLOAT32_MAX:  # one call, where gamma is on the host
             return self.matrix.combine(vector, float(gamma), coefficients)
-        return (vector * self.gamma_tensor).addmv_(self.rows.T, coefficients, beta=-1, alpha=-1)
+        return (vector * self.gamma_tensor).addmv_(self.rows.T, coefficients, beta=-1)
 
     def _in_use(self) -> tuple[Tensor, Tensor, Tensor]:
         memory, used = self.memory, slice(self.count)

@@ -32,11 +32,11 @@ class WideMatrix:
         torch.addmv(parts.sum(dim=(0, 1)), self.rows[:, self.cut :], vector[self.cut :], out=out)
 
     def combine(self, vector: Tensor, factor: float, coefficients: Tensor) -> Tensor:
-        """``-(factor v + W'c)``."""
+        """``W'c - factor v``."""
         if not self.width:
-            return torch.addmv(vector, self.columns, coefficients, beta=-factor, alpha=-1)
+            return torch.addmv(vector, self.columns, coefficients, beta=-factor)
         result = vector * -factor
         batch = coefficients.expand(len(self.slices), 1, -1)
-        result[: self.cut].view(-1, 1, self.width).baddbmm_(batch, self.slices, alpha=-1)
-        result[self.cut :].addmv_(self.columns[self.cut :], coefficients, alpha=-1)
+        result[: self.cut].view(-1, 1, self.width).baddbmm_(batch, self.slices)
+        result[self.cut :].addmv_(self.columns[self.cut :], coefficients)
         return result
