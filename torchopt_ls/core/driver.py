@@ -148,7 +148,7 @@ class Driver:
     def _near_noise(self) -> bool:
         """Whether a search failed over a fall so small that rounding is likelier to blame than the memory."""
         search, scales = self.problem.failed_search, self.problem.scales
-        if search is None or not search.trials:
+        if search is None or not search.trials or scales.history.get("changed"):  # memory of other batches
             return False
         return -search.origin.slope * search.trials[0].step <= 1000 * scales.noise(self.point)
 

@@ -45,8 +45,10 @@ class Scales:
         self.fresh = self.history.get("at") != point.fingerprint
         if self.fresh:
             next_trial = self.history.get("next_trial")  # a good guess for a new batch too
+            changed = bool(self.history)
             self.history.clear()
             self.history.update(
+                changed=changed,
                 at=point.fingerprint,
                 origin=point.x_norm,
                 reach=point.x_norm,
