@@ -1,5 +1,9 @@
 """The fast paths give the exact optimum, and each kernel agrees with its torch twin."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -175,3 +179,26 @@ def test_a_sampled_huber_fit_solves_its_equations(device):
     residuals, delta = y - as_array(model.predict()), model.delta.item()
     assert delta == pytest.approx(1.345 * np.median(np.abs(residuals)) / 0.6745, rel=1e-8)
     assert_close(np.clip(residuals, -delta, delta) @ (X / X.std(axis=0)) / ROWS, [0] * 4)
+
+
+WITH_THE_KERNEL = """
+import torchopt_ls as tls
+from torchopt_ls.losses import kernels
+kernels.FUSED_DENSE = 1
+print(tls.LogisticRegression([[0.0, 1.0], [1.0, 0.0]], [0, 1])().item(), len(kernels._failures))
+"""
+
+
+def test_a_damaged_numba_cache_falls_back_to_torch(tmp_path):
+    def run():
+        environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+        loss, failures = subprocess.check_output(
+            [sys.executable, "-c", WITH_THE_KERNEL], env=environment
+        ).split()
+        assert float(loss) == pytest.approx(2 * np.log(2))
+        return int(failures)
+
+    assert run() == 0
+    for path in tmp_path.rglob("*.nb[ic]"):
+        path.write_bytes(path.read_bytes()[:40])
+    assert run() == 1

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import importlib
+import warnings
 from types import ModuleType
 
 from torch import Tensor
@@ -21,14 +22,26 @@ from . import plain
 FUSED_DENSE = 10**7
 FUSED_SPARSE = 10**6
 
+_failures: list[Exception] = []  # after one, the process does without Numba
+
 
 def data_pass(
     design: Design, rows: RowLoss, coef: Tensor, intercept: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """All three results are float64."""
-    kernel = _fused() if is_fused(design, rows) else plain
-    assert kernel is not None
-    return kernel.data_pass(design, rows, coef, intercept)
+    fused = _fused() if is_fused(design, rows) else None
+    if fused is not None:
+        try:
+            return fused.data_pass(design, rows, coef, intercept)
+        except Exception as error:  # Numba reads and writes its cache at the first call
+            _failures.append(error)
+            warnings.warn(
+                f"Numba's kernel could not be loaded ({error!r}), so torch's is used. "
+                "Delete its cache, or set NUMBA_CACHE_DIR to a folder that can be written.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+    return plain.data_pass(design, rows, coef, intercept)
 
 
 def is_fused(design: Design, rows: RowLoss) -> bool:
@@ -42,7 +55,7 @@ def is_fused(design: Design, rows: RowLoss) -> bool:
         )
     else:
         large = isinstance(design, SparseDesign) and len(design.values) >= FUSED_SPARSE
-    return large and _fused() is not None
+    return large and not _failures and _fused() is not None
 
 
 @functools.cache
