@@ -109,7 +109,7 @@ def physics(options):
         ours, theirs = (poisson_error(make, seed, seconds, options.device) for make in makers)
         print(
             f"Physics-informed network after {seconds} s, seed {seed}: error {ours:.1e} against "
-            f"torch LBFGS's {theirs:.1e}, {theirs / ours:.0f}x lower (target 100x)",
+            f"torch LBFGS's {theirs:.1e}, {theirs / ours:.0f}x lower",
             flush=True,
         )
 
