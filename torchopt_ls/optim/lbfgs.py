@@ -22,10 +22,8 @@ from .parts.compact import FLOAT64_STATE, History
 from .parts.quasi_newton import QuasiNewton
 
 if TYPE_CHECKING:
-    import math
-
     from torch.optim.optimizer import ParamsT
-from typing_extensions import Unpack
+    from typing_extensions import Unpack
 
 DEFAULT_SEARCH = StrongWolfe()
 
