@@ -153,6 +153,27 @@ def under_autocast(seed, device):
     return list(model.parameters()), loss, lambda: nn.functional.mse_loss(model(X), y).item() / best - 1
 
 
+def convolution_in_tf32(seed, device):
+    """TF32 keeps ten bits of each input, and passes the gradient straight through."""
+    torch.manual_seed(seed)
+    images, layer = torch.randn(8, 2, 8, 8).to(device), nn.Conv2d(2, 2, 3).to(device)
+    target = images[:, :, 1:-1, 1:-1] / 3 + 0.1 * torch.randn(8, 2, 6, 6).to(device)
+
+    def rounded(values):
+        bits = (values.detach().view(torch.int32) + 0x1000) & ~0x1FFF
+        return values + (bits.view(torch.float32) - values.detach())
+
+    def loss():
+        return nn.functional.mse_loss(
+            nn.functional.conv2d(rounded(images), rounded(layer.weight), layer.bias), target
+        )
+
+    patches = as_array(nn.functional.unfold(images, 3).transpose(1, 2).flatten(0, 1))
+    outputs = as_array(target.permute(0, 2, 3, 1).flatten(0, 2))
+    best = np.linalg.lstsq(np.column_stack([patches, np.ones(len(patches))]), outputs)[1].sum() / outputs.size
+    return list(layer.parameters()), loss, lambda: loss().item() / best - 1
+
+
 def gaussian_process(seed, device):
     torch.manual_seed(seed)
     t = torch.rand(40).to(device)
@@ -177,7 +198,7 @@ def gaussian_process(seed, device):
 
 
 @with_curvature
-@pytest.mark.parametrize("noisy", [under_autocast, gaussian_process])
+@pytest.mark.parametrize("noisy", [under_autocast, convolution_in_tf32, gaussian_process])
 @pytest.mark.parametrize("seed", range(4))
 def test_rounding_is_not_blamed_on_the_gradient(method, noisy, seed, device):
     parameters, loss, gap = noisy(seed, device)
