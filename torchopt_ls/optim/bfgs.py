@@ -93,7 +93,8 @@ class BFGS(QuasiNewton):
         return True
 
     def extras(self, problem: Problem, step: Step) -> dict[str, float]:
-        matrix = self.inverse_hessian
+        # The property copies the matrix, which is needed only to change its units.
+        matrix = self.memory.get("inverse_hessian") if problem.vector.units is None else self.inverse_hessian
         spectrum = {} if matrix is None else extreme_eigenvalues(matrix, of_inverse=True)
         return {**super().extras(problem, step), **spectrum}
 

@@ -118,7 +118,9 @@ class SR1(DirectionMethod):
     def extras(self, problem: Problem, step: Step) -> dict[str, float]:
         memory = self.memory
         extras = {"curvature": step.curvature, "skipped_updates": int(self.global_state["skipped"])}
-        if (matrix := self.hessian) is not None:
+        # The property copies the matrix, which is needed only to change its units.
+        matrix = memory.get("hessian") if problem.vector.units is None else self.hessian
+        if matrix is not None:
             extras.update(extreme_eigenvalues(matrix))
             if self.line_search is None:
                 extras.update(trust_radius=memory["radius"], gain_ratio=memory.get("gain_ratio", 1.0))
