@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ...core.evaluation.hessians import symmetric
 from ...core.vector import read_scalars
 
 MODIFICATIONS = ("auto", "clip", "abs", "shift", None)
@@ -45,9 +46,9 @@ def is_resolved(columns: Tensor, eps: float) -> bool:
     columns = columns[used][:, used]
     if not len(columns) or not columns.isfinite().all():
         return True  # there is nothing to resolve
-    unit = equilibration((columns + columns.T) / 2)
+    unit = equilibration(symmetric(columns))
     scaled = (columns / unit / unit[:, None]).nan_to_num(0.0, 0.0, 0.0)
-    return bool(torch.linalg.eigvalsh((scaled + scaled.T) / 2).abs().min() > difference_error(scaled, eps))
+    return bool(torch.linalg.eigvalsh(symmetric(scaled)).abs().min() > difference_error(scaled, eps))
 
 
 def equilibration(matrix: Tensor) -> Tensor:
