@@ -60,10 +60,12 @@ class Equation:
         point = self.tensor(x).requires_grad_(self.stationary or with_slope)
         with torch.enable_grad():
             value = self.function(point)
-            _real_number("function must return", value)
-            value = _derivative(value, point) if self.stationary else value
+            residual = _real_number("function must return", value)
+            if self.stationary:
+                value = _derivative(value, point)
+                residual = value.item()
             slope = _derivative(value, point, constant_ok=self.stationary).item() if with_slope else math.nan
-        return _real_number("function must return", value), slope
+        return residual, slope
 
     def resolution(self, x: float) -> float:
         """The distance within which ``x`` counts as found."""
