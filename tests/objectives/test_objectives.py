@@ -201,3 +201,14 @@ def test_criteria_weights_and_shapes(device):
     assert_close(tls.QuantileLoss(0.9)(zeros, target, [3, 1]), (3 * 0.9 + 0.2) / 4, 1e-7)
     with pytest.raises(ValueError, match="target has shape"):
         tls.BinomialLoss()(zeros, torch.zeros(3))
+
+
+@pytest.mark.parametrize("weights", [None, [2.0, 0.0, 3.0, 0.5]])
+@pytest.mark.parametrize("trials", [None, 1])
+def test_a_nearly_certain_row_keeps_its_digits(weights, trials, device):
+    x, y = np.array([-60.0, -30.0, 30.0, 60.0]), np.array([0, 0, 1, 1])
+    model = tls.LogisticRegression(x, y, trials, weights, intercept=False).to(device)
+    model.coef.data.fill_(1)
+    tails = np.exp(-np.abs(x)) * (1 if weights is None else weights)
+    loss, gradient = model.loss_and_gradient()
+    assert_close([loss.item(), gradient.item()], [tails.sum(), -tails @ np.abs(x)], 0, relative=1e-12)

@@ -17,6 +17,9 @@ from ..design.matrix import ALL
 if TYPE_CHECKING:
     from typing_extensions import Self
 
+# Past this, ``log(1 + exp(x))`` is ``x`` to the last bit of float64.
+LINEAR_SOFTPLUS = 37.0
+
 
 @dataclass
 class RowLoss(ABC):
@@ -88,14 +91,17 @@ class Binomial(RowLoss):
     """``-successes log p - (weights - successes) log (1 - p)``, with ``p = sigmoid(eta)``.
 
     ``weights`` counts each row's trials, and both counts already include any row weight.
+    ``binary`` promises that each row's trials all went one way, which saves some arithmetic.
     """
 
     successes: Tensor
+    binary: bool = False
     saturates = True
 
     @classmethod
     def of(cls, successes: Tensor, trials: Tensor | None, weights: Tensor | None) -> Binomial:
-        plain = cls(trials, successes)
+        """Without ``trials``, each of ``successes`` is 0 or 1."""
+        plain = cls(trials, successes, binary=trials is None)
         return plain if weights is None else plain.reweighted(weights)
 
     @property
@@ -103,14 +109,19 @@ class Binomial(RowLoss):
         return (1 if self.weights is None else self.weights) - self.successes
 
     def value_and_slope(self, eta: Tensor) -> tuple[Tensor, Tensor]:
-        # Mirrored so that the exponent is never positive: nothing overflows or cancels. The
-        # mirror is a constant to autograd, so derivatives are right at eta = 0 as well.
-        mirror = eta.new_ones(()).copysign(eta.detach())
-        size = mirror * eta
-        against = torch.where(mirror > 0, self.failures, self.successes)
-        odds = size.neg().exp()
-        value = self.weigh(odds.log1p()).addcmul(against, size)
-        return value, (against - self.weigh(odds / (1 + odds))) * mirror
+        # Each row is mirrored so that its commoner outcome is a failure. Then nothing cancels.
+        if self.weights is None:
+            lead = torch.rsub(self.successes, 1, alpha=2)
+        else:
+            lead = self.weights.sub(self.successes, alpha=2)
+        plain = self.binary and self.weights is None
+        mirror = lead if plain else eta.new_ones(()).copysign(lead.detach())
+        logit = mirror * eta
+        value = self.weigh(torch.nn.functional.softplus(logit, threshold=LINEAR_SOFTPLUS))
+        if self.binary:
+            return value, logit.sigmoid() * lead
+        rarer = torch.where(mirror > 0, self.successes, self.failures)
+        return value.addcmul(rarer, logit, value=-1), (self.weigh(logit.sigmoid()) - rarer) * mirror
 
     def curvature(self, eta: Tensor) -> Tensor:
         return self.weigh(eta.sigmoid() * eta.neg().sigmoid())
@@ -129,7 +140,7 @@ class Binomial(RowLoss):
         return self.successes / successes + self.failures / failures
 
     def reweighted(self, factors: Tensor) -> Binomial:
-        return Binomial(self.weigh(factors), self.successes * factors)
+        return Binomial(self.weigh(factors), self.successes * factors, self.binary)
 
 
 @functools.lru_cache(maxsize=4)
