@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .products import rows_times, weighted_rows
+
 # Entries in a block. On a CPU it should stay in cache between its two uses. On an accelerator
 # few, large operators matter more, and blocks exist only to bound temporaries.
 CPU_BLOCK = 2**18
@@ -88,12 +90,10 @@ class DenseDesign(Design):
         self.device = self.matrix.device
 
     def times(self, coef: Tensor) -> Tensor:
-        matrix = self.dense_rows(ALL)
-        return matrix.mv(coef) if coef.ndim == 1 else matrix.mm(coef.T.contiguous())
+        return rows_times(self.dense_rows(ALL), coef)
 
     def transposed_times(self, values: Tensor) -> Tensor:
-        matrix = self.dense_rows(ALL)
-        return matrix.T.mv(values) if values.ndim == 1 else values.T.mm(matrix)
+        return weighted_rows(self.dense_rows(ALL), values)
 
     def dense_rows(self, rows: slice) -> Tensor:
         matrix = self.matrix if rows is ALL else self.matrix[rows]

@@ -1,0 +1,59 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.overrides import TorchFunctionMode
+
+from torchopt_ls.design import products
+
+from ..support import assert_close
+
+
+@given(
+    rows=st.sampled_from([7, 4096, 4099]),
+    columns=st.sampled_from([1, 17, 140]),
+    outputs=st.sampled_from([(), (1,), (3,), (40,)]),
+    order=st.sampled_from("CF"),
+)
+def test_products_match_numpy(rows, columns, outputs, order):
+    random = np.random.default_rng(rows)
+    X = np.asarray(random.standard_normal((rows, columns)), order=order)
+    coef, values = random.standard_normal((*outputs, columns)), random.standard_normal((rows, *outputs))
+    matrix, gram = torch.from_numpy(X), torch.zeros(columns, columns, dtype=torch.float64)
+    assert_close(products.rows_times(matrix, torch.tensor(coef)), X @ coef.T, 1e-11)
+    assert_close(products.weighted_rows(matrix, torch.tensor(values)), values.T @ X, 1e-11)
+    products.add_upper_gram(gram, matrix, matrix)
+    assert_close(products.mirrored(gram), X.T @ X, 1e-10)
+
+
+class Settings(TorchFunctionMode):
+    """Notes the precision under which each product ran."""
+
+    def __init__(self):
+        super().__init__()
+        self.seen = set()
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        self.seen.add(torch.backends.mkldnn.matmul.fp32_precision) if "matmul" in func.__name__ else None
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("owner", [torch.backends, torch.backends.mkldnn.matmul])
+def test_a_reduced_precision_is_off_for_each_product_and_then_as_it_was(owner):
+    def multiply(_):
+        with Settings() as settings:
+            for _ in range(200):
+                products.product(torch.ones(30, 30), torch.ones(30, 30))
+        return settings.seen
+
+    owner.fp32_precision = "tf32"
+    try:
+        with ThreadPoolExecutor(3) as pool:
+            assert list(pool.map(multiply, range(3))) == [{"ieee"}] * 3
+        assert torch.backends.mkldnn.matmul.fp32_precision == "tf32"
+    finally:
+        owner.fp32_precision = "none"
+    assert torch.backends.mkldnn.matmul.fp32_precision == "none"

@@ -1,0 +1,96 @@
+"""Matrix products that keep float32's digits, and that use every thread on a tall, thin block."""
+
+from __future__ import annotations
+
+import threading
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# Columns in one panel of a Gram matrix. Only panels on and above the diagonal are computed.
+PANEL = 128
+# Entries under which a product is too short to share among threads.
+LEAST_SHARED = 2**16
+
+_setting = threading.Lock()  # held while torch's setting is not the user's
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """``left @ right`` without TF32 or bfloat16, whose three digits would hide a small gradient.
+
+    torch has only a global switch for those, so it is turned off for the one call.
+    """
+    if left.dtype == torch.float32 and right.ndim > 1:
+        backend = getattr(torch.backends.mkldnn if left.is_cpu else torch.backends.cuda, "matmul", None)
+        with _setting:
+            if not hasattr(backend, "fp32_precision"):  # before torch 2.9
+                if torch.get_float32_matmul_precision() != "highest":
+                    return _with_highest_precision(left, right)
+            elif getattr(backend, "fp32_precision", None) in ("tf32", "bf16"):
+                return _with_ieee(backend, left, right)
+    return left @ right
+
+
+def _with_ieee(backend: Any, left: Tensor, right: Tensor) -> Tensor:
+    chosen, backend.fp32_precision = backend.fp32_precision, "ieee"
+    try:
+        return left @ right
+    finally:
+        backend.fp32_precision = "none"  # the choice may have been inherited from a wider setting
+        if backend.fp32_precision != chosen:
+            backend.fp32_precision = chosen
+
+
+def _with_highest_precision(left: Tensor, right: Tensor) -> Tensor:
+    chosen = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("highest")
+    try:
+        return left @ right
+    finally:
+        torch.set_float32_matmul_precision(chosen)
+
+
+def slices() -> int:
+    """BLAS shares a thin product badly among a CPU's threads, so each gets slices of the rows."""
+    return max(torch.get_num_threads(), 8)
+
+
+def rows_times(matrix: Tensor, coef: Tensor) -> Tensor:
+    """``matrix coef'``. With several outputs, each is contiguous, which suits sums over them."""
+    if (parts := _sliced(matrix, coef)) is None:
+        return matrix.mv(coef) if coef.ndim == 1 else product(coef, matrix.T).T
+    eta = product(coef.expand(len(parts), *coef.shape[:-1] or (1,), -1), parts.mT)
+    return eta.view(-1) if coef.ndim == 1 else eta.transpose(0, 1).flatten(1).T
+
+
+def weighted_rows(matrix: Tensor, values: Tensor) -> Tensor:
+    """``values' matrix``."""
+    if (parts := _sliced(matrix, values if values.ndim == 1 else values.T)) is None:
+        return matrix.T.mv(values) if values.ndim == 1 else product(values.T, matrix)
+    sums = product(values.reshape(*parts.shape[:2], -1).mT, parts).sum(dim=0)
+    return sums[0] if values.ndim == 1 else sums
+
+
+def _sliced(matrix: Tensor, other: Tensor) -> Tensor | None:
+    if matrix.numel() < LEAST_SHARED or not matrix.is_cpu or other.requires_grad:
+        return None
+    count, outputs = slices(), 1 if other.ndim == 1 else len(other)
+    thin = 16 * outputs * count <= len(matrix)  # else the slices' results would be costly to add up
+    return matrix.unflatten(0, (count, -1)) if thin and len(matrix) % count == 0 else None
+
+
+def add_upper_gram(total: Tensor, left: Tensor, right: Tensor) -> None:
+    """Add the upper triangle of ``left' right``, which is symmetric, to ``total``."""
+    if left.shape[1] <= PANEL:
+        total += product(left.T, right)
+        return
+    for start in range(0, left.shape[1], PANEL):
+        total[start : start + PANEL, start:] += product(left[:, start : start + PANEL].T, right[:, start:])
+
+
+def mirrored(upper: Tensor) -> Tensor:
+    """Fill in, in place, the panels that ``add_upper_gram`` left out."""
+    for start in range(PANEL, len(upper), PANEL):
+        upper[start:, start - PANEL : start] = upper[start - PANEL : start, start:].T
+    return upper
