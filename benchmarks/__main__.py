@@ -8,14 +8,13 @@ from pathlib import Path
 
 import torch
 
-from . import evaluations, harness, logistic, models, nist, optimisers, scaling
+from . import evaluations, grid, harness, logistic, models, nist, optimisers, scaling
 
 BENCHMARKS = {
+    "grid": grid.run,
     "logistic": logistic.dense,
-    "first-call": logistic.first_call,
-    "small": logistic.small,
+    "first-fit": logistic.first_fit,
     "sparse": logistic.sparse,
-    "multinomial": logistic.multinomial,
     "quantile": models.quantile,
     "huber": models.huber,
     "lasso": models.lasso,
@@ -37,11 +36,15 @@ parser.add_argument(
     "--quick", action="store_true", help="tiny sizes, to check that it runs: the ratios mean nothing"
 )
 parser.add_argument("--nist", type=Path, help="the folder of NIST's nonlinear regression files")
+parser.add_argument("--seed", type=int, help="draw the grid's sizes at random, with this seed")
+parser.add_argument(
+    "--output", type=Path, default=Path("runs/benchmarks"), help="for the grid's picture and figures"
+)
 options = parser.parse_args()
 if unknown := set(options.names) - BENCHMARKS.keys():
     parser.error(f"no benchmark is called {', '.join(sorted(unknown))}")
 if options.quick:
-    harness.REPEAT_SECONDS = 0.0
+    harness.REPEAT_SECONDS = harness.SETTLE_SECONDS = 0.0
 
 print(f"{platform.machine()}, {os.cpu_count()} cores, {torch.get_num_threads()} threads, on {options.device}")
 print(

@@ -1,30 +1,33 @@
-"""Timing at equal accuracy: each peer gets the loosest tolerance at which it reaches the target."""
+"""Timing at equal accuracy: each peer gets about the loosest tolerance at which it arrives."""
 
 import contextlib
 import math
 import signal
+import statistics
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import torch
 
 # A fit has arrived within this of the best mean loss.
-ACCURACY = 1e-8
-# Repeats of a fit stop once they have taken this many seconds.
-REPEAT_SECONDS = 3.0
-MAX_REPEATS = 200
+ACCURACY = {"float64": 1e-8, "float32": 1e-6}
+# A fit is run three times, and again until this many seconds have passed. One that takes longer
+# than that ten times over is run once.
+REPEAT_SECONDS = 0.3
 # A peer is stopped after this many seconds, or once it is well behind another.
 PEER_SECONDS = 45.0
+# NumPy's threads spin for about this long after their work, and would slow whatever came next.
+SETTLE_SECONDS = 0.15
 
 
 @dataclass
 class Peer:
     name: str
     fit: Callable  # from a tolerance to a solution
-    tolerances: Sequence = (None,)  # loosest first
+    loosest: float = 1e-3
 
 
 @dataclass
@@ -32,11 +35,12 @@ class Timing:
     name: str
     seconds: float
     gap: float
+    arrived: bool
 
     def __str__(self):
         if self.gap == math.inf:
             return f"{self.name} not done in {self.seconds:.3g} s"
-        note = "" if self.gap <= ACCURACY else ", did not arrive"
+        note = "" if self.arrived else ", did not arrive"
         return f"{self.name} {self.seconds:.3g} s (gap {self.gap:.0e}{note})"
 
 
@@ -50,12 +54,11 @@ def once(job):
         return time.perf_counter() - start, outcome
 
 
-def best_time(job, spent=()):
-    """The shortest of several runs, since other work on the machine only ever adds time."""
+def median_time(job, spent=()):
     times = list(spent)
-    while len(times) < 2 or (sum(times) < REPEAT_SECONDS and len(times) < MAX_REPEATS):
+    while not times or sum(times) < REPEAT_SECONDS or (len(times) < 3 and times[0] < 10 * REPEAT_SECONDS):
         times.append(once(job)[0])
-    return min(times)
+    return statistics.median(times)
 
 
 class TooSlowError(Exception):
@@ -71,43 +74,51 @@ def deadline(seconds):
     signal.setitimer(signal.ITIMER_REAL, seconds)
     try:
         yield
+    except SystemError as error:  # how Numba passes on an exception that arrives in its code
+        raise TooSlowError from error
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
 
 
-def time_peer(peer, gap_of, limit):
-    for tolerance in peer.tolerances:
+def time_peer(peer, gap_of, accuracy, limit):
+    tolerance = peer.loosest
+    while True:
         job = partial(peer.fit, tolerance)
         try:
             with deadline(limit):
                 seconds, solution = once(job)
         except TooSlowError:
-            return Timing(peer.name, limit, math.inf)
-        if (gap := gap_of(solution)) <= ACCURACY:
-            return Timing(peer.name, best_time(job, [seconds]), gap)
-    return Timing(peer.name, seconds, gap)
+            return Timing(peer.name, limit, math.inf, False)
+        if (gap := gap_of(solution)) <= accuracy:
+            return Timing(peer.name, median_time(job, [seconds]), gap, True)
+        if tolerance < 1e-11 * peer.loosest:
+            return Timing(peer.name, seconds, gap, False)
+        # The gap goes as the square of a gradient tolerance, so this aims just short of arriving.
+        tolerance *= min(max(1.5 * math.sqrt(accuracy / gap), 0.03), 0.4)
 
 
-def race(title, ours, peers, mean_loss, target):
-    """Time ``ours`` (a dict of jobs, at default settings) and ``peers``, and print the ratios."""
-    losses = {name: mean_loss(once(job)[1]) for name, job in ours.items()}
-    best, seen = min(losses.values()), []
+def race(title, ours, peers, mean_loss, accuracy=ACCURACY["float64"], largest_ratio=math.inf):
+    """Time ``ours`` at default settings beside ``peers``. Prints and returns its time and the ratio.
+
+    If no peer arrives, the ratio is a lower bound, and the third result is ``False``.
+    """
+    time.sleep(SETTLE_SECONDS)
+    losses = [mean_loss(once(ours)[1])]  # the first run also loads libraries
+    time.sleep(SETTLE_SECONDS)
+    seconds, timings = median_time(ours), []
 
     def gap_of(solution):
-        seen.append(mean_loss(solution))
-        return seen[-1] - best
+        losses.append(mean_loss(solution))
+        return losses[-1] - losses[0]
 
-    timings = []
     for peer in peers:
-        arrived = [timing.seconds for timing in timings if timing.gap <= ACCURACY]
-        timings.append(time_peer(peer, gap_of, max(1.25 * min(arrived), 3.0) if arrived else PEER_SECONDS))
-    fastest = min([t for t in timings if t.gap <= ACCURACY] or timings, key=lambda timing: timing.seconds)
+        arrived = [1.25 * timing.seconds for timing in timings if timing.arrived]
+        limit = max(min([*arrived, largest_ratio * seconds, PEER_SECONDS]), 0.1)
+        timings.append(time_peer(peer, gap_of, accuracy, limit))
+    stopped = [timing for timing in timings if timing.gap == math.inf]
+    fastest = min([t for t in timings if t.arrived] or stopped or timings, key=lambda timing: timing.seconds)
+    own = Timing("fit", seconds, losses[0] - min(losses), losses[0] - min(losses) <= accuracy)
+    ratio = fastest.seconds / seconds if own.arrived else 0.0
     print(f"{title}\n  peers: {'; '.join(map(str, timings))}")
-    results = {}
-    for (name, job), goal in zip(ours.items(), target, strict=True):
-        results[name] = Timing(name, best_time(job), losses[name] - min([best, *seen]))
-        ratio = fastest.seconds / results[name].seconds
-        met = ratio >= (goal or 0) and results[name].gap <= ACCURACY
-        verdict = "" if goal is None else f" (target {goal:g}x: {'met' if met else 'MISSED'})"
-        print(f"  {results[name]}: {ratio:.2f}x {fastest.name}{verdict}", flush=True)
-    return results
+    print(f"  {own}: {'' if fastest.arrived else 'over '}{ratio:.2f}x {fastest.name}", flush=True)
+    return seconds, ratio, fastest.arrived

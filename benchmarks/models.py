@@ -8,10 +8,8 @@ from sklearn.linear_model import HuberRegressor, Lasso
 import torchopt_ls as tls
 
 from . import datasets
+from .classifiers import fitted
 from .harness import Peer, race
-from .logistic import fitted
-
-TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10)
 
 
 def data(options):
@@ -33,14 +31,10 @@ def quantile(options):
     def reweighted(tolerance):
         return split(sm.QuantReg(y, sm.add_constant(X)).fit(0.9, p_tol=tolerance).params)
 
-    ours = {"fit": lambda: fitted(tls.QuantileRegression(X, y, 0.9), options.device)}
-    race(
-        f"Quantile 0.9, {size}",
-        ours,
-        [Peer("statsmodels QuantReg", reweighted, TOLERANCES[2:])],
-        loss,
-        (10,),
-    )
+    def ours():
+        return fitted(tls.QuantileRegression(X, y, 0.9), options.device)
+
+    race(f"Quantile 0.9, {size}", ours, [Peer("statsmodels QuantReg", reweighted)], loss)
 
 
 def huber(options):
@@ -66,17 +60,11 @@ def huber(options):
 
     model = tls.HuberRegression(X, y)
     tls.fit(model)
-    peer = Peer("statsmodels RLM", rlm, TOLERANCES)
-    race(
-        f"Huber, scale from the median, {size}",
-        {"fit": ours("auto")},
-        [peer],
-        loss_at(model.delta.item()),
-        (2,),
-    )
+    peer = Peer("statsmodels RLM", rlm, 0.1)
+    race(f"Huber, scale from the median, {size}", ours("auto"), [peer], loss_at(model.delta.item()))
     delta = regressor(1e-8)[2]
-    peer = Peer("scikit-learn HuberRegressor", regressor, (1e3, 1e2, 10, 1, *TOLERANCES))
-    race(f"Huber, at scikit-learn's scale, {size}", {"fit": ours(delta)}, [peer], loss_at(delta), (2,))
+    peer = Peer("scikit-learn HuberRegressor", regressor, 1e3)
+    race(f"Huber, at scikit-learn's scale, {size}", ours(delta), [peer], loss_at(delta))
 
 
 def lasso(options):
@@ -90,10 +78,12 @@ def lasso(options):
             model = Lasso(0.05, precompute=precompute, tol=tolerance).fit(X, y)
             return model.coef_, model.intercept_
 
-        return Peer(f"scikit-learn Lasso(precompute={precompute})", fit, TOLERANCES)
+        return Peer(f"scikit-learn Lasso(precompute={precompute})", fit, 0.1)
 
-    ours = {"fit": lambda: fitted(tls.LeastSquares(X, y, l1=0.05 * len(y)), options.device)}
-    race(f"Lasso, {size}", ours, [peer(False), peer(True)], loss, (1,))
+    def ours():
+        return fitted(tls.LeastSquares(X, y, l1=0.05 * len(y)), options.device)
+
+    race(f"Lasso, {size}", ours, [peer(False), peer(True)], loss)
 
 
 def bradley_terry(options):
@@ -117,8 +107,8 @@ def bradley_terry(options):
         )
 
     peers = [
-        Peer("evalica", by_evalica, TOLERANCES),
-        Peer("choix", lambda tolerance: choix.ilsr_pairwise(items, pairs, tol=tolerance), TOLERANCES),
+        Peer("evalica", by_evalica, 0.1),
+        Peer("choix", lambda tolerance: choix.ilsr_pairwise(items, pairs, tol=tolerance), 0.1),
     ]
     title = f"Bradley-Terry, {items:,} items, {count:,} games"
-    race(title, {"fit": ours}, peers, lambda s: np.mean(np.logaddexp(0, s[losers] - s[winners])), (3,))
+    race(title, ours, peers, lambda s: np.mean(np.logaddexp(0, s[losers] - s[winners])))

@@ -64,7 +64,12 @@ JOBS = {
         lambda share: datasets.sparse_logistic(int(1e6 * share), int(1e5 * share)),
         l2=1.0,
     ),
-    "multinomial": model_job(tls.MultinomialRegression, rows(5e4, datasets.multinomial, 512), l2=1.0),
+    "multinomial": model_job(
+        tls.MultinomialRegression,
+        lambda share: datasets.classification("plain", int(5e4 * share), 512, 10),
+        l2=1.0,
+    ),
+    "l1 logistic, 1e6 x 100": model_job(tls.LogisticRegression, rows(1e6, datasets.logistic, 100), l1=1e4),
     "quantile": model_job(tls.QuantileRegression, rows(2e5, datasets.regression, 50), quantile=0.9),
     "Huber": model_job(tls.HuberRegression, rows(2e5, datasets.regression, 50)),
     "lasso": model_job(tls.LeastSquares, rows(2e5, datasets.regression, 50), l1=1e3),
@@ -84,7 +89,7 @@ def measure(name, share, device):
     import ctypes
 
     job, size = JOBS[name](share, device)
-    seconds = min(once(job)[0] for _ in range(2))  # the first also loads libraries
+    seconds = [once(job)[0] for _ in range(3)][-1]  # the earlier ones also load libraries
     ctypes.CDLL(None).malloc_trim(0)  # or memory freed by those runs would hide the next one's
     Path("/proc/self/clear_refs").write_text("5")
     before = megabytes("VmRSS")

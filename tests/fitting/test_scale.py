@@ -150,7 +150,7 @@ def test_more_columns_than_rows(device, monkeypatch):
 
 def test_a_large_multinomial_fit_is_confirmed_in_float64(device, monkeypatch):
     monkeypatch.setattr("torchopt_ls.fitting.matrix_free.gap_tolerance", lambda work: 1e-10)
-    X, y = datasets.multinomial(4000, 128, embedding=True)
+    X, y = datasets.classification("embedding", 4000, 128, 10)
     peer = linear_model.LogisticRegression(solver="newton-cg", tol=1e-10).fit(X, y)
     assert_close(
         fitted(tls.MultinomialRegression(X, y, l2=1.0), device).predict_proba(), peer.predict_proba(X), 1e-4

@@ -1,0 +1,105 @@
+"""Our logistic and multinomial fits and their peers', as jobs that return coefficients and intercepts."""
+
+import math
+
+import numpy as np
+import torch
+from scipy.special import logsumexp
+from sklearn.linear_model import LogisticRegression
+
+import torchopt_ls as tls
+
+from .harness import Peer
+
+# Past this many unknowns, newton-cholesky's first matrix alone takes longer than other solvers do.
+LARGEST_CHOLESKY = 4100
+
+
+def fitted(model, device):
+    tls.fit(model.to(device))
+    return model.coef.detach().cpu().numpy(), model.intercept.detach().cpu().numpy()
+
+
+def ours(X, y, device, l2=1.0, l1=0.0):
+    model = tls.MultinomialRegression if y.max() > 1 else tls.LogisticRegression
+    return lambda: fitted(model(X, y, l2=l2, l1=l1), device)
+
+
+def mean_loss(X, y, l2=1.0, l1=0.0):
+    exact = X.astype(float, copy=False)
+
+    def loss(solution):
+        coef, intercept = (np.asarray(part, float).squeeze() for part in solution)
+        eta = exact @ coef.T + intercept
+        if eta.ndim == 1:
+            rows = np.logaddexp(0, eta) - y * eta
+        else:
+            rows = logsumexp(eta, axis=1) - eta[np.arange(len(y)), y]
+        return (rows.sum() + l2 / 2 * np.sum(coef**2) + l1 * np.abs(coef).sum()) / len(y)
+
+    return loss
+
+
+def scikit(X, y, solver, l2=1.0):
+    def fit(tolerance):
+        model = LogisticRegression(
+            C=1 / l2 if l2 else math.inf, solver=solver, tol=tolerance, max_iter=10_000
+        )
+        return model.fit(X, y).coef_, model.intercept_
+
+    return Peer(f"scikit-learn {solver}", fit, 1e-3 if solver == "lbfgs" else 1e-2)
+
+
+def scikit_solvers(X, y, likely="lbfgs", l2=1.0):
+    """The likely winner goes first, so that the others can be stopped early."""
+    unknowns = X.shape[1] * (y.max() + 1 if y.max() > 1 else 1)
+    solvers = ["newton-cg", "lbfgs"] + ["newton-cholesky"] * int(unknowns <= LARGEST_CHOLESKY)
+    return [scikit(X, y, solver, l2) for solver in sorted(solvers, key=lambda solver: solver != likely)]
+
+
+def glum(X, y, l2=1.0, l1=0.0):
+    from glum import GeneralizedLinearRegressor
+
+    def fit(tolerance):
+        penalty = {"alpha": (l1 + l2) / len(y), "l1_ratio": l1 / (l1 + l2)}
+        model = GeneralizedLinearRegressor(family="binomial", gradient_tol=tolerance, **penalty).fit(X, y)
+        return model.coef_, model.intercept_
+
+    return Peer("glum", fit, 1e-2)
+
+
+def skglm(X, y, l1):
+    from skglm import SparseLogisticRegression
+
+    def fit(tolerance):
+        model = SparseLogisticRegression(l1 / len(y), tol=tolerance, max_iter=200).fit(X, y)
+        return model.coef_, model.intercept_
+
+    rows = np.r_[np.flatnonzero(y == 0)[:20], np.flatnonzero(y == 1)[:20]]
+    SparseLogisticRegression(1e-3).fit(X[rows], y[rows])  # so that its compiling is not timed
+    return Peer("skglm", fit, 1e-2)
+
+
+def torch_lbfgs(X, y, device):
+    def fit(tolerance):
+        data, labels = torch.from_numpy(X).to(device), torch.from_numpy(y).to(device)
+        theta = data.new_zeros(X.shape[1] + 1, requires_grad=True)
+        settings = {
+            "max_iter": 5000,
+            "max_eval": 10_000,
+            "tolerance_change": 0,
+            "line_search_fn": "strong_wolfe",
+        }
+        optimizer = torch.optim.LBFGS([theta], tolerance_grad=tolerance, **settings)
+
+        def closure():
+            optimizer.zero_grad()
+            loss = torch.nn.functional.binary_cross_entropy_with_logits(data @ theta[1:] + theta[0], labels)
+            loss = loss + theta[1:].square().sum() / (2 * len(labels))
+            loss.backward()
+            return loss
+
+        optimizer.step(closure)
+        return theta[1:].detach().cpu().numpy(), theta[0].item()
+
+    return Peer("torch LBFGS", fit)
