@@ -32,3 +32,12 @@ def public_data():
     if not folder.is_dir():
         pytest.skip("set TORCHOPT_LS_DATA to the folder of public data")
     return folder
+
+
+@pytest.fixture(scope="session")
+def lazy():
+    """A device in the CPU build that refuses to mix with CPU tensors."""
+    import torch._lazy.ts_backend
+
+    torch._lazy.ts_backend.init()
+    return torch.device("lazy")

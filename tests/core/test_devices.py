@@ -24,15 +24,6 @@ LARGE = {
 }
 
 
-@pytest.fixture(scope="module")
-def lazy():
-    """A device in the CPU build that refuses to mix with CPU tensors."""
-    import torch._lazy.ts_backend
-
-    torch._lazy.ts_backend.init()
-    return torch.device("lazy")
-
-
 def stepped(name, device="cpu"):
     model, optimizer = fresh(name, device)
     optimizer.callbacks.append(lambda record: None)

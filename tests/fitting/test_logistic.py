@@ -1,6 +1,4 @@
 import math
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -19,13 +17,7 @@ from ..optim.test_methods import WDBC_OPTIMUM
 from ..support import as_array, assert_close, estimates, fitted, logistic_data, wdbc
 
 
-@pytest.fixture(params=["small solver", "general solver"])
-def either_solver(request, monkeypatch):
-    if request.param == "general solver":
-        monkeypatch.setattr("torchopt_ls.fitting.small.LARGEST_WORK", 0)
-
-
-def test_wdbc(either_solver, device):
+def test_wdbc(device):
     model = fitted(tls.LogisticRegression(*wdbc()), device)
     assert_close(model(), 73.06520922)
     assert_close(estimates(model), WDBC_OPTIMUM, 1e-6)
@@ -33,7 +25,7 @@ def test_wdbc(either_solver, device):
 
 
 @given(seed=st.integers(0, 10**6), intercept=st.booleans())
-def test_binomial_inference_matches_statsmodels(either_solver, seed, intercept, device):
+def test_binomial_inference_matches_statsmodels(seed, intercept, device):
     X, _ = logistic_data(100, 3, seed)
     random = np.random.default_rng(seed)
     trials, weights = random.integers(1, 6, 100), random.integers(1, 4, 100)
@@ -54,7 +46,7 @@ def test_binomial_inference_matches_statsmodels(either_solver, seed, intercept, 
     assert summary.statistics == pytest.approx({"deviance": peer.deviance, "AIC": peer.aic})
 
 
-def test_ridge_on_raw_columns_matches_scikit_learn(either_solver, device):
+def test_ridge_on_raw_columns_matches_scikit_learn(device):
     data = load_breast_cancer(as_frame=True)
     peer = linear_model.LogisticRegression(C=0.25, solver="newton-cholesky", tol=1e-13).fit(
         data.data, data.target
@@ -132,7 +124,7 @@ def test_an_extreme_row_is_not_separation(method, device):
 
 
 @pytest.mark.parametrize(("offset", "dtype"), [(1e4, "float64"), (1e9, "float64"), (1e4, "float32")])
-def test_large_offset(either_solver, offset, dtype, device):
+def test_large_offset(offset, dtype, device):
     model = tls.LogisticRegression(
         np.array([offset] * 4 + [offset + 1] * 4, dtype), [1, 0, 0, 0, 1, 1, 1, 0]
     ).to(device)
@@ -170,7 +162,7 @@ def test_collinear_columns_are_named(extra, message, rows, device):
         {"y": [1, 0], "weights": [3e-6, 1e-6]},
     ],
 )
-def test_weights_counts_and_rows_agree(either_solver, data, device):
+def test_weights_counts_and_rows_agree(data, device):
     model = fitted(tls.LogisticRegression(np.zeros((len(data["y"]), 0)), **data), device)
     assert_close(model.intercept, math.log(3), 1e-12)
 
@@ -199,7 +191,7 @@ def test_labels_as_users_hold_them(form, classes, device):
 @pytest.mark.parametrize("hessians", [True, False])
 def test_multinomial_matches_scikit_learn(intercept, layout, hessians, device, monkeypatch):
     if not hessians:
-        monkeypatch.setattr("torchopt_ls.fitting.regression._hessian_is_affordable", lambda setting: False)
+        monkeypatch.setattr("torchopt_ls.fitting.curvature.LARGEST_MATRIX", 0)
     data, weights = load_iris(), np.arange(150) % 3
     y = data.target_names[data.target]
     peer = linear_model.LogisticRegression(
@@ -231,9 +223,3 @@ def test_multinomial_inference_matches_statsmodels(device):
 def test_multinomial_separation(device):
     with pytest.warns(tls.ConvergenceWarning, match="separation"):
         tls.fit(tls.MultinomialRegression(*load_iris(return_X_y=True)).to(device))
-
-
-def test_small_fits_never_load_numba():
-    code = "import sys, torchopt_ls as t; t.fit(t.LogisticRegression([0, 1, 2] * 40000, [0, 1] * 60000))"
-    code += "; print('numba' in sys.modules)"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"

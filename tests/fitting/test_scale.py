@@ -33,7 +33,7 @@ LAYOUTS = {
 
 @pytest.fixture(params=["fused", "plain"])
 def either_kernel(request, monkeypatch):
-    for name in ("FUSED_DENSE", "FUSED_SPARSE"):
+    for name in ("LEAST_WORK", "LOAD_WORK", "COMPILE_WORK"):
         monkeypatch.setattr(kernels, name, 1)
     if request.param == "plain":
         monkeypatch.setattr(kernels, "_fused", lambda: None)
@@ -105,13 +105,10 @@ def test_awkward_data_gives_the_exact_optimum(either_kernel, kind, l2, device):
     assert torch.equal(state, torch.get_rng_state())
 
 
-def test_the_loosest_default_tolerance_still_meets_the_benchmarks_accuracy(
-    either_kernel, device, monkeypatch
-):
-    monkeypatch.setattr("torchopt_ls.fitting.regression.gap_tolerance", lambda work: 1e-10)
+def test_the_loosest_default_tolerance_still_meets_the_benchmarks_accuracy(either_kernel, device):
     for kind in ("plain", "rare dummies", "heavy tails"):
         X, y = awkward(kind)
-        change, gap = newton_step_left(fitted(tls.LogisticRegression(X, y), device), X, y)
+        change, gap = newton_step_left(fitted(tls.LogisticRegression(X, y), device, tolerance=1e-10), X, y)
         assert change < 1e-3
         assert gap / ROWS < 1e-9
 
@@ -139,7 +136,7 @@ def test_sparse_fits_match_scikit_learn(either_kernel, shape, source, device):
 
 
 def test_more_columns_than_rows(device, monkeypatch):
-    monkeypatch.delattr("torchopt_ls.design.features.Features.gram")
+    monkeypatch.delattr("torchopt_ls.design.matrix.StoredDesign.gram")
     X, y = logistic_data(60, 30_000)
     model = fitted(tls.LogisticRegression(X, y, l2=1e5), device)
     slopes = expit(X @ as_array(model.coef) + model.intercept.item()) - y
@@ -148,12 +145,13 @@ def test_more_columns_than_rows(device, monkeypatch):
         model.covariance()
 
 
-def test_a_large_multinomial_fit_is_confirmed_in_float64(device, monkeypatch):
-    monkeypatch.setattr("torchopt_ls.fitting.matrix_free.gap_tolerance", lambda work: 1e-10)
+def test_a_large_multinomial_fit_is_confirmed_in_float64(device):
     X, y = datasets.classification("embedding", 4000, 128, 10)
     peer = linear_model.LogisticRegression(solver="newton-cg", tol=1e-10).fit(X, y)
     assert_close(
-        fitted(tls.MultinomialRegression(X, y, l2=1.0), device).predict_proba(), peer.predict_proba(X), 1e-4
+        fitted(tls.MultinomialRegression(X, y, l2=1.0), device, tolerance=1e-10).predict_proba(),
+        peer.predict_proba(X),
+        1e-4,
     )
 
 
@@ -184,7 +182,7 @@ def test_a_sampled_huber_fit_solves_its_equations(device):
 WITH_THE_KERNEL = """
 import torchopt_ls as tls
 from torchopt_ls.losses import kernels
-kernels.FUSED_DENSE = 1
+kernels.LEAST_WORK = kernels.LOAD_WORK = 1
 print(tls.LogisticRegression([[0.0, 1.0], [1.0, 0.0]], [0, 1])().item(), len(kernels._failures))
 """
 

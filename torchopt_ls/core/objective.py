@@ -21,7 +21,6 @@ class Objective(nn.Module):
 
     convex = False
     maximize = False
-    sums_over_ranks = False  # its value and derivatives are already those of all ranks' rows
 
     def smooth_loss(self) -> Tensor:
         """The loss without its l1 penalty."""

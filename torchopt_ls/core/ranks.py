@@ -10,6 +10,7 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -50,9 +51,13 @@ class Ranks:
     def sum(self, tensor: Tensor) -> Tensor:
         if self.size > 1:
             self.roll_call()
-            tensor = tensor.clone(memory_format=torch.contiguous_format)
-            dist.all_reduce(tensor, group=self.group)
+            total = tensor.to(self._device(tensor.device), copy=True, memory_format=torch.contiguous_format)
+            dist.all_reduce(total, group=self.group)
+            return total.to(tensor.device)
         return tensor
+
+    def sum_array(self, array: np.ndarray) -> np.ndarray:
+        return array if self.size == 1 else self.sum(torch.from_numpy(array)).numpy()
 
     def sum_all(self, *tensors: Tensor) -> tuple[Tensor, ...]:
         """Sum several tensors in one all-reduce."""
@@ -91,6 +96,15 @@ class Ranks:
             return values
         with local():
             return self.first(torch.tensor(values, dtype=torch.float64, device="cpu")).tolist()
+
+    def first_object(self, value: Any) -> Any:
+        """The first rank's ``value``, which must pickle."""
+        values = [value]
+        if self.size > 1:
+            self.roll_call()
+            with local():
+                dist.broadcast_object_list(values, group=self.group, group_src=0)
+        return values[0]
 
     def gather(self, value: Any) -> list[Any]:
         if self.size > 1:

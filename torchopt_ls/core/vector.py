@@ -132,6 +132,8 @@ def longest_multiple(direction: Tensor, room: Tensor | float) -> Tensor:
 
 def widest_dtype(device: torch.device) -> torch.dtype:
     """float64, or float32 on a device that lacks it, as Apple's does."""
+    if device.type in ("cpu", "cuda"):
+        return torch.float64
     try:
         torch.empty(0, dtype=torch.float64, device=device)
     except (TypeError, RuntimeError):
@@ -141,13 +143,27 @@ def widest_dtype(device: torch.device) -> torch.dtype:
 
 def to_host(tensor: Tensor) -> np.ndarray:
     """In float64, for small algebra whose many branches would each cost a read from the device."""
-    return tensor.numpy(force=True).astype(np.float64)
+    return tensor.numpy(force=tensor.requires_grad or not tensor.is_cpu).astype(np.float64)
 
 
 def from_host(array: np.ndarray, like: Tensor) -> Tensor:
-    return torch.from_numpy(array).to(like.dtype).to(like.device)
+    return torch.from_numpy(np.asarray(array)).to(like.dtype).to(like.device)
 
 
 def float64_device(device: torch.device) -> torch.device:
     """Where to keep small tensors that need float64: on ``device`` if it has that, else on the host."""
     return device if widest_dtype(device) == torch.float64 else torch.device("cpu")
+
+
+def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """``tensor.to(device, dtype)``, without ever being float64 on a device that lacks it."""
+    if tensor.device == device:
+        return tensor if tensor.dtype == dtype else tensor.to(dtype)
+    return tensor.to(device).to(dtype) if dtype == torch.float64 else tensor.to(dtype).to(device)
+
+
+def require_float64(owner: str, device: torch.device) -> None:
+    if widest_dtype(device) != torch.float64:
+        raise ValueError(
+            f'{owner} needs float64, which device "{device}" lacks. Move the model with .to("cpu").'
+        )

@@ -9,32 +9,68 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .products import rows_times, weighted_rows
+from ..core.vector import float64_device, moved
+from .products import LEAST_SHARED, add_upper_gram, mirrored, rows_times, weighted_rows
 
-# Entries in a block. On a CPU it should stay in cache between its two uses. On an accelerator
-# few, large operators matter more, and blocks exist only to bound temporaries.
-CPU_BLOCK = 2**18
-DEVICE_BLOCK = 2**26
+# Bytes of temporaries for one block. On a CPU they should stay in cache. On an accelerator few,
+# large operators matter more, and blocks exist only to bound the memory.
+CPU_BLOCK, DEVICE_BLOCK = 2**23, 2**25
+# The most temporaries that a row loss holds at once, for each row and output.
+TEMPORARIES = 6
+# Rows, and the share of all rows, that estimate a dense column's mean and variance.
+MOMENT_ROWS, MOMENT_SHARE = 1024, 1 / 64
 ALL = slice(None)
 
 
-def block_entries(device: torch.device) -> int:
+def block_bytes(device: torch.device) -> int:
     return CPU_BLOCK if device.type == "cpu" else DEVICE_BLOCK
 
 
 def spans(rows: int, size: int) -> list[slice]:
+    size = max(size, 1)
     return (
         [ALL] if rows <= size else [slice(start, min(start + size, rows)) for start in range(0, rows, size)]
     )
 
 
+@dataclass(frozen=True)
+class Part:
+    """A matrix made from a design, a block at a time. A field that is ``None`` changes nothing.
+
+    Attributes:
+        rows: the rows to take.
+        columns: the columns to take, which must ascend.
+        center: what to subtract from each of those columns.
+        dtype: what to round to, after that.
+        ones: whether a last column of ones is added, for an intercept.
+    """
+
+    rows: Tensor | None = None
+    columns: Tensor | None = None
+    center: Tensor | None = None
+    dtype: torch.dtype | None = None
+    ones: bool = False
+
+
+WHOLE = Part()
+
+
 class Design(ABC):
-    """``coef`` is a vector, or a matrix with a row for each output."""
+    """``coef`` is a vector, or a matrix with a row for each output.
+
+    Attributes:
+        dtype: that of its products.
+        device: where its products are taken.
+        work: the entries of a dense matrix whose products would take as long.
+        shift: a row that is subtracted from every row, if any.
+    """
 
     rows: int
     columns: int
     dtype: torch.dtype
     device: torch.device
+    work: int
+    shift: Tensor | None = None
 
     @abstractmethod
     def times(self, coef: Tensor) -> Tensor:
@@ -44,40 +80,96 @@ class Design(ABC):
     def transposed_times(self, values: Tensor) -> Tensor:
         """``values' X``."""
 
-    def column_sums(self, weights: Tensor | None, power: int) -> Tensor:
-        """``weights' X**power``, in float64."""
-        total = torch.zeros(self.columns, dtype=torch.float64, device=self.device)
-        for rows in spans(self.rows, block_entries(self.device) // max(self.columns, 1) + 1):
-            matrix = self.dense_rows(rows) if power == 1 else self.dense_rows(rows) ** power
-            total += matrix.sum(dim=0) if weights is None else matrix.T.mv(weights[rows].to(matrix.dtype))
-        return total
+    @abstractmethod
+    def blocks(self, outputs: int = 1) -> Iterator[tuple[slice, Design]]:
+        """Pieces whose products are taken one after the other, with temporaries of a bounded size."""
 
-    def dense_rows(self, rows: slice) -> Tensor:
-        """Some rows as a dense matrix, which must not be changed. Not needed beside a ``gram``."""
-        raise NotImplementedError
-
-    def columns_at(self, index: Tensor) -> Design:
-        raise NotImplementedError
-
-    def blocks(self) -> Iterator[tuple[slice, Design]]:
-        """Pieces whose products are taken one after the other."""
-        yield ALL, self
-
+    @abstractmethod
     def in_float64(self) -> Design:
-        """The same matrix, with its products taken in float64."""
+        """The same matrix, with each block's products taken in float64: on the host, if need be."""
+
+    @abstractmethod
+    def gram(self, weights: Tensor | None, part: Part = WHOLE) -> Tensor:
+        """``Z' diag(weights) Z`` for the matrix ``Z`` that ``part`` describes."""
+
+    def affine(self, coef: Tensor, intercept: Tensor) -> Tensor:
+        """``X coef' + intercept``."""
+        return self.times(coef).add_(intercept)
+
+    def for_many_passes(self, spare_bytes: float) -> Design:
+        """The same matrix, which may use this much memory to make its products faster."""
         return self
 
+
+class StoredDesign(Design):
+    """A matrix whose entries are stored, so that any of its rows can be written out.
+
+    Attributes:
+        entries: how many are stored.
+        sparse: whether zeros are left out.
+    """
+
+    entries: int
+    sparse = False
+
+    @abstractmethod
+    def dense_rows(self, rows: slice | Tensor, columns: Tensor | None = None) -> Tensor:
+        """Some rows and columns as a dense matrix, which must not be changed."""
+
+    @abstractmethod
+    def copy(self, part: Part) -> StoredDesign:
+        """Those rows and columns in that dtype, in memory of their own."""
+
+    @abstractmethod
+    def entry_bytes(self, dtype: torch.dtype) -> int:
+        """The memory that a copy in ``dtype`` takes for each entry."""
+
+    @abstractmethod
+    def power_sums(self, weights: Tensor | None) -> Tensor:
+        """Three rows: the weighted sums of 1, of each column and of its square. Dense rows are sampled."""
+
+    @abstractmethod
     def first_non_finite(self) -> tuple[int, int] | None:
-        # A tiny multiplier keeps finite entries from overflowing, and spreads NaN and inf.
-        sums = self.times(torch.full((self.columns,), 2.0**-40, dtype=self.dtype, device=self.device))
-        if sums.sum().isfinite():
-            return None
-        row = int((~sums.isfinite()).nonzero()[0, 0])
-        return row, int((~self.dense_rows(slice(row, row + 1))[0].isfinite()).nonzero()[0, 0])
+        """Its row and column."""
+
+    @abstractmethod
+    def in_float64(self) -> StoredDesign: ...
+
+    def shifted(self, shift: Tensor) -> StoredDesign:
+        """``X - shift``, or this matrix itself if it cannot subtract from its entries."""
+        return self
+
+    def dense_blocks(self, part: Part = WHOLE, spare: int = 0) -> Iterator[tuple[slice, Tensor]]:
+        """``part``, without its ones, in blocks that leave room for ``spare`` more columns."""
+        width = self.columns if part.columns is None else len(part.columns)
+        row_bytes = self.dtype.itemsize * (self.work // max(self.rows, 1) + 2 * width + spare + 1)
+        # A wide product gains more from long blocks than it loses by their leaving the cache.
+        size = min(max(block_bytes(self.device) // row_bytes, 512), DEVICE_BLOCK // row_bytes)
+        center = None if part.center is None else moved(part.center, self.device, self.dtype)
+        for span in spans(self.rows if part.rows is None else len(part.rows), size):
+            block = self.dense_rows(span if part.rows is None else part.rows[span], part.columns)
+            block = block if center is None else block - center
+            yield span, moved(block, self.device, part.dtype or self.dtype)
+
+    def gram(self, weights: Tensor | None, part: Part = WHOLE) -> Tensor:
+        size, dtype = self.columns if part.columns is None else len(part.columns), part.dtype or self.dtype
+        total = torch.zeros((size + part.ones,) * 2, dtype=dtype, device=self.device)
+        corner = total[:size, :size] if part.ones else total
+        weights = None if weights is None else moved(weights, self.device, dtype)[:, None]
+        for span, block in self.dense_blocks(part):
+            weighted = block if weights is None else block * weights[span]
+            add_upper_gram(corner, weighted, block)
+            if part.ones:
+                total[-1, :-1] += weighted.sum(dim=0)
+                total[-1, -1] += len(block) if weights is None else weights[span].sum()
+        mirrored(corner)
+        if part.ones:
+            total[:-1, -1] = total[-1, :-1].clone()
+        return total
 
 
 @dataclass
-class DenseDesign(Design):
+class DenseDesign(StoredDesign):
     """``matrix - shift``. A shift or a wider dtype is applied to each block, never to the whole."""
 
     matrix: Tensor
@@ -86,34 +178,88 @@ class DenseDesign(Design):
 
     def __post_init__(self) -> None:
         self.rows, self.columns = self.matrix.shape
+        self.entries = self.work = self.rows * self.columns
         self.dtype = torch.float64 if self.widened else self.matrix.dtype
-        self.device = self.matrix.device
+        self.device = float64_device(self.matrix.device) if self.widened else self.matrix.device
 
     def times(self, coef: Tensor) -> Tensor:
         return rows_times(self.dense_rows(ALL), coef)
 
+    def affine(self, coef: Tensor, intercept: Tensor) -> Tensor:
+        if coef.ndim > 1 or not self.entries or (self.entries >= LEAST_SHARED and self.device.type == "cpu"):
+            return super().affine(coef, intercept)
+        return intercept.addmv(self.dense_rows(ALL), coef)
+
     def transposed_times(self, values: Tensor) -> Tensor:
         return weighted_rows(self.dense_rows(ALL), values)
 
-    def dense_rows(self, rows: slice) -> Tensor:
-        matrix = self.matrix if rows is ALL else self.matrix[rows]
-        if self.shift is not None:
-            return matrix - self.shift.to(self.dtype)
-        return matrix.double() if self.widened else matrix
-
-    def columns_at(self, index: Tensor) -> DenseDesign:
-        shift = None if self.shift is None else self.shift[index]
-        return replace(self, matrix=self.matrix.index_select(1, index), shift=shift)
-
-    def rows_at(self, index: Tensor) -> Tensor:
-        return replace(self, matrix=self.matrix.index_select(0, index)).dense_rows(ALL)
-
-    def blocks(self) -> Iterator[tuple[slice, Design]]:
-        plain = self.shift is None and self.dtype == self.matrix.dtype
-        # Without a copy to keep in cache, larger blocks spread the cost of each operator.
-        size = block_entries(self.device) * (16 if plain else 1) // max(self.columns, 1)
-        for rows in spans(self.rows, max(size, 1)):
+    def blocks(self, outputs: int = 1) -> Iterator[tuple[slice, Design]]:
+        plain = self.shift is None and not self.widened
+        copied = 0 if plain and 1 in self.matrix.stride() else 2 * self.columns
+        size = block_bytes(self.device) // self.dtype.itemsize // (TEMPORARIES * outputs + copied)
+        for rows in spans(self.rows, size):
             yield rows, self if plain and rows is ALL else DenseDesign(self.dense_rows(rows))
 
+    def dense_rows(self, rows: slice | Tensor, columns: Tensor | None = None) -> Tensor:
+        matrix, shift = self.matrix, self.shift
+        if rows is not ALL:
+            matrix = matrix[rows] if isinstance(rows, slice) else _gathered(matrix, 0, rows)
+        if columns is not None:
+            matrix, shift = _gathered(matrix, 1, columns), None if shift is None else shift[columns]
+        if self.widened:
+            matrix = matrix.to(self.device).double()
+        return matrix if shift is None else matrix - shift
+
+    def copy(self, part: Part) -> DenseDesign:
+        rows = self.rows if part.rows is None else len(part.rows)
+        columns = self.columns if part.columns is None else len(part.columns)
+        matrix = torch.empty((rows, columns), dtype=part.dtype or self.dtype, device=self.device)
+        for span, block in self.dense_blocks(replace(part, dtype=None)):
+            matrix[span] = block
+        return DenseDesign(matrix)
+
+    def entry_bytes(self, dtype: torch.dtype) -> int:
+        return dtype.itemsize
+
+    def power_sums(self, weights: Tensor | None) -> Tensor:
+        stride = max(self.rows // max(MOMENT_ROWS, self.columns, int(MOMENT_SHARE * self.rows)), 1)
+        sample = self if stride == 1 else replace(self, matrix=self.matrix[::stride])
+        weights = None if weights is None else moved(weights[::stride], self.device, self.dtype)
+        return stride * block_power_sums(sample, weights, WHOLE)
+
+    def first_non_finite(self) -> tuple[int, int] | None:
+        if self.matrix.sum().isfinite():  # one quick read, though finite entries may overflow it too
+            return None
+        for span, block in self.dense_blocks():
+            if len(places := (~block.isfinite()).nonzero()):
+                return int(places[0, 0]) + (span.start or 0), int(places[0, 1])
+        return None
+
+    def shifted(self, shift: Tensor) -> DenseDesign:
+        return replace(self, shift=shift)
+
     def in_float64(self) -> DenseDesign:
-        return replace(self, widened=True)
+        if self.dtype == torch.float64:
+            return self
+        shift = None if self.shift is None else self.shift.to(float64_device(self.device)).double()
+        return DenseDesign(self.matrix, shift, True)
+
+
+def block_power_sums(design: StoredDesign, weights: Tensor | None, part: Part) -> Tensor:
+    """``power_sums`` of ``part``, from all its rows."""
+    sums = None
+    for span, block in design.dense_blocks(part):
+        shares = block.new_ones(len(block)) if weights is None else weights[span]
+        first, second = block.T.mv(shares), (block * block).T.mv(shares)
+        more = torch.stack([shares.sum().expand_as(first), first, second])
+        sums = more if sums is None else sums + more
+    assert sums is not None
+    return sums
+
+
+def _gathered(matrix: Tensor, dim: int, index: Tensor) -> Tensor:
+    """``index_select``, along the matrix's own layout: across it, torch is many times slower."""
+    index = index.to(matrix.device)
+    if matrix.stride(0) < matrix.stride(1):
+        return _gathered(matrix.T, 1 - dim, index).T
+    return matrix.gather(1, index.expand(len(matrix), -1)) if dim else matrix.index_select(0, index)

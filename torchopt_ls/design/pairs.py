@@ -8,7 +8,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .matrix import Design, block_entries, spans
+from .matrix import WHOLE, Design, Part, block_bytes, spans
+
+# A pair costs about as much as this many entries of a dense matrix.
+PAIR_WORK = 30
 
 
 @dataclass
@@ -22,7 +25,7 @@ class PairDesign(Design):
 
     def __post_init__(self) -> None:
         self.rows, self.columns = len(self.first), self.items + (self.venue is not None)
-        self.dtype, self.device = torch.float64, self.first.device
+        self.dtype, self.device, self.work = torch.float64, self.first.device, PAIR_WORK * self.rows
 
     def times(self, coef: Tensor) -> Tensor:
         margin = coef.gather(0, self.first) - coef.gather(0, self.second)
@@ -36,16 +39,20 @@ class PairDesign(Design):
         totals = self.by_item(self.first, values) + self.by_item(self.second, values)
         return totals if self.venue is None else torch.cat([totals, (self.venue.abs() * values).sum()[None]])
 
-    def blocks(self) -> Iterator[tuple[slice, Design]]:
+    def blocks(self, outputs: int = 1) -> Iterator[tuple[slice, Design]]:
         # A pass makes a dozen temporaries for each row, and they should stay in cache.
-        for rows in spans(self.rows, max(block_entries(self.device) // 4, self.items)):
+        for rows in spans(self.rows, max(block_bytes(self.device) // 128, self.items)):
             venue = None if self.venue is None else self.venue[rows]
             yield rows, PairDesign(self.first[rows], self.second[rows], venue, self.items)
 
     def by_item(self, items: Tensor, values: Tensor) -> Tensor:
         return values.new_zeros(self.items).scatter_add(0, items, values)
 
-    def gram(self, weights: Tensor) -> Tensor:
+    def in_float64(self) -> PairDesign:
+        return self
+
+    def gram(self, weights: Tensor | None, part: Part = WHOLE) -> Tensor:
+        assert weights is not None and part.rows is None
         size = self.columns
         upper = (
             weights.new_zeros(size * size)

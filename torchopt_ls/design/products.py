@@ -11,7 +11,7 @@ from torch import Tensor
 # Columns in one panel of a Gram matrix. Only panels on and above the diagonal are computed.
 PANEL = 128
 # Entries under which a product is too short to share among threads.
-LEAST_SHARED = 2**16
+LEAST_SHARED = 2**18
 
 _setting = threading.Lock()  # held while torch's setting is not the user's
 
@@ -51,33 +51,41 @@ def _with_highest_precision(left: Tensor, right: Tensor) -> Tensor:
         torch.set_float32_matmul_precision(chosen)
 
 
-def slices() -> int:
-    """BLAS shares a thin product badly among a CPU's threads, so each gets slices of the rows."""
-    return max(torch.get_num_threads(), 8)
-
-
 def rows_times(matrix: Tensor, coef: Tensor) -> Tensor:
     """``matrix coef'``. With several outputs, each is contiguous, which suits sums over them."""
-    if (parts := _sliced(matrix, coef)) is None:
+    if (sliced := _sliced(matrix, coef, coef.shape[:-1].numel())) is None:
         return matrix.mv(coef) if coef.ndim == 1 else product(coef, matrix.T).T
+    parts, left_over = sliced
     eta = product(coef.expand(len(parts), *coef.shape[:-1] or (1,), -1), parts.mT)
-    return eta.view(-1) if coef.ndim == 1 else eta.transpose(0, 1).flatten(1).T
+    eta = eta.view(-1) if coef.ndim == 1 else eta.transpose(0, 1).flatten(1)
+    if left_over:
+        eta = torch.cat([eta, product(coef, matrix[-left_over:].T)], dim=-1)
+    return eta if coef.ndim == 1 else eta.T
 
 
 def weighted_rows(matrix: Tensor, values: Tensor) -> Tensor:
     """``values' matrix``."""
-    if (parts := _sliced(matrix, values if values.ndim == 1 else values.T)) is None:
+    if (sliced := _sliced(matrix, values, values.shape[1:].numel())) is None:
         return matrix.T.mv(values) if values.ndim == 1 else product(values.T, matrix)
-    sums = product(values.reshape(*parts.shape[:2], -1).mT, parts).sum(dim=0)
+    parts, left_over = sliced
+    sums = product(values[: len(values) - left_over].reshape(*parts.shape[:2], -1).mT, parts).sum(dim=0)
+    if left_over:
+        sums += product(values[-left_over:].reshape(left_over, -1).T, matrix[-left_over:])
     return sums[0] if values.ndim == 1 else sums
 
 
-def _sliced(matrix: Tensor, other: Tensor) -> Tensor | None:
+def _sliced(matrix: Tensor, other: Tensor, outputs: int) -> tuple[Tensor, int] | None:
+    """BLAS shares a thin product badly among a CPU's threads, so each gets slices of the rows.
+
+    Returns those, and how many rows they leave over.
+    """
     if matrix.numel() < LEAST_SHARED or not matrix.is_cpu or other.requires_grad:
         return None
-    count, outputs = slices(), 1 if other.ndim == 1 else len(other)
-    thin = 16 * outputs * count <= len(matrix)  # else the slices' results would be costly to add up
-    return matrix.unflatten(0, (count, -1)) if thin and len(matrix) % count == 0 else None
+    count = max(torch.get_num_threads(), 8 if matrix.numel() > 4 * LEAST_SHARED else 2)
+    if 16 * outputs * count > len(matrix):  # the slices' results would be costly to add up
+        return None
+    left_over = len(matrix) % count
+    return matrix[: len(matrix) - left_over].unflatten(0, (count, -1)), left_over
 
 
 def add_upper_gram(total: Tensor, left: Tensor, right: Tensor) -> None:

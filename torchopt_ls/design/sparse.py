@@ -2,30 +2,47 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from .matrix import ALL, Design, block_entries, spans
+from ..core.vector import float64_device, moved, widest_dtype
+from .matrix import ALL, TEMPORARIES, Part, StoredDesign, block_bytes
+
+# A sparse entry costs about as much as this many dense ones.
+SPARSE_WORK = 8
+# Bytes of temporaries for each entry of a block, in a pass. Sorting them takes twice that, briefly.
+ENTRY_BYTES = 16
+# Sorting the entries by column costs as much as scattering them this many times.
+FEW_SCATTERS = 4
 
 
 @dataclass
-class SparseDesign(Design):
-    """Row ``i`` has ``values[starts[i]:starts[i + 1]]`` in the columns that ``indices`` gives."""
+class SparseDesign(StoredDesign):
+    """Row ``i`` has ``values[starts[i]:starts[i + 1]]`` in the columns that ``indices`` gives.
+
+    With ``spare_bytes`` it keeps the transposes of as many blocks as fit in that.
+    """
 
     starts: Tensor
     indices: Tensor
     values: Tensor
     columns: int
     widened: bool = False
+    spare_bytes: float = 0
+    sparse = True
+    _kept: dict[int, list[tuple[slice, slice, SparseDesign | None]]] = field(init=False, default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.rows, self.device = len(self.starts) - 1, self.values.device
+        self.rows, self.entries = len(self.starts) - 1, len(self.values)
+        self.work, self._scatters = SPARSE_WORK * self.entries, 0
         self.dtype = torch.float64 if self.widened else self.values.dtype
+        self.device = float64_device(self.values.device) if self.widened else self.values.device
 
     @cached_property
     def matrix(self) -> Tensor:
@@ -36,54 +53,126 @@ class SparseDesign(Design):
                 *parts, (self.rows, self.columns), device=self.device, check_invariants=False
             )
 
+    @cached_property
+    def transposed(self) -> SparseDesign:
+        columns, order = self.indices.sort(stable=True)
+        edges = torch.arange(self.columns + 1, dtype=columns.dtype, device=self.device)
+        starts = torch.searchsorted(columns, edges, out_int32=columns.dtype == torch.int32)
+        rows, values = self._row_of_each().index_select(0, order), self.values.index_select(0, order)
+        return SparseDesign(starts, rows, values, self.rows)
+
     def times(self, coef: Tensor) -> Tensor:
-        if coef.requires_grad or not len(self.values):  # sparse products have no second derivative
+        if coef.requires_grad or not self.entries:  # sparse products have no second derivative
             terms = coef[..., self.indices] * self.values
             sums = terms.new_zeros((*coef.shape[:-1], self.rows)).index_add(-1, self._row_of_each(), terms)
             return sums.movedim(-1, 0)
         return self.matrix @ (coef if coef.ndim == 1 else coef.T.contiguous())
 
     def transposed_times(self, values: Tensor) -> Tensor:
-        terms = values.movedim(0, -1).index_select(-1, self._row_of_each()) * self.values
-        return terms.new_zeros((*terms.shape[:-1], self.columns)).index_add(-1, self.indices.long(), terms)
+        outputs = values.shape[1:].numel()
+        self._scatters = outputs + (self._scatters if self.spare_bytes else 0)
+        if self._scatters > FEW_SCATTERS and not values.requires_grad:
+            return self.transposed.times(values.movedim(0, -1)).movedim(0, -1)
+        rows, zeros = self._row_of_each(), values.new_zeros(self.columns)
+        sums = [
+            zeros.index_add(0, self.indices, column.contiguous().index_select(0, rows) * self.values)
+            for column in (values.T if values.ndim > 1 else [values])
+        ]
+        return torch.stack(sums) if values.ndim > 1 else sums[0]
 
-    def column_sums(self, weights: Tensor | None, power: int) -> Tensor:
-        total = self.values.new_zeros(self.columns, dtype=torch.float64)
-        for rows, block in self.in_float64().blocks():
-            terms = block.values if power == 1 else block.values**power
-            if weights is not None:
-                terms = terms * weights[rows].index_select(0, block._row_of_each())
-            total.scatter_add_(0, block.indices.long(), terms)
-        return total
+    def blocks(self, outputs: int = 1) -> Iterator[tuple[slice, SparseDesign]]:
+        if outputs not in self._kept:
+            self._kept[outputs] = list(self._plan_blocks(outputs))
+        for rows, entries, block in self._kept[outputs]:
+            yield rows, self._part(rows, entries) if block is None else block
 
-    def dense_rows(self, rows: slice) -> Tensor:
-        part = self._part(rows)
-        places = part._row_of_each().long(), part.indices.long()
-        return part.values.new_zeros((part.rows, self.columns)).index_put_(
-            places, part.values, accumulate=True
+    def for_many_passes(self, spare_bytes: float) -> SparseDesign:
+        return replace(self, spare_bytes=0 if self.widened else spare_bytes)
+
+    def dense_rows(self, rows: slice | Tensor, columns: Tensor | None = None) -> Tensor:
+        part = self._rows_at(rows)
+        part = part if columns is None else part._columns_at(columns)
+        places = part._row_of_each().long() * part.columns + part.indices
+        flat = part.values.new_zeros(part.rows * part.columns).index_add_(0, places, part.values)
+        return flat.view(part.rows, part.columns)
+
+    def copy(self, part: Part) -> SparseDesign:
+        taken = self if part.rows is None else self._rows_at(part.rows)
+        if part.columns is not None:
+            blocks = [block._columns_at(part.columns) for _, block in taken.blocks()]
+            counts = torch.cat([blocks[0].starts[:1], *(block.starts.diff() for block in blocks)])
+            indices, values = torch.cat([b.indices for b in blocks]), torch.cat([b.values for b in blocks])
+            taken = SparseDesign(counts.cumsum(0, dtype=indices.dtype), indices, values, len(part.columns))
+        return SparseDesign(
+            taken.starts, taken.indices, taken.values.to(part.dtype or self.dtype), taken.columns
         )
 
-    def blocks(self) -> Iterator[tuple[slice, SparseDesign]]:
-        size = 4 * block_entries(self.device) * self.rows // max(len(self.values), 1)
-        for rows in spans(self.rows, max(size, 1)):
-            yield rows, self._part(rows)
+    def entry_bytes(self, dtype: torch.dtype) -> int:
+        return dtype.itemsize + self.indices.itemsize
 
-    def columns_at(self, index: Tensor) -> SparseDesign:
+    def power_sums(self, weights: Tensor | None) -> Tensor:
+        sums = torch.zeros((3, self.columns), dtype=widest_dtype(self.device), device=self.device)
+        weights = None if weights is None else moved(weights, self.device, self.dtype)
+        for rows, block in self.blocks():
+            places, values = block.indices.long(), block.values.to(sums.dtype)
+            first = (
+                values if weights is None else values * weights[rows].index_select(0, block._row_of_each())
+            )
+            sums[1].scatter_add_(0, places, first)
+            sums[2].scatter_add_(0, places, first * values)
+        sums[0] = self.rows if weights is None else weights.sum(dtype=sums.dtype)
+        return sums
+
+    def first_non_finite(self) -> tuple[int, int] | None:
+        if self.values.sum().isfinite() or not len(places := (~self.values.isfinite()).nonzero()):
+            return None
+        return int((self.starts <= places[0, 0]).sum()) - 1, int(self.indices[places[0, 0]])
+
+    def in_float64(self) -> SparseDesign:
+        return self if self.dtype == torch.float64 else replace(self, widened=True, spare_bytes=0)
+
+    def _plan_blocks(self, outputs: int) -> Iterator[tuple[slice, slice, SparseDesign | None]]:
+        # Each block's gradient is as long as a row, so a block should have more entries than that.
+        entries = max(block_bytes(self.device) // ENTRY_BYTES, self.columns)
+        rows = max(block_bytes(self.device) // (TEMPORARIES * outputs * self.dtype.itemsize), 1)
+        marks = torch.arange(0, self.entries + 1, entries, dtype=self.starts.dtype, device=self.starts.device)
+        cuts = torch.searchsorted(self.starts.contiguous(), marks).clamp(max=self.rows).tolist()
+        edges = sorted({*cuts, *range(0, self.rows, rows), self.rows})
+        edges, spare = edges if self.rows else [0, 0], self.spare_bytes
+        for (top, first), (end, last) in itertools.pairwise(
+            zip(edges, self.starts[edges].tolist(), strict=True)
+        ):
+            spans = slice(top, end), slice(first, last)
+            spare -= (last - first) * self.entry_bytes(self.dtype) + self.columns * self.indices.itemsize
+            yield *spans, replace(self._part(*spans), spare_bytes=1) if spare > 0 else None
+
+    def _part(self, rows: slice, entries: slice) -> SparseDesign:
+        starts = self.starts[rows.start : rows.stop + 1] - entries.start
+        return self._placed(starts, self.indices[entries], self.values[entries])
+
+    def _rows_at(self, rows: slice | Tensor) -> SparseDesign:
+        if isinstance(rows, slice):
+            rows = slice(0, self.rows) if rows is ALL else rows
+            return self._part(rows, slice(*self.starts[[rows.start, rows.stop]].tolist()))
+        rows = rows.to(self.starts.device)
+        first = self.starts[rows]
+        counts = self.starts[rows + 1] - first
+        starts = torch.nn.functional.pad(counts.cumsum(0, dtype=counts.dtype), (1, 0))
+        places = (first - starts[:-1]).repeat_interleave(counts)
+        places += torch.arange(len(places), dtype=places.dtype, device=places.device)
+        return self._placed(starts, self.indices.index_select(0, places), self.values.index_select(0, places))
+
+    def _columns_at(self, index: Tensor) -> SparseDesign:
         places = self.indices.new_full((self.columns,), -1)
-        places[index] = torch.arange(len(index), dtype=places.dtype, device=self.device)
+        places[index.to(self.device)] = torch.arange(len(index), dtype=places.dtype, device=self.device)
         places = places.index_select(0, self.indices)
         kept = (places >= 0).nonzero()[:, 0]
         starts = torch.searchsorted(kept, self.starts.long()).to(places.dtype)
-        return SparseDesign(starts, places[kept], self.values[kept], len(index), self.widened)
+        return SparseDesign(starts, places[kept], self.values[kept], len(index))
 
-    def in_float64(self) -> SparseDesign:
-        return replace(self, widened=True)
-
-    def _part(self, rows: slice) -> SparseDesign:
-        starts = self.starts if rows is ALL else self.starts[rows.start : rows.stop + 1]
-        first, last = torch.stack([starts[0], starts[-1]]).tolist()
-        values = self.values[first:last].to(self.dtype)
-        return SparseDesign(starts - first, self.indices[first:last], values, self.columns)
+    def _placed(self, starts: Tensor, indices: Tensor, values: Tensor) -> SparseDesign:
+        starts, indices, values = (part.to(self.device) for part in (starts, indices, values))
+        return SparseDesign(starts, indices, values.to(self.dtype), self.columns)
 
     def _row_of_each(self) -> Tensor:
-        return torch.repeat_interleave(self.starts.diff(), output_size=len(self.values))
+        return torch.repeat_interleave(self.starts.diff(), output_size=self.entries)

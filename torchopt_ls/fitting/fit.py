@@ -7,14 +7,16 @@ import os
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
+import numpy as np
+import torch
 from torch import nn
 
 from ..core import checks
 from ..core.callbacks import Callback, CallbackList, RunInfo, as_callbacks
 from ..core.evaluation.closure import ClosureContext
+from ..core.leader import Leader
 from ..core.objective import Objective
 from ..core.optimizer import Optimizer
 from ..core.progress import ProgressBar
@@ -23,14 +25,15 @@ from ..core.records import Result, warn_unless_converged
 from ..monitor.tensorboard import TensorBoardLogger
 from ..objectives.bradley_terry import BradleyTerry
 from ..objectives.linear_model import LinearModel
+from ..objectives.quantile import QuantileRegression
 from ..optim.lbfgs import LBFGS
 from ..optim.proximal_gradient import ProximalGradient
-from .ranking import fit_ranking, publish_ranking
-from .regression import fit_regression
-from .run import Run
-from .setting import Setting
+from .progress import ModelWriter, Progress
+from .quantile.solver import fit_quantile
+from .ranking import fit_ranking
+from .regression import Regression
 from .sharding import Shard, across, join_shards, require_rows
-from .small import fit_small
+from .stages import RegressionFit
 
 
 def fit(
@@ -42,6 +45,8 @@ def fit(
     progress: bool = False,
     process_group: Any = None,
     max_iter: int = 10_000,
+    tolerance: float | None = None,
+    warm_start: bool = False,
 ) -> Result:
     """Minimise ``objective()``, leave the solution in its parameters, and say how the run ended.
 
@@ -51,13 +56,19 @@ def fit(
     Args:
         objective: one of the library's models, or any module whose ``forward()`` returns a loss.
         optimizer: an optimiser of the objective's parameters, or a class to make one from. Left
-            out, the library's models get a structured solver, which picks its own start; other
+            out, the library's models get a structured solver, and other
             modules, and models with a frozen parameter or their own ``forward``, get :class:`LBFGS`.
         log_dir: write a TensorBoard run here.
         callbacks: functions of an :class:`Iteration`. One that returns ``True`` stops the run.
         progress: show a bar with the loss and gradient norm.
         process_group: each of these ranks holds some of the rows. All get the fit to all rows.
         max_iter: the most iterations.
+        tolerance: stop when the loss is estimated to be within this share of its optimum. Left out,
+            it is 1e-19 or less on small data and up to 1e-10 on large data, and at least 1.4e-12
+            in float32. It is for the structured solvers; an optimiser has its own ``stop``.
+        warm_start: start a structured solver from the model's present coefficients, as optimisers
+            always do. A start that fits far worse than no columns do is given up at once, and
+            quantile regression makes no use of one.
     """
     ranks = Ranks(process_group)
     with ranks.together(), contextlib.ExitStack() as stack:
@@ -66,19 +77,34 @@ def fit(
                 f"objective must be an nn.Module such as LogisticRegression, got {type(objective).__name__}"
             )
         max_iter = checks.count("max_iter", max_iter, least=0)
+        structured = optimizer is None and _is_structured(objective)
+        tolerance = _checked_tolerance(tolerance, structured)
+        if warm_start not in (True, False):
+            raise ValueError(f"warm_start must be True or False, got {warm_start!r}")
+        if warm_start and not all(parameter.isfinite().all() for parameter in objective.parameters()):
+            raise ValueError("warm_start needs finite coefficients, but the model has NaN or infinite ones")
         listeners = as_callbacks(callbacks) + ([ProgressBar()] if progress else [])
         if ranks.size > 1:
-            join_shards(objective, ranks, optimizer is None and _is_structured(objective))
+            join_shards(objective, ranks, structured)
         if isinstance(objective, LinearModel):
             require_rows(objective, ranks)
             objective.sharded = ranks.size > 1
         if log_dir is not None:
             listeners.append(stack.enter_context(TensorBoardLogger(log_dir)))
-        if optimizer is None and _is_structured(objective):
-            result = _structured(objective, listeners, ranks, max_iter)
+        if structured:
+            result = _structured(objective, listeners, ranks, max_iter, tolerance, warm_start)
         else:
             result = _general(objective, _optimizer_for(objective, optimizer), listeners, ranks, max_iter)
     return warn_unless_converged(result)
+
+
+def _checked_tolerance(tolerance: float | None, structured: bool) -> float | None:
+    if tolerance is not None and not structured:
+        raise ValueError(
+            "tolerance is for the structured solver of the library's models, which this fit does not use. "
+            "Give an optimiser its own test instead, such as stop=RelativeChange(1e-6)."
+        )
+    return None if tolerance is None else checks.number("tolerance", tolerance, below=1.0)
 
 
 def _is_structured(objective: nn.Module) -> bool:
@@ -86,32 +112,39 @@ def _is_structured(objective: nn.Module) -> bool:
     return own_loss and all(parameter.requires_grad for parameter in objective.parameters())
 
 
-def _structured(model: nn.Module, callbacks: list[Callback], ranks: Ranks, max_iter: int) -> Result:
+def _structured(
+    model: nn.Module,
+    callbacks: list[Callback],
+    ranks: Ranks,
+    max_iter: int,
+    tolerance: float | None,
+    warm_start: bool,
+) -> Result:
     def describe() -> RunInfo:
-        return RunInfo("fit", {"max_iter": max_iter}, dict(model.named_parameters()), model, True)
+        settings = {"max_iter": max_iter, "tolerance": tolerance, "warm_start": warm_start}
+        return RunInfo("fit", settings, dict(model.named_parameters()), model, True)
 
-    device = next(model.parameters()).device
+    device, leader = next(model.parameters()).device, Leader(ranks)
     with CallbackList(callbacks, describe) as callback_list, ClosureContext(device, False).of_optimizer():
-        small = fit_small(model, callback_list, max_iter) if ranks.size == 1 else None
-        result, notes = (small, []) if small else _in_phases(model, callback_list, ranks, max_iter)
-        for parameter in model.parameters() if ranks.size > 1 else ():
-            parameter.copy_(ranks.first(parameter))
+        writer = leader.of(ModelWriter(model, callback_list, ranks))
+        progress, notes = Progress(max_iter, writer, ranks.any(bool(callbacks))), list[str]()
+        # A trial may overflow, and is then shortened. Inference mode makes small operators cheaper.
+        inference = device.type == "cpu" or torch.is_inference_mode_enabled()
+        with np.errstate(all="ignore"), torch.inference_mode(inference), torch.no_grad():
+            if isinstance(model, BradleyTerry):
+                result = fit_ranking(model, progress, tolerance, warm_start)
+            elif isinstance(model, QuantileRegression):
+                result, notes = fit_quantile(model, progress, tolerance)
+            else:
+                assert isinstance(model, LinearModel)
+                problem = Regression(model, leader, warm_start)
+                result, notes = leader.run(
+                    lambda: RegressionFit(problem, progress, tolerance).run(warm_start)
+                )
         callback_list.result = result = replace(result, message=" ".join([result.message, *notes]))
     for note in notes:
         warnings.warn(note, UserWarning, stacklevel=3)
     return result
-
-
-def _in_phases(
-    model: nn.Module, callback_list: CallbackList, ranks: Ranks, max_iter: int
-) -> tuple[Result, list[str]]:
-    if isinstance(model, BradleyTerry):
-        run = Run(model, partial(publish_ranking, model), callback_list, ranks, max_iter)
-        return fit_ranking(model, run), run.warnings
-    assert isinstance(model, LinearModel)
-    setting = Setting(model, ranks)
-    run = Run(model, setting.publish, callback_list, ranks, max_iter)
-    return fit_regression(setting, run), run.warnings
 
 
 def _optimizer_for(objective: nn.Module, optimizer: Any) -> Optimizer:

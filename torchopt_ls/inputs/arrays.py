@@ -10,20 +10,21 @@ import torch
 from torch import Tensor
 
 from ..core.ranks import world_size
-from ..design.matrix import DenseDesign, Design
+from ..core.vector import moved, widest_dtype
+from ..design.matrix import DenseDesign, StoredDesign
 from ..design.sparse import SparseDesign
 
 KEPT = (torch.float32, torch.float64)
 
 
-def as_design(name: str, data: Any) -> tuple[Design, list[str] | None]:
+def as_design(name: str, data: Any) -> tuple[StoredDesign, list[str] | None]:
     """A matrix, and its column names if it has any. A vector is one column."""
     labels = getattr(data, "columns", None)
     names = None if labels is None else [str(label) for label in labels]
     if names is None and isinstance(getattr(data, "name", None), str):
         names = [data.name]
     if hasattr(data, "tocsr") or (isinstance(data, Tensor) and data.layout != torch.strided):
-        design: Design = _as_sparse(name, data)
+        design: StoredDesign = _as_sparse(name, data)
     else:
         matrix = as_floats(name, data, names)
         if matrix.ndim not in (1, 2):
@@ -39,7 +40,7 @@ def as_design(name: str, data: Any) -> tuple[Design, list[str] | None]:
 
 def as_column(name: str, data: Any, rows: int, device: torch.device, dtype: torch.dtype) -> Tensor:
     """One finite number for each row."""
-    column = one_per_row(name, as_floats(name, data), rows).to(device, dtype)
+    column = moved(one_per_row(name, as_floats(name, data), rows), device, dtype)
     if not column.sum().isfinite():
         refuse_rows(name, ~column.isfinite(), "is NaN or infinite")
     return column
@@ -80,7 +81,7 @@ def as_floats(name: str, data: Any, columns: list[str] | None = None) -> Tensor:
             raise ValueError(f"{name} must be real, got {data.dtype}")
         if data.dtype in KEPT:
             return data.detach()
-        return data.detach().to(torch.float32 if data.is_floating_point() else torch.float64)
+        return data.detach().to(torch.float32 if data.is_floating_point() else widest_dtype(data.device))
     kinds = (
         {getattr(dtype, "kind", "O") for dtype in data.dtypes}
         if hasattr(data, "iloc") and data.ndim == 2

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar
 
 import torch
 from torch import Tensor
 
+from ..core.vector import moved, widest_dtype
 from ..design.matrix import ALL
 
 if TYPE_CHECKING:
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 
 # Past this, ``log(1 + exp(x))`` is ``x`` to the last bit of float64.
 LINEAR_SOFTPLUS = 37.0
+# Rows whose median starts a robust fit.
+MEDIAN_ROWS = 4096
 
 
 @dataclass
@@ -30,6 +33,7 @@ class RowLoss(ABC):
     convex: ClassVar[bool] = True
     quadratic: ClassVar[bool] = False
     saturates: ClassVar[bool] = False  # the loss may keep falling as `eta` goes to infinity
+    classifies: ClassVar[bool] = False  # `totals` gives each class's weight
 
     @abstractmethod
     def value_and_slope(self, eta: Tensor) -> tuple[Tensor, Tensor]:
@@ -37,7 +41,15 @@ class RowLoss(ABC):
 
     @abstractmethod
     def curvature(self, eta: Tensor) -> Tensor:
-        """Each row's second derivative in ``eta``."""
+        """Each row's second derivative in ``eta``. With several outputs, the diagonal of that matrix."""
+
+    def coupling(self, eta: Tensor) -> Tensor:
+        """With several outputs, each row's ``f`` for which that matrix is ``-f f'`` off its diagonal."""
+        raise NotImplementedError
+
+    def typical_curvature(self, eta: Tensor) -> Tensor:
+        """What to expect of ``curvature`` over a long step from ``eta``."""
+        return self.curvature(eta).abs()
 
     def curvature_operator(self, eta: Tensor) -> Callable[[Tensor], Tensor]:
         return self.curvature(eta).mul
@@ -54,6 +66,15 @@ class RowLoss(ABC):
         """How much each row should be favoured by a sample."""
         return self.weights
 
+    def least_mistake(self) -> float:
+        """For a classifier, a total loss under this shows that every row is on its own side."""
+        return 0.0
+
+    @property
+    def ordinary_loss(self) -> float:
+        """The most that a row of weight 1 loses, unless it is an outlier."""
+        return math.inf
+
     @property
     def output_shape(self) -> tuple[int, ...]:
         return ()
@@ -66,8 +87,13 @@ class RowLoss(ABC):
     def select(self, rows: slice | Tensor) -> Self:
         return self if rows is ALL else self._map(lambda column: column[rows])
 
-    def to(self, dtype: torch.dtype) -> Self:
-        return self._map(lambda column: column.to(dtype) if column.is_floating_point() else column)
+    def to(self, dtype: torch.dtype, device: torch.device | None = None) -> Self:
+        parts = [part for part in vars(self).values() if isinstance(part, Tensor)]
+        if all(part.dtype in (dtype, torch.long) and device in (None, part.device) for part in parts):
+            return self
+        return self._map(
+            lambda part: moved(part, device or part.device, dtype if part.is_floating_point() else part.dtype)
+        )
 
     def reweighted(self, factors: Tensor) -> Self:
         return replace(self, weights=self.weigh(factors))
@@ -96,7 +122,7 @@ class Binomial(RowLoss):
 
     successes: Tensor
     binary: bool = False
-    saturates = True
+    saturates = classifies = True
 
     @classmethod
     def of(cls, successes: Tensor, trials: Tensor | None, weights: Tensor | None) -> Binomial:
@@ -108,113 +134,122 @@ class Binomial(RowLoss):
     def failures(self) -> Tensor:
         return (1 if self.weights is None else self.weights) - self.successes
 
-    def value_and_slope(self, eta: Tensor) -> tuple[Tensor, Tensor]:
-        # Each row is mirrored so that its commoner outcome is a failure. Then nothing cancels.
+    @cached_property
+    def _sides(self) -> tuple[Tensor, Tensor]:
+        """Each row's failures less its successes, and the sign of that."""
         if self.weights is None:
             lead = torch.rsub(self.successes, 1, alpha=2)
         else:
             lead = self.weights.sub(self.successes, alpha=2)
-        plain = self.binary and self.weights is None
-        mirror = lead if plain else eta.new_ones(()).copysign(lead.detach())
+        return lead, lead if self.binary and self.weights is None else lead.new_ones(()).copysign(
+            lead.detach()
+        )
+
+    def value_and_slope(self, eta: Tensor) -> tuple[Tensor, Tensor]:
+        # Each row is mirrored so that its commoner outcome is a failure. Then nothing cancels.
+        lead, mirror = self._sides
         logit = mirror * eta
         value = self.weigh(torch.nn.functional.softplus(logit, threshold=LINEAR_SOFTPLUS))
         if self.binary:
             return value, logit.sigmoid() * lead
-        rarer = torch.where(mirror > 0, self.successes, self.failures)
+        rarer = self.successes - lead.neg().relu()
         return value.addcmul(rarer, logit, value=-1), (self.weigh(logit.sigmoid()) - rarer) * mirror
 
     def curvature(self, eta: Tensor) -> Tensor:
         return self.weigh(eta.sigmoid() * eta.neg().sigmoid())
 
     def totals(self) -> Tensor:
-        return torch.stack([self.successes.sum(dtype=torch.float64), self.failures.sum(dtype=torch.float64)])
+        return torch.stack([self.successes, self.failures]).sum(
+            dim=1, dtype=widest_dtype(self.successes.device)
+        )
 
     def null_predictor(self, totals: Tensor) -> Tensor:
         return (totals[0] / totals[1]).log()
 
     def importance(self) -> Tensor | None:
         """Half of a sample goes to each class, however rare."""
-        successes, failures = self.totals().tolist()
+        successes = self.successes.sum().item()
+        failures = (len(self.successes) if self.weights is None else self.weights.sum().item()) - successes
         if not 0 < 5 * min(successes, failures) < max(successes, failures):
             return self.weights
-        return self.successes / successes + self.failures / failures
+        return self.failures.add_(self.successes, alpha=failures / successes)
+
+    def least_mistake(self) -> float:
+        if self.binary:
+            return math.log(2) * _least_positive(self.weights)
+        return math.log(2) * min(_least_positive(self.successes), _least_positive(self.failures))
 
     def reweighted(self, factors: Tensor) -> Binomial:
         return Binomial(self.weigh(factors), self.successes * factors, self.binary)
 
 
-@functools.lru_cache(maxsize=4)
-def _contrasts(classes: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Helmert's, as orthonormal rows."""
-    index = torch.arange(classes, dtype=dtype, device=device)
-    order = index[1:, None]
-    return ((index < order).to(dtype) - order * (index == order)) / (order * (order + 1)).sqrt()
+def _least_positive(weights: Tensor | None) -> float:
+    return 1.0 if weights is None else weights.masked_fill(weights == 0, math.inf).min().item()
 
 
 @dataclass
 class Softmax(RowLoss):
-    """``-log softmax(eta)[label]``.
-
-    With ``reduced``, ``eta`` has one column fewer than there are classes, and holds coordinates
-    in an orthonormal basis of the scores that sum to zero.
-    """
+    """``-log softmax(eta)[label]``."""
 
     labels: Tensor
     classes: int
-    reduced: bool = False
-    saturates = True
+    saturates = classifies = True
 
     @property
     def output_shape(self) -> tuple[int, ...]:
-        return (self.classes - self.reduced,)
-
-    def basis(self, like: Tensor) -> Tensor:
-        return _contrasts(self.classes, like.dtype, like.device)
+        return (self.classes,)
 
     def value_and_slope(self, eta: Tensor) -> tuple[Tensor, Tensor]:
-        # Classes run down the rows here: reductions over a short last dimension are slow.
-        logs, labels = self._scores(eta).log_softmax(dim=0), self.labels[None]
-        own = logs.gather(0, labels)
-        others = logs.exp().scatter(0, labels, 0.0)
-        slope = others.scatter(0, labels, -others.sum(dim=0, keepdim=True))
-        return self.weigh(-own[0]), self.weigh(self._coordinates(slope))
+        logs, labels = _across_classes(torch.log_softmax, eta), self.labels[:, None]
+        own, put = logs.gather(1, labels), Tensor.scatter if eta.requires_grad else Tensor.scatter_
+        # The other classes are summed apart from a row's own, so that 1 - p keeps its digits.
+        others = put(_odds(logs), 1, labels, 0.0)
+        return self.weigh(-own[:, 0]), self.weigh(put(others, 1, labels, -others.sum(dim=1, keepdim=True)))
 
     def curvature(self, eta: Tensor) -> Tensor:
-        shares = self._scores(eta).softmax(dim=0).T
-        full = -shares[:, :, None] * shares[:, None, :]
-        diagonal = full.diagonal(dim1=1, dim2=2).zero_()
-        diagonal -= full.sum(dim=2)  # p (1 - p), without the cancellation
-        return self.weigh(self.basis(eta) @ full @ self.basis(eta).T if self.reduced else full)
+        shares = _shares(eta)
+        # For a class that is nearly certain, 1 - p is the sum of the others, which does not cancel.
+        likely = shares > 0.75
+        others = shares.masked_fill(likely, 0).sum(dim=1, keepdim=True)
+        return self.weigh(shares * torch.where(likely, others, 1 - shares))
 
-    def factored_curvature(self, eta: Tensor) -> tuple[Tensor, Tensor]:
-        """The sum of ``curvature`` over the rows, and each row's trace."""
-        shares = self._scores(eta).softmax(dim=0).T
-        weighted = self.weigh(shares)
-        full = torch.diag(weighted.sum(dim=0)) - weighted.T @ shares
-        traces = (weighted * (1 - shares)).sum(dim=1)
-        return self.basis(eta) @ full @ self.basis(eta).T if self.reduced else full, traces
+    def coupling(self, eta: Tensor) -> Tensor:
+        shares = _shares(eta)
+        return shares if self.weights is None else shares * self.weights.sqrt()[:, None]
 
     def curvature_operator(self, eta: Tensor) -> Callable[[Tensor], Tensor]:
-        shares = self._scores(eta).softmax(dim=0)
+        shares = _shares(eta)
 
         def multiply(change: Tensor) -> Tensor:
-            moved = shares * self._scores(change)
-            return self.weigh(self._coordinates(moved - shares * moved.sum(dim=0)))
+            moved = shares * change
+            return self.weigh(moved - shares * moved.sum(dim=1, keepdim=True))
 
         return multiply
 
     def totals(self) -> Tensor:
-        ones = torch.ones_like(self.labels, dtype=torch.float64)
+        ones = torch.ones_like(self.labels, dtype=widest_dtype(self.labels.device))
         return ones.new_zeros(self.classes).index_add_(0, self.labels, self.weigh(ones))
 
     def null_predictor(self, totals: Tensor) -> Tensor:
-        return self._coordinates(totals.log()[:, None])[0]
+        return totals.log() - totals.log().mean()
 
-    def _scores(self, eta: Tensor) -> Tensor:
-        return self.basis(eta).T @ eta.T if self.reduced else eta.T.contiguous()
+    def least_mistake(self) -> float:
+        return math.log(2) * _least_positive(self.weights)
 
-    def _coordinates(self, scores: Tensor) -> Tensor:
-        return (self.basis(scores) @ scores if self.reduced else scores).T
+
+def _across_classes(function: Callable[[Tensor, int], Tensor], eta: Tensor) -> Tensor:
+    """In the layout that ``eta`` has: along a short last dimension, torch is several times slower."""
+    return function(eta, 1) if eta.is_contiguous() else function(eta.T, 0).T
+
+
+def _odds(logs: Tensor) -> Tensor:
+    """``exp``, in place if it can be. The floor keeps out subnormal numbers, which are slow."""
+    clamp = Tensor.clamp if logs.requires_grad else Tensor.clamp_
+    return clamp(logs, min=math.log(torch.finfo(logs.dtype).tiny) / 2).exp_()
+
+
+def _shares(eta: Tensor) -> Tensor:
+    return _odds(_across_classes(torch.log_softmax, eta))
 
 
 @dataclass
@@ -222,7 +257,7 @@ class ResidualLoss(RowLoss):
     y: Tensor
 
     def totals(self) -> Tensor:
-        y = self.y.double()
+        y = self.y.to(widest_dtype(self.y.device))
         return torch.stack([self.weigh(y).sum(), self.weigh(torch.ones_like(y)).sum()])
 
     @property
@@ -288,6 +323,19 @@ class Huber(ResidualLoss):
     def curvature(self, eta: Tensor) -> Tensor:
         size = (eta - self.y).abs()
         return self.weigh(torch.where(size <= self.delta, 1.0, self.outlier_share * self.delta / size))
+
+    def typical_curvature(self, eta: Tensor) -> Tensor:
+        return self.weigh((self.delta / (eta - self.y).abs()).clamp(max=1))
+
+    def totals(self) -> Tensor:
+        """These give about the median, which one wild value cannot move."""
+        weight, rows = super().totals()[1], slice(None, None, len(self.y) // MEDIAN_ROWS + 1)
+        values = self.y[rows] if self.weights is None else self.y[rows][self.weights[rows] > 0]
+        return torch.stack([weight * values.median(), weight]) if len(values) else super().totals()
+
+    @property
+    def ordinary_loss(self) -> float:
+        return self.delta**2
 
     @property
     def unit(self) -> float:

@@ -7,9 +7,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..core.ranks import Ranks
 from ..design.features import Features
+from ..design.matrix import Design
 from ..design.sparse import SparseDesign
-from .rows import Binomial
+from .rows import Binomial, RowLoss
 
 # A row counts as fitted with certainty past this logit: a probability of 3e-4.
 CERTAIN = 8.0
@@ -29,15 +31,17 @@ def one_class_message(what: str) -> str:
     )
 
 
-def separating_columns(features: Features, rows: Binomial) -> list[int]:
-    """Sparse columns whose non-zero entries all point to the same class."""
-    design = features.design
-    assert isinstance(design, SparseDesign)
+def separating_columns(design: Design, rows: RowLoss, ranks: Ranks) -> list[int]:
+    """Sparse columns whose non-zero entries all point to the same one of two classes."""
+    if not isinstance(design, SparseDesign) or not isinstance(rows, Binomial):
+        return []
     counts = torch.stack([rows.successes, rows.failures], dim=1)
-    sides = (replace(design, values=(sign * design.values > 0).to(design.values.dtype)) for sign in (1, -1))
+    sides = (
+        replace(design, values=(sign * design.values > 0).to(design.values.dtype), spare_bytes=0)
+        for sign in (1, -1)
+    )
     above, below = (
-        Features(side, False, (2,), ranks=features.ranks).transposed_times(counts).view(2, -1)
-        for side in sides
+        Features(side, False, (2,), ranks=ranks).transposed_times(counts).view(2, -1) for side in sides
     )
     agree, disagree = above[0] + below[1], above[1] + below[0]
     return ((agree == 0) != (disagree == 0)).nonzero()[:, 0].tolist()

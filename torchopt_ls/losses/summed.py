@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..core.evaluation.closure import ClosureContext
+from ..core.vector import widest_dtype
 from ..design.features import Features
-from ..design.matrix import block_entries, spans
+from ..design.matrix import StoredDesign
+from ..design.products import rows_times
 from . import kernels
+from .hessians import coupled_hessian
 from .rows import RowLoss
 
 
 @dataclass
 class LinearLoss:
-    """``sum(rows(eta)) + sum(ridge * theta^2) / 2``. Vectors are float64 whatever the data is."""
+    """``sum(rows(eta)) + sum(ridge * theta^2) / 2``. Vectors have the device's widest dtype."""
 
     features: Features
     rows: RowLoss
@@ -42,26 +46,31 @@ class LinearLoss:
     def hessian(self, theta: Tensor) -> Tensor:
         if self.rows.quadratic:
             return self.with_ridge(self.features.gram(self.rows.weights))
-        return self.hessian_at(self.features.times(theta))
+        features, hessian = self.features, self.data_hessian(self.features, theta)
+        if features.outputs:
+            hessian = hessian[features.layout()][:, features.layout()]
+        return self.with_ridge(hessian)
 
-    def hessian_at(self, eta: Tensor) -> Tensor:
-        features = self.features
-        return self.with_ridge(
-            self._blocked(eta) if features.outputs else features.gram(self.rows.curvature(eta))
-        )
+    def data_hessian(self, features: Features, theta: Tensor) -> Tensor:
+        """At ``theta``, without the ridge, in the coordinates of other ``features`` of the same rows.
 
-    def hessian_part(self, theta: Tensor, index: Tensor) -> Tensor:
-        """The Hessian in the entries ``index``, which ascend and include any intercept."""
-        features = self.features
-        columns = index[: len(index) - features.intercept]
-        center, multiplier = (
-            None if v is None else v[columns] for v in (features.center, features.multiplier)
+        Each output's intercept comes straight after its slopes.
+        """
+        if not self.features.outputs:
+            return features.gram(self.rows.curvature(self.features.times(theta)))
+        design, own, size = features.design, self.features.design, self.features.size
+        coef, intercept = (part.to(own.dtype) for part in self.features.coefficients(theta))
+        assert isinstance(design, StoredDesign) and isinstance(own, StoredDesign)
+        blocks = (
+            (
+                features.rows_of(block),
+                self.rows.select(span),
+                rows_times(own.dense_rows(span), coef) + intercept,
+            )
+            for span, block in design.dense_blocks(spare=2 * size)
         )
-        part = replace(
-            features, design=features.design.columns_at(columns), center=center, multiplier=multiplier
-        )
-        ridge = None if self.ridge is None else self.ridge[index]
-        return LinearLoss(part, self.rows, ridge).hessian_at(features.times(theta))
+        hessian = coupled_hessian(blocks, np.arange(size), features.width)
+        return features.ranks.sum(hessian.to(widest_dtype(design.device)))
 
     def hessian_operator(self, theta: Tensor) -> Callable[[Tensor], Tensor]:
         bend: list[Callable[[Tensor], Tensor]] = []  # made on first use: a dense solve needs none
@@ -69,7 +78,7 @@ class LinearLoss:
         def multiply(vector: Tensor) -> Tensor:
             if not bend:
                 bend.append(self.rows.curvature_operator(self.features.times(theta)))
-            vector = vector.double()
+            vector = vector.to(theta.dtype)
             return self._penalised(
                 self.features.transposed_times(bend[0](self.features.times(vector))), vector
             )
@@ -81,20 +90,6 @@ class LinearLoss:
 
     def _penalised(self, vector: Tensor, theta: Tensor) -> Tensor:
         return vector if self.ridge is None else vector + self.ridge * theta
-
-    def _blocked(self, eta: Tensor) -> Tensor:
-        """With several outputs: ``Z' diag(curvature[:, k, l]) Z`` for each pair ``k, l`` of them."""
-        features, (outputs,) = self.features, self.features.outputs
-        table = eta.new_zeros((outputs, features.width, outputs, features.width), dtype=torch.float64)
-        size = 4 * block_entries(eta.device) // (outputs * max(outputs, features.width)) + 1
-        for rows in spans(len(eta), size):
-            block = features.rows_of(features.design.dense_rows(rows))
-            bends = self.rows.select(rows).curvature(eta[rows])
-            for first in range(outputs):
-                weighted = (bends[:, first, first:, None] * block[:, None]).flatten(1)
-                table[first, :, first:] += block.T.mm(weighted).view(features.width, -1, features.width)
-        upper, layout = features.ranks.sum(table.view(features.size, -1).triu()), features.layout()
-        return (upper + upper.triu(1).T)[layout][:, layout]
 
 
 class AnalyticLoss(torch.autograd.Function):

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from ..core import checks
 from ..core.objective import Objective
+from ..core.vector import require_float64
 from ..design.features import Features
 from ..design.pairs import PairDesign
 from ..design.standardise import solve_semidefinite
@@ -150,6 +151,7 @@ class BradleyTerry(Objective):
         return AnalyticLoss.apply(self.theta(), self.linear_loss())[0].to(self.scores.dtype)
 
     def design(self) -> PairDesign:
+        require_float64("BradleyTerry", self.first.device)
         return PairDesign(
             self.first, self.second, None if self.venue is None else self.venue.double(), len(self.items)
         )
@@ -161,6 +163,7 @@ class BradleyTerry(Objective):
         return LinearLoss(Features(design, False), Binomial(self.played, self.wins).to(torch.float64), ridge)
 
     def theta(self) -> Tensor:
+        require_float64("BradleyTerry", self.first.device)
         centred = self.scores - self.scores.mean()
         return (centred if self.venue is None else torch.cat([centred, self.home_advantage[None]])).double()
 

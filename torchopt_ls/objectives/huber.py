@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core import checks
+from ..core.vector import widest_dtype
 from ..losses.rows import Huber
 from .linear_model import LinearModel
 
@@ -23,9 +24,10 @@ def median(values: Tensor, weights: Tensor | None) -> float:
         above = torch.where(values > lower, values, torch.inf).min()
         return torch.where(2 * (values <= lower).sum() > len(values), lower, (lower + above) / 2).item()
     ordered, order = values.sort()
-    mass = weights[order].double().cumsum(0)
+    mass = weights[order].to(widest_dtype(values.device)).cumsum(0)
     halves = mass[-1] / 2 * mass.new_tensor([1 - 1e-12, 1 + 1e-12])
-    return ordered[torch.searchsorted(mass, halves)].mean().item()
+    places = torch.searchsorted(mass, halves[:1]), torch.searchsorted(mass, halves[1:], right=True)
+    return ordered[torch.cat(places).clamp(max=len(mass) - 1)].mean().item()
 
 
 class ScaleSearch:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,8 +10,9 @@ from torch import Tensor
 
 from ..core import checks
 from ..core.ranks import Ranks
+from ..core.vector import moved
+from ..design.features import Features
 from ..design.standardise import penalty_weights, solve_semidefinite, standardise, whole_center
-from ..losses.rows import RowLoss
 from ..losses.summed import LinearLoss
 from .linear_model import LinearModel
 from .summary import LARGEST_REPORT, Summary, summarise
@@ -34,7 +34,7 @@ class LikelihoodModel(LinearModel):
         Args:
             process_group: after a sharded fit, that group. Every rank must make the call.
         """
-        return self._inference(process_group)[0].to(self.coef.dtype)
+        return moved(self._inference(process_group)[0], self.coef.device, self.coef.dtype)
 
     @torch.no_grad()
     def summary(self, process_group: Any = None) -> Summary:
@@ -81,18 +81,20 @@ class LikelihoodModel(LinearModel):
     def dispersion(self, ranks: Ranks, unknowns: float) -> float:
         return 1.0
 
-    def identified_loss(self) -> tuple[RowLoss, Tensor | None]:
-        """The loss in coordinates that the data determines, and their basis if they differ."""
-        return self.row_loss(), None
+    def contrasts(self) -> Tensor | None:
+        """With several outputs, orthonormal rows that span the combinations which the data determines."""
+        return None
+
+    def exact_loss(self, ranks: Ranks) -> tuple[LinearLoss, Tensor]:
+        """The loss without its penalty, and the estimates, in float64 on a device that has it."""
+        design = self.design().in_float64()
+        features = Features(design, self.has_intercept, tuple(self.intercept.shape), ranks=ranks)
+        theta = moved(self.theta().detach(), design.device, design.dtype)
+        return LinearLoss(features, self.row_loss().to(design.dtype, design.device)), theta
 
     def data_loss(self, ranks: Ranks) -> float:
-        loss = self.linear_loss()
-        features = replace(loss.features, design=loss.features.design.in_float64(), ranks=ranks)
-        return (
-            LinearLoss(features, loss.rows.to(torch.float64))
-            .value_and_gradient(self.theta().detach())[0]
-            .item()
-        )
+        loss, theta = self.exact_loss(ranks)
+        return loss.value_and_gradient(theta)[0].item()
 
     def _ranks(self, process_group: Any) -> Ranks:
         if self.sharded and process_group is None:
@@ -105,14 +107,18 @@ class LikelihoodModel(LinearModel):
             raise ValueError("covariance is not supported with l1, which has no Hessian at its zeros")
         size = self.theta().numel()
         checks.matrix_fits("covariance", size, size, torch.float64, checks.MAX_BYTES, "Use fewer columns.")
-        ranks, (rows, basis) = self._ranks(process_group), self.identified_loss()
-        rows = rows.to(torch.float64)
-        columns = standardise(self.design(), rows.weights, self.has_intercept, ranks, drop=not self.l2)
-        features = replace(columns.features, outputs=rows.output_shape)
-        exact = replace(self.linear_loss().features, design=self.design().in_float64())
-        eta = exact.times(self.theta())
+        ranks, basis = self._ranks(process_group), self.contrasts()
+        exact, theta = self.exact_loss(ranks)
+        features = standardise(
+            self.design(), exact.rows.weights, self.has_intercept, ranks, not self.l2
+        ).features
         ridge = penalty_weights(features, self.l2, 2)
-        hessian = LinearLoss(features, rows, ridge).hessian_at(eta if basis is None else eta @ basis.T)
+        hessian = exact.data_hessian(features, theta)
+        if basis is not None:
+            table = hessian.view(basis.shape[1], features.width, basis.shape[1], features.width)
+            ridge = ridge.repeat(len(basis))
+            hessian = torch.einsum("ak,kilj,bl->aibj", basis, table, basis).reshape(len(ridge), len(ridge))
+        hessian = hessian + torch.diag(ridge)
         inverse = solve_semidefinite(hessian, torch.diag(torch.ones_like(ridge)))
         unknowns = (inverse * hessian).sum() - inverse.diagonal().dot(ridge)
         # Back to the user's units and order.
@@ -126,8 +132,6 @@ class LikelihoodModel(LinearModel):
         undetermined = ~units.any(dim=1, keepdim=True)
         units = units.masked_fill(undetermined, math.nan)
         if basis is not None:
-            units = (
-                (basis.T[:, None, :, None] * units[:, None]).flatten(2).flatten(0, 1)[:, features.layout()]
-            )
+            units = (basis.T[:, None, :, None] * units[:, None]).flatten(2).flatten(0, 1)
         count = round(unknowns.item(), 6)
         return units @ inverse @ units.T * self.dispersion(ranks, count), count

@@ -9,10 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from ..core import checks
+from ..core.evaluation.closure import ClosureContext
 from ..core.objective import Objective
 from ..core.ranks import Ranks
+from ..core.vector import float64_device, moved, require_float64, widest_dtype
 from ..design.features import Features
-from ..design.matrix import DenseDesign, Design
+from ..design.matrix import DenseDesign, StoredDesign
 from ..design.sparse import SparseDesign
 from ..design.standardise import original, penalty_weights, solve_semidefinite, standardise
 from ..inputs import arrays
@@ -76,7 +78,7 @@ class LinearModel(Objective):
         else:
             self.keep(intercept=level)
 
-    def design(self) -> Design:
+    def design(self) -> StoredDesign:
         if self.sparse:
             starts, indices, values = map(self.get_buffer, SPARSE_BUFFERS)
             return SparseDesign(starts, indices, values, self.columns)
@@ -97,7 +99,9 @@ class LinearModel(Objective):
         )
 
     def theta(self) -> Tensor:
-        return torch.cat([parameter.reshape(-1) for parameter in self.parameters()]).double()
+        return torch.cat([parameter.reshape(-1) for parameter in self.parameters()]).to(
+            widest_dtype(self.coef.device)
+        )
 
     def names(self) -> list[str]:
         return self.column_names or [f"x{index}" for index in range(self.columns)]
@@ -124,20 +128,32 @@ class LinearModel(Objective):
     def hessian_operator(self) -> Callable[[Tensor], Tensor]:
         return self.linear_loss().hessian_operator(self.theta().detach())
 
-    @torch.no_grad()
     def linear_predictor(self, X: Any = None) -> Tensor:
         """``X coef + intercept``, for new rows or for those that were fitted.
 
         Named columns are matched by name. The result is on the model's device.
         """
+        return self.map_predictor(X, lambda eta: eta)
+
+    @torch.no_grad()
+    def map_predictor(self, X: Any, finish: Callable[[Tensor], Tensor]) -> Tensor:
+        """``finish`` of the linear predictor, a block of rows at a time."""
         design, names = (self.design(), None) if X is None else arrays.as_design("X", X)
         if design.columns != self.columns:
             raise ValueError(f"X has {design.columns} columns, but the model has {self.columns}")
         coef = self.coef
         if names and self.column_names and names != self.column_names and self.columns > 1:
             coef = coef[..., positions("X", names, self.column_names)]
-        features = Features(design.in_float64(), True, tuple(self.intercept.shape))
-        return features.times(features.join(coef, self.intercept).to(design.device)).to(self.coef)
+        design = design.in_float64() if coef.dtype == torch.float64 else design
+        there = [moved(part.detach(), design.device, design.dtype) for part in (coef, self.intercept)]
+        result = None
+        with ClosureContext(design.device, False).of_optimizer():  # keeps autocast out
+            for span, block in design.blocks(self.intercept.numel()):
+                part = finish(moved(block.affine(*there), coef.device, coef.dtype))
+                result = part.new_empty((design.rows, *part.shape[1:])) if result is None else result
+                result[span] = part
+        assert result is not None
+        return result
 
     def predict(self, X: Any = None) -> Any:
         """The fitted value for each row of ``X``, or of the data if it is left out."""
@@ -154,6 +170,7 @@ class LinearModel(Objective):
 
         It is least squares on a working response, with one matrix that is inverted once.
         """
+        require_float64("MM", self.coef.device)
         features = self.standardised_features(curvature_bound)
         bound = features.gram(curvature_bound) + torch.diag(penalty_weights(features, self.l2, 2))
         inverse = solve_semidefinite(bound, torch.diag(torch.ones_like(bound[0])))
@@ -173,7 +190,7 @@ class LinearModel(Objective):
 
     def gradient_in(self, features: Features, gradient: Tensor) -> Tensor:
         by_coef, by_intercept = features.split(gradient)
-        shift = getattr(features.design, "shift", None)
+        shift = features.design.shift
         return features.pull_back(by_coef if shift is None else by_coef - by_intercept * shift, by_intercept)
 
     def move_by(self, features: Features, change: Tensor) -> None:
@@ -183,9 +200,8 @@ class LinearModel(Objective):
     def estimates(self) -> tuple[list[str], Tensor]:
         """The name and value of each unknown, with the intercept first."""
         table = torch.cat([self.intercept[..., None], self.coef], dim=-1)[..., int(not self.has_intercept) :]
-        return self.row_names(["intercept"] * self.has_intercept + self.names()), table.detach().reshape(
-            -1
-        ).double()
+        values = moved(table.detach().reshape(-1), float64_device(table.device), torch.float64)
+        return self.row_names(["intercept"] * self.has_intercept + self.names()), values
 
     def row_names(self, names: list[str]) -> list[str]:
         return names

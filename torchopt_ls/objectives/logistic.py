@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..core.ranks import Ranks
+from ..core.vector import float64_device, moved
 from ..design.standardise import standardised
 from ..inputs import arrays, labels
 from ..losses.rows import Binomial
@@ -93,10 +95,10 @@ class LogisticRegression(LikelihoodModel):
 
     @torch.no_grad()
     def why_unbounded(self) -> str | None:
-        rows = self.row_loss().to(torch.float64)
+        rows = self.row_loss().to(torch.float64, float64_device(self.y.device))
         if self.has_intercept and not rows.totals().all():
             return one_class_message("y has only one class")
-        eta = self.linear_predictor()
+        eta = self.linear_predictor().to(rows.successes.device)
         if self.l2 or self.l1:
             return None
         if not (torch.where(eta > 0, rows.failures, rows.successes) + (eta == 0) * rows.failures).any():
@@ -108,13 +110,14 @@ class LogisticRegression(LikelihoodModel):
         return None
 
     def statistics(self, ranks: Ranks, unknowns: float) -> tuple[dict[str, float], None]:
-        y = self.y.double()
-        trials = torch.ones_like(y) if self.trials is None else self.trials.double()
+        exact = partial(moved, device=float64_device(self.y.device), dtype=torch.float64)
+        y = exact(self.y)
+        trials = torch.ones_like(y) if self.trials is None else exact(self.trials)
         saturated = trials.xlogy(trials) - y.xlogy(y) - (trials - y).xlogy(trials - y)
         orderings = (trials + 1).lgamma() - (y + 1).lgamma() - (trials - y + 1).lgamma()
         both = torch.stack([saturated, orderings])
         best, constant = ranks.sum(
-            (both if self.weights is None else both * self.weights).sum(dim=1)
+            (both if self.weights is None else both * exact(self.weights)).sum(dim=1)
         ).tolist()
         loss = self.data_loss(ranks)
         return {"deviance": 2 * (loss - best), "AIC": 2 * (loss - constant + unknowns)}, None

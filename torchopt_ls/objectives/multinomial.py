@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..core.ranks import Ranks
+from ..core.vector import float64_device
 from ..inputs import labels
-from ..losses.rows import RowLoss, Softmax
+from ..losses.rows import Softmax
 from ..losses.separation import one_class_message, separation_message
 from .likelihood import LikelihoodModel
 
@@ -53,17 +53,19 @@ class MultinomialRegression(LikelihoodModel):
     def row_loss(self) -> Softmax:
         return Softmax(self.weights, self.y, len(self.classes))
 
-    def identified_loss(self) -> tuple[RowLoss, Tensor]:
-        rows = replace(self.row_loss(), reduced=True)
-        return rows, rows.basis(self.coef.new_zeros(0, dtype=torch.float64))
+    def contrasts(self) -> Tensor:
+        """Helmert's: the scores that sum to zero."""
+        index = torch.arange(len(self.classes), dtype=torch.float64, device=float64_device(self.coef.device))
+        order = index[1:, None]
+        return ((index < order).double() - order * (index == order)) / (order * (order + 1)).sqrt()
 
     def predict_proba(self, X: Any = None) -> Tensor:
         """Rows by classes: the probability of each of ``classes``."""
-        return self.linear_predictor(X).softmax(dim=1)
+        return self.map_predictor(X, lambda eta: eta.softmax(dim=1))
 
     def predict(self, X: Any = None) -> Any:
         """The most probable label for each row: a tensor or, for text labels, an array."""
-        return labels.decode(self.classes, self.linear_predictor(X).argmax(dim=1))
+        return labels.decode(self.classes, self.map_predictor(X, lambda eta: eta.argmax(dim=1)))
 
     def share_classes(self, ranks: Ranks) -> None:
         """Agree on the classes, since one rank's rows may lack some."""

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from ..core import checks
+from ..core.vector import require_float64
 from ..design.standardise import penalty_weights, solve_semidefinite
 from ..losses.rows import Pinball
 from .linear_model import LinearModel
@@ -55,6 +56,7 @@ class QuantileRegression(LinearModel):
 
     def mm_update(self) -> Callable[[], None]:
         """Hunter and Lange's update: each pinball lies under ``r^2 / (4 |r*|) + (q - 1/2) r + |r*| / 4``."""
+        require_float64("MM", self.coef.device)
         features = self.standardised_features(self.weights)
         ridge, rows = penalty_weights(features, self.l2, 2), self.row_loss().to(torch.float64)
         guard = torch.finfo(self.y.dtype).eps ** 0.6

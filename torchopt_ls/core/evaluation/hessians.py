@@ -77,7 +77,7 @@ class SecondOrderProblem(Problem):
         def averaged(compute: Callable[..., Tensor], *vectors: Tensor) -> Tensor:
             with local():
                 part = compute(*map(self.ranks.first, vectors)).to(self.vector.dtype)
-            return self.shards.mean(-part if self.spec.maximize else part)
+            return self.ranks.mean(-part if self.spec.maximize else part)
 
         return Hessian(partial(averaged, own.multiply), partial(averaged, own.columns))
 
@@ -123,7 +123,7 @@ class SecondOrderProblem(Problem):
         if self.ranks.any(not gradient.requires_grad):
             return None
         given = -point.gradient if self.spec.maximize else point.gradient
-        if self.graph_checked or _agree(self.shards.mean(gradient.detach()), given, self.scales.eps**0.25):
+        if self.graph_checked or _agree(self.ranks.mean(gradient.detach()), given, self.scales.eps**0.25):
             return gradient
         self.use_graph = False  # the closure edits .grad after the backward pass
         return None
@@ -134,7 +134,7 @@ class SecondOrderProblem(Problem):
             image = hessian.multiply(probe)
         except RuntimeError:  # an operator with no second derivative
             image = torch.full_like(probe, torch.nan)
-        image = self.shards.mean(-image if self.spec.maximize else image)
+        image = self.ranks.mean(-image if self.spec.maximize else image)
         if not image.isfinite().all():
             return False
         if not self.ranks.any(derivatives.has_custom_function(self.losses)):

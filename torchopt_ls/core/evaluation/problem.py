@@ -15,7 +15,7 @@ from torch import Tensor
 from ..lockstep import local
 from ..objective import Objective
 from ..points import Point, Step
-from ..ranks import RankError, Ranks
+from ..ranks import RankError
 from ..records import Halt, SearchRecord, Status
 from ..vector import FlatVector, length, read_scalars
 from .clamps import Clamps
@@ -44,8 +44,6 @@ class Problem:
         self.vector, self.ranks, self.scales = spec.vector, spec.ranks, spec.scales
         self.region = spec.region if spec.vector.units is None else spec.region.in_units(spec.vector.units)
         self.objective = spec.closure if isinstance(spec.closure, Objective) else None
-        summed = self.objective is not None and self.objective.sums_over_ranks
-        self.shards = Ranks() if summed else spec.ranks  # the ranks whose losses are averaged
         self.analytic = self.objective is not None and _same(self.objective, self.vector)
         self.evaluations = self.iterations = 0
         self.first_returned: Any = None
@@ -208,7 +206,7 @@ class Problem:
 
     def backward(self, loss: Tensor, retain_graph: bool = False) -> Tensor:
         # DistributedDataParallel waits for the gradients of all its parameters, ours or not.
-        inputs = None if self.shards.size > 1 else [p for p in self.vector.parameters if p.requires_grad]
+        inputs = None if self.ranks.size > 1 else [p for p in self.vector.parameters if p.requires_grad]
         torch.autograd.backward(loss, inputs=inputs, retain_graph=retain_graph)
         return self.gather_gradient()
 
@@ -229,7 +227,7 @@ class Problem:
         if point is None or not point.has_gradient:
             return
         parameters = self.vector.parameters
-        if in_place and self.shards.size == 1 and any(p.grad is not None for p in parameters):
+        if in_place and self.ranks.size == 1 and any(p.grad is not None for p in parameters):
             return
         gradient = self.vector.over_units(point.gradient)
         pieces = self.vector.unflatten(-gradient if self.spec.maximize else gradient)
@@ -299,21 +297,21 @@ class Problem:
 
     def _call_on_every_rank(self, gradient: bool) -> tuple[Tensor, Tensor | None]:
         """The loss as a scalar and its gradient, averaged over the ranks."""
-        shards = self.shards
+        ranks = self.ranks
         if self.ranks.size == 1:
             loss, slopes = self.call(gradient)
         else:
-            with local(), shards.before_backward(self.vector.parameters):
+            with local(), ranks.before_backward(self.vector.parameters):
                 loss, slopes = self.call(gradient)
         self._loss_dtype = loss.dtype
         if loss.ndim or loss.device != self.vector.device:
             loss = loss.reshape(()).to(self.vector.device)
-        if shards.size == 1:
+        if ranks.size == 1:
             return loss, slopes
         if slopes is None:
-            return shards.mean(loss), None
-        loss, slopes = shards.sum_all(loss.to(slopes.dtype), slopes)
-        return loss / shards.size, slopes / shards.size
+            return ranks.mean(loss), None
+        loss, slopes = ranks.sum_all(loss.to(slopes.dtype), slopes)
+        return loss / ranks.size, slopes / ranks.size
 
     def _without_gradient(self, loss: Tensor) -> Tensor | None:
         if self.gradient_optional:

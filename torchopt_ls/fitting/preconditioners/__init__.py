@@ -1,1 +1,1 @@
-"""Changes of variable in which a loss is nearly round."""
+"""Estimates of the Hessian, as changes of variable in which a loss is nearly round."""

@@ -3,48 +3,41 @@
 from __future__ import annotations
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from ...design.pairs import PairDesign
+from ...design.host import Array
 from ...objectives.win_graph import depth_first
-from .factors import DiagonalPreconditioner
+from .diagonal import Preconditioner
 
 
-class TreePreconditioner:
+class TreePreconditioner(Preconditioner):
     """Beside each item's own coordinate, one that moves its whole branch of a depth-first forest.
 
     That is exact for a chain. In order of finishing each branch is one stretch of items, which
-    makes both products running sums.
+    makes both products running sums. ``bends`` is the curvature of each pair that met.
     """
 
     def __init__(
-        self, design: PairDesign, bends: Tensor, l2: float, diagonal: DiagonalPreconditioner
+        self, base: Preconditioner, items: int, first: Array, second: Array, bends: Array, l2: float
     ) -> None:
-        self.diagonal, self.items = diagonal, design.items
-        ends = design.first.cpu().numpy(), design.second.cpu().numpy()
-        trees, sizes = depth_first(
-            self.items, np.concatenate(ends), np.concatenate(ends[::-1]), range(self.items)
-        )
-        self.places = design.first.new_tensor([item for tree in trees for item in tree]).argsort()
-        self.starts = self.places + 1 - self.places.new_tensor(sizes)
+        super().__init__(base.diagonal, base.center)
+        trees, sizes = depth_first(items, np.r_[first, second], np.r_[second, first], range(items))
+        self.items, self.ends = items, np.concatenate(trees).argsort() + 1
+        self.starts = self.ends - sizes
         # Every pair joins an item to an ancestor, so those that leave a branch are a signed sum over it.
-        upward = bends * (self.places[design.second] - self.places[design.first]).sign()
-        stiffness = self._branch_sums(design.transposed_times(upward)) + l2 * (self.places + 1 - self.starts)
-        self.units = torch.where(stiffness > 1e-9 * bends.mean(), stiffness.rsqrt(), 0.0)
+        upward = bends * np.sign(self.ends[second] - self.ends[first])
+        leaving = np.bincount(first, upward, items) - np.bincount(second, upward, items)
+        stiffness = self._branch_sums(leaving) + l2 * np.array(sizes)
+        self.branch_units = np.where(stiffness > 1e-9 * bends.mean(), stiffness, np.inf) ** -0.5
 
-    def times(self, u: Tensor) -> Tensor:
-        shifts, theta = self.units * u[: self.items], self.diagonal.times(u[self.items :])
-        edges = shifts.new_zeros(self.items + 1).index_add_(0, self.starts, shifts)
-        theta[: self.items] += edges.index_add_(0, self.places + 1, -shifts).cumsum(0)[self.places]
-        return theta
+    def transposed_root(self, gradient: Array) -> Array:
+        return np.r_[self.branch_units * self._branch_sums(gradient), super().transposed_root(gradient)]
 
-    def transposed_times(self, gradient: Tensor) -> Tensor:
-        return torch.cat([self.units * self._branch_sums(gradient), self.diagonal.times(gradient)])
+    def root(self, u: Array) -> Array:
+        shifts, step = self.branch_units * u[: self.items], super().root(u[self.items :])
+        edges = np.bincount(self.starts, shifts, self.items + 1) - np.bincount(self.ends, shifts)
+        step[: self.items] += edges.cumsum()[self.ends - 1]
+        return step
 
-    def transposed_solve(self, gradient: Tensor) -> Tensor:
-        return self.diagonal.transposed_solve(gradient[self.items :])
-
-    def _branch_sums(self, values: Tensor) -> Tensor:
-        sums = values.new_zeros(self.items + 1).index_add_(0, self.places + 1, values[: self.items]).cumsum(0)
-        return sums[self.places + 1] - sums[self.starts]
+    def _branch_sums(self, values: Array) -> Array:
+        sums = np.bincount(self.ends, values[: self.items]).cumsum()
+        return sums[self.ends] - sums[self.starts]

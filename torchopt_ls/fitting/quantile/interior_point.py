@@ -8,19 +8,14 @@ The residual is split as ``r = above - below``. Each row has a dual ``d`` betwee
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from ...core.criteria import Criterion, compare
-from ...core.evaluation.problem import Problem
-from ...core.optimizer import Optimizer
-from ...core.points import Point, Step
-from ...core.records import Halt, Status, Stop
 from ...design.standardise import solve_semidefinite
 from ...losses.rows import Pinball
-from ..inner import Inner
+from ...losses.summed import LinearLoss
 from .vertex import nearest_vertex
 
 # The share of the way to the boundary that a step goes.
@@ -32,40 +27,17 @@ MAX_ITERATIONS = 400
 EPS = torch.finfo(torch.float64).eps
 
 
-@dataclass
-class DualityGap(Criterion):
-    tolerance: float
-    gap: float = math.inf
-
-    def test(self, problem: Problem, point: Point, step: Step | None) -> tuple[bool, str]:
-        return compare("relative duality gap", self.gap if point.loss else 0.0, self.tolerance)
+# An iterate: the parameters, the loss, its gradient, and the relative duality gap.
+Candidate = tuple[Tensor, float, Tensor, float]
 
 
-class GapMethod(Optimizer):
-    """A method that only its duality gap can judge. The loss need not fall at every iterate."""
+class InteriorPoint:
+    """Mehrotra's predictor-corrector method. The loss need not fall at every iterate."""
 
-    def __init__(self, inner: Inner, test: DualityGap) -> None:
-        super().__init__([inner.u], {"lr": 1.0}, stop=test)
-        self.loss, self.test = inner.loss, test
-        assert isinstance(inner.loss.rows, Pinball)
-        self.rows = inner.loss.rows
-
-    def step_to(self, start: Point, end: Point) -> Step:
-        return replace(Step.between(start, end), remaining=math.inf)
-
-    def check_claim(self, problem: Problem, point: Point, claim: Stop) -> Stop:
-        return Stop(Status.LINE_SEARCH_FAILED, f"The relative duality gap stays at {self.test.gap:.3g}.")
-
-    def extras(self, problem: Problem, step: Step) -> dict[str, float]:
-        return {"duality_gap": self.test.gap}
-
-
-class InteriorPoint(GapMethod):
-    """Mehrotra's predictor-corrector method."""
-
-    def __init__(self, inner: Inner, test: DualityGap) -> None:
-        super().__init__(inner, test)
-        residuals = self.rows.y - self.loss.features.times(inner.theta())
+    def __init__(self, loss: LinearLoss, theta: Tensor) -> None:
+        assert isinstance(loss.rows, Pinball)
+        self.loss, self.rows, self.theta = loss, loss.rows, theta
+        residuals = self.rows.y - loss.features.times(theta)
         self.weights = self.rows.weigh(torch.ones_like(residuals))
         typical = self.weights.dot(residuals.abs()) / self.weights.sum()
         # Row 0 is `above` and its slack, and row 1 `below` and its slack.
@@ -76,24 +48,31 @@ class InteriorPoint(GapMethod):
         size = self.rows.y.abs().median() + EPS**0.5 * typical
         self.rounding = EPS * (size * self.weights.sum()).item()
 
-    def advance(self, problem: Problem, point: Point) -> Step | None:
-        change = self._predict_and_correct(point.x)
-        end = problem.evaluate(point.x + change)
-        if not end.finite:
-            raise Halt(
-                Status.NON_FINITE, "The interior point method overflowed. Rescale y, or remove extreme rows."
+    def iterates(self, tolerance: float) -> Iterator[Candidate]:
+        """Until the gap is under ``tolerance``, or rounding or overflow ends the method."""
+        for _ in range(MAX_ITERATIONS):
+            theta = self.theta = self.theta + self._predict_and_correct(self.theta)
+            value, gradient = self.loss.value_and_gradient(theta)
+            if not math.isfinite(loss := value.item()):
+                return
+            # Wild outliers would swamp the loss, so a typical residual measures the gap where it is smaller.
+            typical = self.parts.sum(dim=0).median().item() * self.weights.sum().item()
+            gap = (
+                self._gap(self.parts, self.slacks).item() / (min(loss, typical) + self.rounding / FINAL_GAP)
+                if loss
+                else 0.0
             )
-        gap = self._gap(self.parts, self.slacks).item()
-        # Wild outliers would swamp the loss, so a typical residual measures the gap where it is smaller.
-        typical = self.parts.sum(dim=0).median().item() * self.weights.sum().item()
-        self.test.gap = gap / (min(end.loss, typical) + self.rounding / FINAL_GAP)
-        if self.test.gap <= VERTEX_GAP and (vertex := nearest_vertex(self.loss, end.x)) is not None:
-            theta, optimal = vertex
-            if optimal or self.test.gap <= FINAL_GAP:
-                corner = problem.evaluate(theta)
-                if corner.loss <= end.loss + self.rounding + problem.scales.noise(end):
-                    end, self.test.gap = corner, 0.0 if optimal else self.test.gap
-        return self.step_to(point, end)
+            if (
+                gap <= VERTEX_GAP
+                and (vertex := nearest_vertex(self.loss, theta))
+                and (vertex[1] or gap <= FINAL_GAP)
+            ):
+                value, slope = self.loss.value_and_gradient(vertex[0])
+                if value.item() <= loss * (1 + 8 * EPS) + self.rounding:
+                    theta, loss, gradient, gap = vertex[0], value.item(), slope, 0.0 if vertex[1] else gap
+            yield theta, loss, gradient, gap
+            if gap <= tolerance:
+                return
 
     def _gap(self, parts: Tensor, slacks: Tensor) -> Tensor:
         return (parts * slacks).mv(self.weights).sum()

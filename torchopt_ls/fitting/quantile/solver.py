@@ -8,24 +8,29 @@ true one, and equals it while they keep their sides: so if they do, its optimum 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...core.evaluation.problem import Problem
-from ...core.points import Point, Step
-from ...core.records import Result, Status
+from ...core.criteria import compare
+from ...core.ranks import Ranks
+from ...core.records import Result, Status, Stop
+from ...core.vector import to_host
 from ...design.features import Features
-from ...design.matrix import ALL, DenseDesign
-from ...design.standardise import Columns, solve_semidefinite
+from ...design.host import dot
+from ...design.matrix import DenseDesign
+from ...design.sample import draw_rows
+from ...design.standardise import original, penalty_weights, solve_semidefinite, standardise, whole_center
 from ...losses.rows import Pinball
 from ...losses.summed import LinearLoss
-from ..inner import Inner
-from ..run import Run, solve_unseen
-from ..sample import draw_rows
-from ..setting import Setting
-from .interior_point import FINAL_GAP, MAX_ITERATIONS, DualityGap, GapMethod, InteriorPoint
+from ...objectives.quantile import QuantileRegression
+from ..collinearity import collinearity_message
+from ..progress import Estimate, Iterate, Progress, angle
+from .interior_point import FINAL_GAP, Candidate, InteriorPoint
 
 # The reduction is tried where its sample and its band are each under this share of the rows.
 LARGEST_SHARE = 0.25
@@ -36,73 +41,93 @@ BAND_ERRORS = 3.0
 MAX_ROUNDS = 6
 
 
-class Reduction(GapMethod):
-    """Each iteration solves the merged problem, and unmerges the rows that changed sides."""
-
-    def __init__(self, inner: Inner, sides: Tensor) -> None:
-        super().__init__(inner, DualityGap(FINAL_GAP))
-        self.sides = sides  # +1 for a row merged above, -1 for one below, 0 for one that is kept
-
-    def advance(self, problem: Problem, point: Point) -> Step | None:
-        inner = Inner(self._merged(), point.x)
-        solver = InteriorPoint(inner, DualityGap(FINAL_GAP))
-        if not solve_unseen(solver, inner, MAX_ITERATIONS).converged:
-            return None
-        theta = inner.theta()
-        crossed = self.rows.weigh(self.sides * (self.rows.y - self.loss.features.times(theta))) < 0
-        self.sides = self.sides.masked_fill(crossed, 0)
-        if not crossed.any():
-            self.test.gap = solver.test.gap
-        return self.step_to(point, problem.evaluate(theta))
-
-    def _merged(self) -> LinearLoss:
-        weights, kept = self.rows.weigh(torch.ones_like(self.sides)), (self.sides == 0).nonzero()[:, 0]
-        groups = torch.stack([self.sides > 0, self.sides < 0], dim=1) * weights[:, None]
-        masses = groups.sum(dim=0)
-        shares = groups / masses.clamp(min=torch.finfo(masses.dtype).tiny)
-        means = Features(self.loss.features.design, False, (2,)).transposed_times(shares).view(2, -1)
-        rows = replace(
-            self.rows,
-            weights=torch.cat([weights[kept], masses]),
-            y=torch.cat([self.rows.y[kept], self.rows.y @ shares]),
-        )
-        return _on_rows(self.loss, torch.cat([_rows_at(self.loss, kept), means]), rows)
-
-
-def fit_quantile(setting: Setting, run: Run, columns: Columns) -> Result:
-    loss = setting.loss(columns.features)
-    assert isinstance(loss.rows, Pinball)
+def fit_quantile(
+    model: QuantileRegression, progress: Progress, tolerance: float | None
+) -> tuple[Result, list[str]]:
+    """Returns warnings too. The method needs a start inside its bounds, so it has no use for a warm one."""
+    columns = standardise(model.design(), model.weights, model.has_intercept, Ranks(), drop=not model.l2)
+    features, tolerance = columns.features, max(tolerance or 0.0, FINAL_GAP)
+    rows, ridge = model.row_loss().to(torch.float64, features.design.device), None
+    if model.l2 or columns.dependent:
+        # A column that is held out gets a curvature of its own, so that no matrix is singular.
+        held = replace(features, multiplier=columns.gram.diagonal()[: model.columns].eq(0).double())
+        ridge = penalty_weights(features, model.l2, 2) + penalty_weights(held, rows.totals()[1].item(), 1)
+    loss, estimate = LinearLoss(features, rows, ridge), partial(_estimate, features)
     gram = loss.with_ridge(columns.gram)
-    right = loss.features.transposed_times(loss.rows.weigh(loss.rows.y))
-    theta = solve_semidefinite(gram, right[:, None])[:, 0]
+    theta = solve_semidefinite(gram, features.transposed_times(rows.weigh(rows.y))[:, None])[:, 0]
+    value, gradient = loss.value_and_gradient(theta)
+    point, gap = Iterate(to_host(theta), value.item(), to_host(gradient)), math.inf if value else 0.0
+    candidates, progress.evaluations = _iterates(loss, rows, theta, gram, tolerance), 1
+    stop: Stop | None
+    while True:
+        met, standing = compare("relative duality gap", gap, tolerance)
+        if met or progress.spent:
+            stop = Stop(Status.CONVERGED, f"The {standing}.") if met else progress.out_of_iterations(standing)
+            break
+        if (candidate := next(candidates, None)) is None:
+            message = f"The interior point method is stuck: {standing}. Rescale y, or remove extreme rows."
+            stop = Stop(Status.LINE_SEARCH_FAILED if math.isfinite(gap) else Status.NON_FINITE, message)
+            break
+        start, point, gap = (
+            point,
+            Iterate(to_host(candidate[0]), candidate[1], to_host(candidate[2])),
+            candidate[3],
+        )
+        progress.evaluations += 1
+        if stop := progress.count_step(start, point, estimate, partial(_details, start, point, gap)):
+            break
+    notes = [collinearity_message(columns.dependent, model.names())] if columns.dependent else []
+    return progress.finish(stop, point, estimate(point)), notes
+
+
+def _iterates(
+    loss: LinearLoss, rows: Pinball, theta: Tensor, gram: Tensor, tolerance: float
+) -> Iterator[Candidate]:
     # With m rows in the sample, the band holds about this share times sqrt(1 / m).
-    width = 2 * BAND_ERRORS * math.sqrt(loss.rows.quantile * (1 - loss.rows.quantile) * len(theta))
-    sample = max((width * setting.count) ** (2 / 3), 100 * len(theta), 2000)
-    if sample < LARGEST_SHARE * setting.count:
-        start = _fit_sample(loss, theta, sample / setting.count)
-        inner = Inner(loss, start)
+    width, count = 2 * BAND_ERRORS * math.sqrt(rows.quantile * (1 - rows.quantile) * len(theta)), len(rows.y)
+    sample = max((width * count) ** (2 / 3), 100 * len(theta), 2000)
+    if sample < LARGEST_SHARE * count:
+        drawn = draw_rows(count, sample / count, None if rows.weights is None else to_host(rows.weights))
+        index, factors = (torch.from_numpy(part).to(theta.device) for part in drawn)
+        first = _on_rows(loss, _rows_at(loss, index), rows.select(index).reweighted(factors))
+        start = _solved(first, theta, SAMPLE_GAP)[0]
         sides = _sides(loss, start, gram, min(width / math.sqrt(sample), LARGEST_SHARE))
-        result = run.solve(Reduction(inner, sides), inner, MAX_ROUNDS)
-        if result.converged or result.status is Status.STOPPED:
-            return result
-    inner = Inner(loss, theta)
-    return run.solve(InteriorPoint(inner, DualityGap(FINAL_GAP)), inner, MAX_ITERATIONS)
+        for _ in range(
+            MAX_ROUNDS
+        ):  # each solves the merged problem, and unmerges the rows that changed sides
+            start, gap = _solved(_merged(loss, rows, sides), start, tolerance)
+            if gap > tolerance:
+                break
+            crossed = rows.weigh(sides * (rows.y - loss.features.times(start))) < 0
+            sides, (value, gradient) = sides.masked_fill(crossed, 0), loss.value_and_gradient(start)
+            yield start, value.item(), gradient, math.inf if crossed.any() else gap
+    yield from InteriorPoint(loss, theta).iterates(tolerance)
 
 
-def _fit_sample(loss: LinearLoss, theta: Tensor, share: float) -> Tensor:
-    index, factors = draw_rows(loss.rows, loss.features.design, share)
-    assert isinstance(loss.rows, Pinball)
-    inner = Inner(_on_rows(loss, _rows_at(loss, index), loss.rows.select(index).reweighted(factors)), theta)
-    solve_unseen(InteriorPoint(inner, DualityGap(SAMPLE_GAP)), inner, MAX_ITERATIONS)
-    return inner.theta()
+def _solved(loss: LinearLoss, theta: Tensor, tolerance: float) -> tuple[Tensor, float]:
+    *_, last = (theta, 0.0, theta, math.inf), *InteriorPoint(loss, theta).iterates(tolerance)
+    return last[0], last[3]
+
+
+def _merged(loss: LinearLoss, rows: Pinball, sides: Tensor) -> LinearLoss:
+    """``sides`` is +1 for a row that is merged above, -1 for one below, and 0 for one that is kept."""
+    weights, kept = rows.weigh(torch.ones_like(sides)), (sides == 0).nonzero()[:, 0]
+    groups = torch.stack([sides > 0, sides < 0], dim=1) * weights[:, None]
+    masses = groups.sum(dim=0)
+    shares = groups / masses.clamp(min=torch.finfo(masses.dtype).tiny)
+    means = Features(loss.features.design, False, (2,)).transposed_times(shares).view(2, -1)
+    merged = replace(
+        rows, weights=torch.cat([weights[kept], masses]), y=torch.cat([rows.y[kept], rows.y @ shares])
+    )
+    return _on_rows(loss, torch.cat([_rows_at(loss, kept), means]), merged)
 
 
 def _sides(loss: LinearLoss, theta: Tensor, gram: Tensor, share: float) -> Tensor:
     """Keep the rows nearest the plane, in units of the fit's own error at each."""
     features = loss.features
-    assert isinstance(loss.rows, Pinball)
+    assert isinstance(loss.rows, Pinball) and isinstance(features.design, DenseDesign)
     inverse = solve_semidefinite(gram, torch.diag(torch.ones_like(theta)))
-    blocks = (features.rows_of(block.dense_rows(ALL)) for _, block in features.design.blocks())
+    blocks = (features.rows_of(block) for _, block in features.design.dense_blocks())
     leverages = torch.cat([(block @ inverse).mul_(block).sum(dim=1) for block in blocks])
     scores = ((loss.rows.y - features.times(theta)) * leverages.rsqrt()).nan_to_num(0.0)
     edge = scores.abs().kthvalue(max(round(share * len(scores)), 1)).values
@@ -111,8 +136,34 @@ def _sides(loss: LinearLoss, theta: Tensor, gram: Tensor, share: float) -> Tenso
 
 def _rows_at(loss: LinearLoss, index: Tensor) -> Tensor:
     assert isinstance(loss.features.design, DenseDesign)
-    return loss.features.design.rows_at(index)
+    return loss.features.design.dense_rows(index)
 
 
 def _on_rows(loss: LinearLoss, matrix: Tensor, rows: Pinball) -> LinearLoss:
-    return replace(loss, features=replace(loss.features, design=DenseDesign(matrix)), rows=rows)
+    """They are few, so they are standardised once, and held by columns, which makes products quicker."""
+    features, units = loss.features, loss.features.multiplier
+    assert units is not None
+    design, live = (
+        DenseDesign(features.rows_of(matrix).T.contiguous().T),
+        features.join(units, units.new_ones(())),
+    )
+    return LinearLoss(Features(design, False, multiplier=live.sign()), rows, loss.ridge)
+
+
+def _estimate(features: Features, point: Iterate) -> Estimate:
+    theta, gradient = (
+        torch.from_numpy(part).to(features.design.device) for part in (point.theta, point.gradient)
+    )
+    (by_slopes, by_level), units = features.split(gradient), features.multiplier
+    assert units is not None
+    by_coef = (by_slopes / units + by_level * whole_center(features)).masked_fill(units == 0, 0)
+    names = ["coef", "intercept"][: 1 + features.intercept]
+    values, gradients = map(to_host, original(features, theta)), map(to_host, (by_coef, by_level))
+    return Estimate(dict(zip(names, values, strict=False)), dict(zip(names, gradients, strict=False)))
+
+
+def _details(start: Iterate, end: Iterate, gap: float) -> dict[str, Any]:
+    step = end.theta - start.theta
+    lengths = math.sqrt(dot(step, step) * dot(start.gradient, start.gradient))
+    cosine = -dot(step, start.gradient) / lengths if lengths else math.nan
+    return {"step_size": 1.0, "angle": angle(cosine), "extras": {"duality_gap": gap}}

@@ -29,7 +29,7 @@ def nearest_vertex(loss: LinearLoss, theta: Tensor) -> tuple[Tensor, bool] | Non
     nearest = distances.topk(
         min(CANDIDATES * len(theta), int(weights.count_nonzero())), largest=False
     ).indices
-    candidates = features.rows_of(design.rows_at(nearest))[:, live]
+    candidates = features.rows_of(design.dense_rows(nearest))[:, live]
     chosen = _independent_rows(candidates)
     if chosen is None:
         return None

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import importlib
+import sys
 import warnings
 from types import ModuleType
 
@@ -18,19 +19,31 @@ from ...design.sparse import SparseDesign
 from ..rows import Binomial, RowLoss
 from . import plain
 
-# Entries from which a fit repays the half second that Numba takes to load.
-FUSED_DENSE = 10**7
-FUSED_SPARSE = 10**6
+# Work is counted in entries of a dense matrix, as in ``Design.work``.
+# Under this much in a pass, starting threads costs more than the compiled loops save.
+LEAST_WORK = 2**20
+# Over this much work they save the time that Numba takes to load, and to compile if it has no cache.
+LOAD_WORK, COMPILE_WORK = 8e8, 4e9
+# About the passes that a general optimiser makes.
+MANY_PASSES = 100
 
 _failures: list[Exception] = []  # after one, the process does without Numba
+_work_done = 0.0  # by passes that the compiled loops could have made
 
 
 def data_pass(
-    design: Design, rows: RowLoss, coef: Tensor, intercept: Tensor
+    design: Design, rows: RowLoss, coef: Tensor, intercept: Tensor, compiled: bool | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """All three results are float64."""
-    fused = _fused() if is_fused(design, rows) else None
-    if fused is not None:
+    """All three results have the device's widest dtype.
+
+    Left out, ``compiled`` depends on the size alone, so that a run repeats bit for bit.
+    """
+    global _work_done
+    if not has_compiled_loop(design, rows):
+        return plain.data_pass(design, rows, coef, intercept)
+    _work_done += design.work
+    compiled = MANY_PASSES * design.work >= LOAD_WORK if compiled is None else compiled
+    if compiled and not _failures and (fused := _fused()) is not None:
         try:
             return fused.data_pass(design, rows, coef, intercept)
         except Exception as error:  # Numba reads and writes its cache at the first call
@@ -44,18 +57,25 @@ def data_pass(
     return plain.data_pass(design, rows, coef, intercept)
 
 
-def is_fused(design: Design, rows: RowLoss) -> bool:
-    if design.device.type != "cpu" or not isinstance(rows, Binomial):
+def has_compiled_loop(design: Design, rows: RowLoss) -> bool:
+    if design.work < LEAST_WORK or design.device.type != "cpu" or not isinstance(rows, Binomial):
         return False
     if isinstance(design, DenseDesign):
-        large = (
-            design.rows * design.columns >= FUSED_DENSE
-            and 1 in design.matrix.stride()
-            and design.shift is None
-        )
-    else:
-        large = isinstance(design, SparseDesign) and len(design.values) >= FUSED_SPARSE
-    return large and not _failures and _fused() is not None
+        return design.matrix.is_cpu and 1 in design.matrix.stride() and design.shift is None
+    return isinstance(design, SparseDesign) and design.values.is_cpu
+
+
+def compiling_pays(design: Design, rows: RowLoss, passes: int) -> bool:
+    """Whether a fit of about so many passes should use the compiled loops.
+
+    A first fit loads Numba only if it repays even the compiling. After that it is loaded once
+    the fits of this process would, together, have repaid the loading.
+    """
+    if not has_compiled_loop(design, rows):
+        return False
+    ahead = passes * design.work
+    repaid = ahead >= COMPILE_WORK or (_work_done + ahead >= LOAD_WORK and 2 * _work_done >= ahead)
+    return (repaid or f"{__name__}.fused" in sys.modules) and not _failures and _fused() is not None
 
 
 @functools.cache

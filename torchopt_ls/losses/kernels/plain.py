@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import torch
 from torch import Tensor
 
+from ...core.vector import widest_dtype
 from ...design.matrix import Design
 from ..rows import RowLoss
 
@@ -14,13 +14,14 @@ def data_pass(
 ) -> tuple[Tensor, Tensor, Tensor]:
     if design.dtype != coef.dtype:
         coef, intercept = coef.to(design.dtype), intercept.to(design.dtype)
-    totals = None
-    for span, block in design.blocks():
-        values, slopes = rows.select(span).value_and_slope(block.times(coef).add_(intercept))
-        by_coef = block.transposed_times(slopes).double()
-        parts = values.sum(dtype=torch.float64), by_coef, slopes.sum(dim=0, dtype=torch.float64)
-        totals = (
-            parts if totals is None else (totals[0] + parts[0], totals[1] + parts[1], totals[2] + parts[2])
-        )
+    wide, totals = widest_dtype(design.device), None
+    for span, block in design.blocks(intercept.numel()):
+        values, slopes = rows.select(span).value_and_slope(block.affine(coef, intercept))
+        parts = values.sum(dtype=wide), block.transposed_times(slopes), slopes.sum(dim=0)
+        if totals is None:
+            totals = parts if design.dtype == wide else (parts[0], parts[1].to(wide), parts[2].to(wide))
+        else:
+            for total, part in zip(totals, parts, strict=True):
+                total += part
     assert totals is not None
     return totals

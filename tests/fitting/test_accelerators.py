@@ -1,0 +1,144 @@
+"""What a GPU would ask of a fit, counted on the CPU: memory, traffic, dtypes and TF32."""
+
+import weakref
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchopt_ls as tls
+from benchmarks import datasets
+from torchopt_ls.core.ranks import Ranks
+from torchopt_ls.design import matrix, products
+from torchopt_ls.losses import kernels
+from torchopt_ls.losses.data import Data
+
+from ..core.test_devices import HostReads, WithoutFloat64
+from ..support import assert_close
+
+
+@pytest.fixture(autouse=True)
+def as_on_an_accelerator(monkeypatch):
+    monkeypatch.setattr(matrix, "CPU_BLOCK", matrix.DEVICE_BLOCK)
+    monkeypatch.setattr(kernels, "LEAST_WORK", np.inf)
+    for module in (matrix, products):
+        monkeypatch.setattr(module, "LEAST_SHARED", np.inf)
+
+
+class Meter(TorchDispatchMode):
+    """Counts bytes, and rounds the factors of float32 products to ten bits while torch allows that."""
+
+    def __init__(self):
+        super().__init__()
+        self.moved = self.widened = self.peak = 0
+        self.live = {}
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name = func.overloadpacket.__name__
+        if name in ("mm", "bmm", "matmul") and torch.backends.mkldnn.matmul.fp32_precision == "tf32":
+            args = [self.rounded(factor) for factor in args]
+        result = func(*args, **(kwargs or {}))
+        inputs, outputs = ([t for t in side if self.is_dense(t)] for side in (args, [result]))
+        known = {tensor.untyped_storage().data_ptr() for tensor in inputs}
+        new = [t for t in outputs if t.untyped_storage().data_ptr() not in known]
+        if new or name.endswith("_"):
+            self.moved += sum(tensor.nbytes for tensor in inputs + outputs)
+        for storage in (tensor.untyped_storage() for tensor in new):
+            self.live[id(storage)] = storage.nbytes()
+            weakref.finalize(storage, self.live.pop, id(storage), None)
+        self.widened += sum(tensor.numel() for tensor in new if tensor.dtype == torch.float64)
+        self.peak = max(self.peak, sum(self.live.values()))
+        return result
+
+    @staticmethod
+    def is_dense(value):
+        return isinstance(value, torch.Tensor) and value.layout == torch.strided
+
+    def rounded(self, factor):
+        if not self.is_dense(factor) or factor.dtype != torch.float32:
+            return factor
+        mantissa, exponent = torch.frexp(factor)
+        return torch.ldexp((mantissa * 2048).round() / 2048, exponent)
+
+
+def single(kind, *shape):
+    X, y = datasets.text(*shape) if kind == "text" else datasets.classification(kind, *shape)
+    return X.astype("float32"), y
+
+
+def test_a_dense_pass_moves_little_more_than_twice_the_data():
+    X, y = single("plain", 20_000, 50)
+    model, weighted = (tls.LogisticRegression(X, y, weights=weights) for weights in (None, 1 + y))
+    data = Data(weighted.design(), weighted.row_loss(), Ranks(), 0, 0)
+    for make_a_pass in (model.loss_and_gradient, lambda: data.evaluate(np.zeros(51))):
+        make_a_pass()
+        with Meter() as meter:
+            make_a_pass()
+        assert 2 <= meter.moved / X.nbytes <= 2.5
+
+
+def test_a_pass_reads_from_the_device_once():
+    model = tls.MultinomialRegression(*single("plain", 500, 5, 3))
+    data = Data(model.design(), model.row_loss(), Ranks(), 0, 0)
+    data.on_host = False
+    with HostReads() as reads:
+        data.evaluate(np.zeros((3, 6)))
+    assert reads.sizes == [19]
+
+
+@pytest.mark.parametrize(
+    "case", [("ill-scaled", 100_000, 200, 2), ("plain", 300_000, 10, 100), ("text", 20_000, 9000, 20)]
+)
+def test_temporaries_are_bounded_and_float32_stays_narrow(case):
+    X, y = single(*case)
+    model = (tls.MultinomialRegression if case[-1] > 2 else tls.LogisticRegression)(X, y, l2=1.0)
+    with Meter() as meter:
+        result = tls.fit(model, tolerance=1e-5)
+        model.predict()
+    assert 0 < meter.peak < 2**27 * 0.75
+    assert result.converged
+    if not scipy.sparse.issparse(X):  # whose column sums are taken once, in float64
+        assert meter.widened < 0.25 * X.size
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fit_is_right_under_tf32(seed):
+    X, y = single("embedding", 3000 + seed, 60, 5)
+    exact, model = (tls.MultinomialRegression(data, y, l2=1.0) for data in (X.astype(float), X))
+    tls.fit(exact)
+    torch.backends.mkldnn.matmul.fp32_precision = "tf32"
+    try:
+        with Meter() as meter:
+            assert (torch.full((2, 2), 1.0001) @ torch.eye(2))[0, 0] == 1
+            result, probabilities = tls.fit(model), model.predict_proba()
+        assert torch.backends.mkldnn.matmul.fp32_precision == "tf32"
+    finally:
+        torch.backends.mkldnn.matmul.fp32_precision = "none"
+    assert result.status is tls.Status.CONVERGED
+    assert meter.widened < X.size
+    assert_close(probabilities, exact.predict_proba(), 2e-5)
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+@pytest.mark.parametrize("l2", [0.0, 1.0])
+def test_classifiers_on_a_device_without_float64(classes, l2, lazy):
+    X, y = single("ill-scaled", 200, 3, classes)
+    there, here = (
+        (tls.MultinomialRegression if classes > 2 else tls.LogisticRegression)(X, y, l2=l2) for _ in "12"
+    )
+    tls.fit(here)
+    with WithoutFloat64():
+        assert tls.fit(there.to(lazy)).converged
+        assert_close(there.predict_proba(X).cpu(), here.predict_proba(), 1e-5)
+        assert_close(there.summary().standard_errors, here.summary().standard_errors, 0, relative=1e-4)
+
+
+def test_what_needs_float64_says_so(lazy):
+    league, model = tls.BradleyTerry([0, 1], [1, 0]).float(), tls.LogisticRegression(*single("plain", 50, 2))
+    with WithoutFloat64():
+        with pytest.raises(ValueError, match="BradleyTerry needs float64"):
+            tls.fit(league.to(lazy))
+        with pytest.raises(ValueError, match="MM needs float64"):
+            tls.fit(model.to(lazy), tls.MM)

@@ -1,0 +1,171 @@
+"""The one solver: what it buys, where it stops, where it starts, and that it is right on any data."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import expit
+
+import torchopt_ls as tls
+from benchmarks import datasets
+from torchopt_ls.fitting.solver import Solver, default_tolerance
+
+from ..stored import OBJECTIVES
+from ..support import as_array, assert_close, estimates, fitted, logistic_data, regression_data
+
+
+def logistic_gap(model, X, y):
+    """Half of Newton's decrement on the entries that are free to move, as a share of the loss."""
+    theta, Z = estimates(model).astype(float), np.column_stack([np.ones(len(y)), X - X.mean(axis=0)])
+    eta, penalised = X @ theta[1:] + theta[0], np.arange(len(theta)) > 0
+    gradient, l1 = Z.T @ (expit(eta) - y) + model.l2 * penalised * theta, model.l1 * penalised
+    gradient = np.where(theta != 0, gradient + l1 * np.sign(theta), gradient - gradient.clip(-l1, l1))
+    free = (theta != 0) | (gradient != 0)
+    hessian = (Z.T * expit(eta) * expit(-eta) @ Z + np.diag(model.l2 * penalised))[free][:, free]
+    return gradient[free] @ np.linalg.solve(hessian, gradient[free]) / 2 / model().item()
+
+
+@pytest.fixture
+def purchases(monkeypatch):
+    bought, buy = [], Solver.buy
+    monkeypatch.setattr(Solver, "buy", lambda solver, offer: bought.append(offer) or buy(solver, offer))
+    return bought
+
+
+@pytest.mark.parametrize("kind", datasets.KINDS)
+def test_a_hessian_is_bought_only_where_progress_is_slow(kind, purchases, device):
+    X, y = datasets.classification(kind, 12_000, 900)
+    model = tls.LogisticRegression(X.astype("float32"), y, l2=1.0).to(device)
+    result = tls.fit(model)
+    assert len(purchases) == (kind != "plain")
+    assert result.evaluations < 35
+    assert logistic_gap(model, X.astype("float32").astype(float), y) < 1e-11
+
+
+def test_many_classes_get_a_kronecker_factor(purchases, device):
+    X, y = datasets.classification("ill-scaled", 5000, 30, 60)
+    assert tls.fit(tls.MultinomialRegression(X, y, l2=1.0).to(device)).evaluations < 45
+    assert {offer.newton for offer in purchases} == {False}
+
+
+def test_many_rows_take_few_passes(device):
+    X, y = datasets.classification("ill-scaled", 300_000, 30)
+    assert tls.fit(tls.LogisticRegression(X, y, l2=1.0).to(device), tolerance=1e-10).evaluations <= 5
+
+
+@settings(max_examples=40)
+@given(
+    seed=st.integers(0, 10**6),
+    shape=st.sampled_from([(40, 3), (30, 60), (3000, 12), (400, 300)]),
+    penalty=st.sampled_from([{"l2": 1.0}, {"l2": 1e-3}, {"l1": 0.5}, {"l1": 3.0, "l2": 0.1}]),
+    correlation=st.sampled_from([0, 0.9, 0.9999]),
+    layout=st.sampled_from([np.asarray, np.asfortranarray, scipy.sparse.csr_matrix]),
+)
+def test_the_default_accuracy_holds_on_any_data(seed, shape, penalty, correlation, layout, device):
+    random = np.random.default_rng(seed)
+    X = random.standard_normal(shape) * (1 - correlation) ** 0.5
+    X += random.standard_normal((shape[0], 1)) * correlation**0.5
+    X[:, 1] = random.random(shape[0]) < 0.05
+    y = np.append([0, 1], random.random(shape[0] - 2) < expit(2 * X[2:, 0]))
+    X = (X + random.choice([0, 20], shape[1])) * 10 ** random.uniform(-2, 2, shape[1])
+    assert logistic_gap(fitted(tls.LogisticRegression(layout(X), y, **penalty), device), X, y) < 1e-16
+
+
+@settings(max_examples=40)
+@given(seed=st.integers(0, 10**6), rows=st.integers(8, 60), dtype=st.sampled_from(["float32", "float64"]))
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_separation_is_reported_exactly_when_a_linear_programme_finds_it(seed, rows, dtype, device):
+    random = np.random.default_rng(seed)
+    X = np.column_stack([random.integers(-3, 4, (rows, 2)), random.random(rows) < 0.15]).astype(dtype)
+    y = np.append([0, 1], random.random(rows - 2) < expit(X[2:, 0]))
+    margins = np.column_stack([X, np.ones(rows)]) * (2 * y[:, None] - 1)
+    best = scipy.optimize.linprog(-margins.sum(axis=0), -margins, np.zeros(rows), bounds=(-1, 1))
+    result = tls.fit(tls.LogisticRegression(X, y).to(device))
+    assert result.status is tls.Status.UNBOUNDED if best.fun < -1e-6 else result.converged
+
+
+@pytest.mark.parametrize("kind", datasets.KINDS)
+@pytest.mark.parametrize("penalty", [{}, {"l2": 1.0}, {"l1": 3.0}])
+def test_the_tolerance_bounds_the_gap_and_saves_passes(kind, penalty, device):
+    X, y = datasets.classification(kind, 4000, 150)
+    results = [
+        tls.fit(tls.LogisticRegression(X, y, **penalty).to(device), tolerance=tolerance)
+        for tolerance in (1e-3, 1e-8, 0)
+    ]
+    assert 0 <= results[0].loss / results[2].loss - 1 <= 1e-3
+    assert results[1].loss / results[2].loss - 1 <= 1e-8
+    assert results[0].evaluations < results[2].evaluations
+
+
+@pytest.mark.parametrize("name", OBJECTIVES)
+def test_every_model_takes_a_tolerance_and_a_warm_start(name, device):
+    model = OBJECTIVES[name]().to(device)
+    rough, exact = (tls.fit(model, tolerance=tolerance) for tolerance in (1e-2, None))
+    assert rough.iterations <= exact.iterations
+    assert rough.loss == pytest.approx(exact.loss, rel=0.2 if name == "HuberRegression" else 1e-2)
+    again = tls.fit(model, warm_start=True)
+    assert again.loss == pytest.approx(exact.loss, rel=1e-9)
+    assert again.iterations <= (exact.iterations if name == "QuantileRegression" else 1)
+
+
+@pytest.mark.parametrize("name", sorted(OBJECTIVES.keys() - {"SigmoidLeastSquares"}))
+@pytest.mark.parametrize("size", [1.0, 1e3])
+def test_a_poor_warm_start_still_arrives(name, size, device):
+    model, best = OBJECTIVES[name]().to(device), tls.fit(OBJECTIVES[name]()).loss
+    torch.manual_seed(0)
+    for parameter in model.parameters():
+        parameter.data.normal_(0, size)
+    assert tls.fit(model, warm_start=True).loss == pytest.approx(best, rel=1e-8)
+
+
+def test_a_cold_start_ignores_the_present_coefficients(device):
+    model, twin = (tls.LogisticRegression(*logistic_data(), l2=1.0).to(device) for _ in range(2))
+    model.coef.data.fill_(torch.nan)
+    assert tls.fit(model, warm_start=False).loss == tls.fit(twin).loss
+    twin.coef.data[0] = torch.inf
+    with pytest.raises(ValueError, match="warm_start"):
+        tls.fit(twin, warm_start=True)
+
+
+@pytest.mark.parametrize(
+    "bad",
+    [{"tolerance": -1}, {"tolerance": 1}, {"warm_start": "yes"}, {"tolerance": 1e-6, "optimizer": tls.BFGS}],
+)
+def test_bad_settings_are_named(bad):
+    with pytest.raises(ValueError, match=next(iter(bad))):
+        tls.fit(tls.LeastSquares(*regression_data()), **bad)
+
+
+def test_the_default_tolerance_is_the_documented_one_and_has_no_cliff():
+    work = np.geomspace(1, 1e10, 2000)
+    tolerances = np.array([default_tolerance(size) for size in work])
+    assert (tolerances <= 1.0001 * np.select([work < 1e7, work < 5e7], [1e-19, 1e-14], 1e-10)).all()
+    assert (np.diff(work * -np.log(tolerances)) > 0).all()  # more data never means less work
+
+
+def test_a_saddle_at_the_start_is_left(device):
+    x, y = np.array([-3.0, 3.0] + [0.0] * 18), np.array([1, 1] + [0] * 18)
+    model = tls.SigmoidLeastSquares(x, y, l2=1e-3).to(device)
+    assert tls.fit(model).loss < 0.6  # no slope gives 0.9, and has no gradient
+
+
+def test_callbacks_run_in_the_callers_modes(device):
+    seen = []
+    model = tls.LogisticRegression(*logistic_data()).to(device)
+    tls.fit(model, callbacks=lambda _: seen.append((torch.is_inference_mode_enabled(), np.geterr())))
+    assert seen == [(False, np.geterr())] * len(seen)
+    model().backward()
+    assert_close(as_array(model.coef.grad), [0] * 4, 1e-5)
+
+
+def test_a_first_fit_loads_neither_numba_nor_the_compiler():
+    code = "import sys, torch, torchopt_ls as t; X = torch.randn(200_000, 100)"
+    code += "; t.fit(t.LogisticRegression(X, X[:, 0] > torch.randn(len(X)), l2=1.0))"
+    code += "; print({'numba', 'torch._dynamo'} & sys.modules.keys())"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -1,0 +1,60 @@
+"""Finding the columns that add nothing to a regression with no penalty."""
+
+from __future__ import annotations
+
+import contextlib
+
+import numpy as np
+import torch
+
+from ..design.host import Array, Cholesky
+from ..design.standardise import dependent_columns
+from ..inputs.labels import listing
+from .regression import Regression
+
+# Where there are no more rows than columns, these are examined only up to this many.
+FEW_COLUMNS = 64
+# Pivots above this, in float32 and from a few rows, show that no column is near the others' span.
+CLEAR_PIVOT = 1e-3
+
+
+def hold_collinear_columns(problem: Regression) -> tuple[list[str], Array | None]:
+    """Returns warnings, and the exact Gram matrix of the free entries if one was needed."""
+    model, curvature, data = problem.model, problem.curvature, problem.data
+    if model.columns > max(FEW_COLUMNS, problem.survey.rows - 1):
+        return ["X has no fewer columns than rows, so the coefficients are not unique. Add l2 or l1."], None
+    if not problem.can_afford_gram():
+        return [], None
+    problem.independent, free = True, problem.free.reshape(-1, model.columns + 1)[0]
+    columns, center = np.flatnonzero(free[:-1]), problem.base.center
+    dependent: dict[int, list[int]] = {int(column): [] for column in np.flatnonzero(~free[:-1])}
+    data.weigh_evenly()
+    with contextlib.suppress(np.linalg.LinAlgError):
+        share = min((2 * len(columns) + 1000) / problem.survey.rows, 1.0)
+        sample = data.gram(columns, center, share, curvature.dtype, model.has_intercept)
+        problem.base.doubt = 10 / Cholesky(sample, CLEAR_PIVOT).least_pivot
+        return _warnings(dependent, model.names()), None
+    gram = data.gram(columns, center, 1.0, torch.float64, model.has_intercept)
+    found = dependent_columns(torch.from_numpy(gram), model.has_intercept, problem.stored.dtype)
+    dependent |= {
+        int(columns[j]): [int(columns[k]) for k in sources if k >= 0] for j, sources in found.items()
+    }
+    problem.hold_at_zero(list(dependent))
+    return _warnings(dependent, model.names()), np.delete(np.delete(gram, list(found), 0), list(found), 1)
+
+
+def _warnings(dependent: dict[int, list[int]], names: list[str]) -> list[str]:
+    return [collinearity_message(dependent, names)] if dependent else []
+
+
+def collinearity_message(dependent: dict[int, list[int]], names: list[str]) -> str:
+    clauses = []
+    for column, sources in sorted(dependent.items())[:20]:
+        others = [names[source] for source in sources if source >= 0]
+        relation = f"is a linear function of {listing(others)}" if others else "is constant"
+        clauses.append(f"'{names[column]}' {relation}")
+    more = f"; and {len(dependent) - 20:,} more" if len(dependent) > 20 else ""
+    return (
+        f"X has collinear columns: {'; '.join(clauses)}{more}. Each such coefficient is held at 0, "
+        "which leaves the fitted values as they are. Drop these columns, or add l2."
+    )
