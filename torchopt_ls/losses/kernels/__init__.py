@@ -12,6 +12,7 @@ import sys
 import warnings
 from types import ModuleType
 
+import torch
 from torch import Tensor
 
 from ...design.matrix import DenseDesign, Design
@@ -61,7 +62,10 @@ def has_compiled_loop(design: Design, rows: RowLoss) -> bool:
     if design.work < LEAST_WORK or design.device.type != "cpu" or not isinstance(rows, Binomial):
         return False
     if isinstance(design, DenseDesign):
-        return design.matrix.is_cpu and 1 in design.matrix.stride() and design.shift is None
+        matrix = design.matrix
+        # The loops work in float64, so in float32 torch is as quick unless the rows are long.
+        gains = design.dtype == torch.float64 or (matrix.stride(1) == 1 and design.columns >= 64)
+        return gains and matrix.is_cpu and 1 in matrix.stride() and design.shift is None
     return isinstance(design, SparseDesign) and design.values.is_cpu
 
 

@@ -23,8 +23,9 @@ def data_pass(
     design: Design, rows: Binomial, coef: Tensor, intercept: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     loop, matrix = _loop_for(design)
-    trials = np.empty(0) if rows.weights is None else _vector(rows.weights)
-    model = _vector(coef), float(intercept), _vector(rows.successes), trials
+    successes = _vector(rows.successes)
+    trials = successes[:0] if rows.weights is None else _vector(rows.weights)
+    model = _vector(coef.double()), float(intercept), successes, trials
     threads = min(torch.get_num_threads(), design.rows)
     edges = [design.rows * part // threads for part in range(threads + 1)]
 
@@ -49,4 +50,4 @@ def _loop_for(design: Design) -> tuple[Any, Any]:
 
 
 def _vector(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(tensor.detach().numpy(), dtype=np.float64)
+    return np.ascontiguousarray(tensor.detach().numpy())
