@@ -15,6 +15,7 @@ from sklearn import linear_model
 
 import torchopt_ls as tls
 from benchmarks import datasets
+from torchopt_ls.design.matrix import DenseDesign
 from torchopt_ls.inputs.arrays import as_design
 from torchopt_ls.losses import kernels
 from torchopt_ls.losses.kernels import fused, plain
@@ -200,3 +201,17 @@ def test_a_damaged_numba_cache_falls_back_to_torch(tmp_path):
     for path in tmp_path.rglob("*.nb[ic]"):
         path.write_bytes(path.read_bytes()[:40])
     assert run() == 1
+
+
+def test_numba_is_loaded_only_once_it_would_have_paid(monkeypatch):
+    monkeypatch.delitem(sys.modules, fused.__name__)
+    monkeypatch.setattr(kernels, "_work_done", 0.0)
+    monkeypatch.setattr(kernels, "_fused", lambda: fused)
+    design, rows = (
+        DenseDesign(torch.empty(1, 100, dtype=torch.float64).expand(10**6, 100)),
+        Binomial(None, None),
+    )
+    assert not kernels.compiling_pays(design, rows, 5)
+    assert kernels.compiling_pays(design, rows, 50)
+    monkeypatch.setattr(kernels, "_work_done", 4e8)
+    assert kernels.compiling_pays(design, rows, 5)

@@ -96,6 +96,10 @@ class Design(ABC):
         """``X coef' + intercept``."""
         return self.times(coef).add_(intercept)
 
+    def laid_out(self, coef: Tensor) -> Tensor:
+        """``coef`` in the memory layout that every block's product wants."""
+        return coef
+
     def for_many_passes(self, spare_bytes: float) -> Design:
         """The same matrix, which may use this much memory to make its products faster."""
         return self

@@ -16,8 +16,8 @@ from .matrix import ALL, TEMPORARIES, Part, StoredDesign, block_bytes
 
 # A sparse entry costs about as much as this many dense ones.
 SPARSE_WORK = 8
-# Bytes of temporaries for each entry of a block, in a pass. Sorting them takes twice that, briefly.
-ENTRY_BYTES = 16
+# Bytes of temporaries for each entry of a block, when they are sorted by column.
+ENTRY_BYTES = 32
 # Sorting the entries by column costs as much as scattering them this many times.
 FEW_SCATTERS = 4
 
@@ -73,9 +73,9 @@ class SparseDesign(StoredDesign):
         self._scatters = outputs + (self._scatters if self.spare_bytes else 0)
         if self._scatters > FEW_SCATTERS and not values.requires_grad:
             return self.transposed.times(values.movedim(0, -1)).movedim(0, -1)
-        rows, zeros = self._row_of_each(), values.new_zeros(self.columns)
+        places, zeros = self.indices.long(), values.new_zeros(self.columns)
         sums = [
-            zeros.index_add(0, self.indices, column.contiguous().index_select(0, rows) * self.values)
+            zeros.scatter_add(0, places, self._for_each_entry(column) * self.values)
             for column in (values.T if values.ndim > 1 else [values])
         ]
         return torch.stack(sums) if values.ndim > 1 else sums[0]
@@ -85,6 +85,9 @@ class SparseDesign(StoredDesign):
             self._kept[outputs] = list(self._plan_blocks(outputs))
         for rows, entries, block in self._kept[outputs]:
             yield rows, self._part(rows, entries) if block is None else block
+
+    def laid_out(self, coef: Tensor) -> Tensor:
+        return coef if coef.ndim == 1 else coef.T.contiguous().T
 
     def for_many_passes(self, spare_bytes: float) -> SparseDesign:
         return replace(self, spare_bytes=0 if self.widened else spare_bytes)
@@ -115,9 +118,7 @@ class SparseDesign(StoredDesign):
         weights = None if weights is None else moved(weights, self.device, self.dtype)
         for rows, block in self.blocks():
             places, values = block.indices.long(), block.values.to(sums.dtype)
-            first = (
-                values if weights is None else values * weights[rows].index_select(0, block._row_of_each())
-            )
+            first = values if weights is None else values * block._for_each_entry(weights[rows])
             sums[1].scatter_add_(0, places, first)
             sums[2].scatter_add_(0, places, first * values)
         sums[0] = self.rows if weights is None else weights.sum(dtype=sums.dtype)
@@ -133,7 +134,7 @@ class SparseDesign(StoredDesign):
 
     def _plan_blocks(self, outputs: int) -> Iterator[tuple[slice, slice, SparseDesign | None]]:
         # Each block's gradient is as long as a row, so a block should have more entries than that.
-        entries = max(block_bytes(self.device) // ENTRY_BYTES, self.columns)
+        entries = max(block_bytes(self.device) // ENTRY_BYTES, min(self.columns * outputs, 2**20))
         rows = max(block_bytes(self.device) // (TEMPORARIES * outputs * self.dtype.itemsize), 1)
         marks = torch.arange(0, self.entries + 1, entries, dtype=self.starts.dtype, device=self.starts.device)
         cuts = torch.searchsorted(self.starts.contiguous(), marks).clamp(max=self.rows).tolist()
@@ -173,6 +174,12 @@ class SparseDesign(StoredDesign):
     def _placed(self, starts: Tensor, indices: Tensor, values: Tensor) -> SparseDesign:
         starts, indices, values = (part.to(self.device) for part in (starts, indices, values))
         return SparseDesign(starts, indices, values.to(self.dtype), self.columns)
+
+    def _for_each_entry(self, values: Tensor) -> Tensor:
+        """Each row's value, once for each of its entries. NumPy does this six times faster than torch."""
+        if values.is_cpu and not values.requires_grad:
+            return torch.from_numpy(values.numpy().repeat(self.starts.diff().numpy()))
+        return values.contiguous().index_select(0, self._row_of_each())
 
     def _row_of_each(self) -> Tensor:
         return torch.repeat_interleave(self.starts.diff(), output_size=self.entries)

@@ -32,7 +32,7 @@ from .purchase import Buyer
 
 SEARCH, GAP = StrongWolfe(), "estimated relative gap to the optimum"
 # The fewest and most pairs that L-BFGS keeps, and the numbers that they may hold beyond the fewest.
-HISTORY, HISTORY_ENTRIES = (4, 40), 2**21
+HISTORY, HISTORY_ENTRIES = (4, 40), 2**20
 # The estimated gap is held to the tolerance. Allowing for all doubt, it must also be under this.
 SURE_GAP = 1e-8
 # Rounding has won after this many iterations with no smaller gradient or loss, or a quarter of the run.

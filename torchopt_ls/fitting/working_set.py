@@ -58,6 +58,6 @@ def _working_set(solver: Solver, problem: Regression) -> tuple[View, bool]:
     view = replace(whole, columns=np.sort(np.argpartition(-pulls, count)[:count]))
     pays = (
         problem.costs.of_pass(view) < problem.pass_cost() / 2
-        and problem.bytes_of(view) <= problem.spare_bytes
+        and problem.bytes_of(view) <= 0.75 * problem.spare_bytes
     )
     return view if pays else whole, int(np.count_nonzero(pulls > 0)) <= count

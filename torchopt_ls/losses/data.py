@@ -60,7 +60,7 @@ class Data:
             narrow = min(view.dtype, design.dtype, key=lambda dtype: dtype.itemsize)
             design = design.copy(Part(index, _places(view.columns), dtype=narrow))
         design = design.in_float64() if view.dtype == torch.float64 else design
-        self.design = design.for_many_passes(self.spare_bytes)
+        self.design = design.for_many_passes(self.spare_bytes / 2)
         self.rows = rows.to(design.dtype, design.device)
         self.on_host, self.eps = design.device.type == "cpu", torch.finfo(design.dtype).eps
         self.compiled = self.may_compile and kernels.has_compiled_loop(design, rows)

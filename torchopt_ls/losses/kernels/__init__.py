@@ -59,7 +59,7 @@ def data_pass(
 
 
 def has_compiled_loop(design: Design, rows: RowLoss) -> bool:
-    if design.work < LEAST_WORK or design.device.type != "cpu" or not isinstance(rows, Binomial):
+    if design.work < LEAST_WORK or design.device.type != "cpu" or type(rows) is not Binomial:
         return False
     if isinstance(design, DenseDesign):
         matrix = design.matrix

@@ -14,6 +14,7 @@ def data_pass(
 ) -> tuple[Tensor, Tensor, Tensor]:
     if design.dtype != coef.dtype:
         coef, intercept = coef.to(design.dtype), intercept.to(design.dtype)
+    coef = design.laid_out(coef)
     wide, totals = widest_dtype(design.device), None
     for span, block in design.blocks(intercept.numel()):
         values, slopes = rows.select(span).value_and_slope(block.affine(coef, intercept))
