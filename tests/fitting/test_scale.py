@@ -43,7 +43,7 @@ def either_kernel(request, monkeypatch):
 @pytest.mark.parametrize("layout", LAYOUTS)
 @given(
     rows=st.integers(2, 1100),
-    columns=st.integers(2, 9),
+    columns=st.sampled_from([2, 5, 9, 700]),
     size=st.sampled_from([0, 1, 30, 1e3]),
     threads=st.integers(1, 3),
     counted=st.booleans(),

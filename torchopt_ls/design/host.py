@@ -15,11 +15,15 @@ Array = np.ndarray
 
 # Entries under which NumPy's BLAS stays on one thread.
 SINGLE_THREADED = 8192
+# Entries under which threads save a product less than they cost the next pass, by spinning on.
+WORTH_THREADS = 2**19
 
 
 def product(left: Array, right: Array) -> Array:
     if left.size < SINGLE_THREADED and right.size < SINGLE_THREADED:
         return left.dot(right)
+    if left.size + right.size < WORTH_THREADS and min(left.ndim, right.ndim) == 1:
+        return np.einsum("...j,j" if right.ndim == 1 else "j,jk", left, right)  # which never starts threads
     return products.product(torch.from_numpy(left), torch.from_numpy(right)).numpy()
 
 

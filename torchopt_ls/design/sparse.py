@@ -177,7 +177,7 @@ class SparseDesign(StoredDesign):
 
     def _for_each_entry(self, values: Tensor) -> Tensor:
         """Each row's value, once for each of its entries. NumPy does this six times faster than torch."""
-        if values.is_cpu and not values.requires_grad:
+        if values.is_cpu and not (values.requires_grad or torch.is_grad_enabled()):
             return torch.from_numpy(values.numpy().repeat(self.starts.diff().numpy()))
         return values.contiguous().index_select(0, self._row_of_each())
 

@@ -26,10 +26,12 @@ class Costs:
     work: float
     shape: tuple[int, ...]
     calls: float = CALL
+    compiled: bool = False  # a pass then reads the data once, and not twice
 
     def of_pass(self, view: View) -> float:
         outputs = math.prod(self.shape[:-1])
         reading = self.work * view.kept(self.shape[-1]) * view.dtype.itemsize * (BYTE + 4 * PRODUCT * outputs)
+        reading /= 1 + self.compiled
         return (
             self.calls + view.share * (reading + ENTRY * self.rows * outputs) + ENTRY * math.prod(self.shape)
         )

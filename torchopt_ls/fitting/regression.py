@@ -57,7 +57,7 @@ class Regression(SmoothProblem):
         passes = 40 if design.sparse else 5  # sparse data has too many columns to sample
         data = leader.of(Data(self.stored, rows, leader.ranks, self.spare_bytes, passes))
         calls = costs.CALL * (2 if model.l1 else 1)
-        super().__init__(data, costs.Costs(survey.rows, survey.work, self.free.shape, calls))
+        super().__init__(data, costs.Costs(survey.rows, survey.work, self.free.shape, calls, data.compiled))
         self.staleness *= not rows.quadratic
         self._choose_dtypes()
         self._penalise()

@@ -6,6 +6,8 @@ would start a second OpenMP runtime beside torch's.
 
 from __future__ import annotations
 
+import functools
+import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -34,10 +36,15 @@ def data_pass(
         sums[-2:] = loop(matrix, model, edges[part], edges[part + 1], sums[:-2])
         return sums
 
-    with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
-        others = pool.map(work, range(1, threads))
-        total = torch.from_numpy(sum(others, work(0)))
+    others = _pool(os.getpid(), threads).map(work, range(1, threads))
+    total = torch.from_numpy(sum(others, work(0)))
     return total[-2], total[:-2], total[-1]
+
+
+@functools.lru_cache(maxsize=1)
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
+    """Kept, since starting a thread takes as long as a short pass. A forked process gets its own."""
+    return ThreadPoolExecutor(max(threads - 1, 1))
 
 
 def _loop_for(design: Design) -> tuple[Any, Any]:

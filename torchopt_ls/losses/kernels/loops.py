@@ -21,7 +21,7 @@ Array = np.ndarray
 Model = tuple[Array, float, Array, Array]
 
 # Rows whose losses are found together. They must stay in cache until their second use.
-RUN = 32
+RUN, RUN_BYTES = 32, 2**16
 COLUMN_RUN = 512
 # The library's exp and log1p do not vectorise, and would take half as long as reading X.
 # These series are exact to rounding: exp on |x| <= ln(2) / 2, and atanh on x <= 1 / 3.
@@ -79,13 +79,14 @@ def dense_rows(X: Array, model: Model, first: int, last: int, gradient: Array) -
 
     It takes four rows of each at a time, from four parts of the run, to share each load of ``coef``.
     """
-    coef, work, quarter = model[0], np.zeros((2, RUN)), RUN // 4
+    coef, quarter = model[0], min(max(RUN_BYTES // (4 * X.itemsize * X.shape[1]), 1), RUN // 4)
+    run, work = 4 * quarter, np.zeros((2, RUN))
     loss = by_intercept = 0.0
-    for start in range(first, last + RUN, RUN):
+    for start in range(first, last + run, run):
         for i in range(quarter):
             i1, i2, i3 = i + quarter, i + 2 * quarter, i + 3 * quarter
             a, b, c, d = _rows(start, i, quarter, first, last)
-            e, f, g, h = _rows(start - RUN, i, quarter, first, last)
+            e, f, g, h = _rows(start - run, i, quarter, first, last)
             slope_e, slope_f, slope_g, slope_h = work[1, i], work[1, i1], work[1, i2], work[1, i3]
             eta_a = eta_b = eta_c = eta_d = 0.0
             for j in range(uint64(len(coef))):
@@ -95,9 +96,9 @@ def dense_rows(X: Array, model: Model, first: int, last: int, gradient: Array) -
                 eta_d += X[d, j] * coef[j]
                 gradient[j] += slope_e * X[e, j] + slope_f * X[f, j] + slope_g * X[g, j] + slope_h * X[h, j]
             work[0, i], work[0, i1], work[0, i2], work[0, i3] = eta_a, eta_b, eta_c, eta_d
-        count = max(min(RUN, last - start), 0)
+        count = max(min(run, last - start), 0)
         run_loss, run_slope = pointwise(work, start, count, model)
-        for i in range(count, RUN):
+        for i in range(count, run):
             work[1, i] = 0.0
         loss, by_intercept = loss + run_loss, by_intercept + run_slope
     return loss, by_intercept
