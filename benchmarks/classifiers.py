@@ -47,7 +47,7 @@ def scikit(X, y, solver, l2=1.0):
         )
         return model.fit(X, y).coef_, model.intercept_
 
-    return Peer(f"scikit-learn {solver}", fit, 1e-3 if solver == "lbfgs" else 1e-2)
+    return Peer(f"scikit-learn {solver}", fit, 1e-2 if solver == "newton-cholesky" else 1e-3)
 
 
 def scikit_solvers(X, y, likely="lbfgs", l2=1.0):

@@ -7,18 +7,22 @@ import statistics
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
+import scipy.sparse
+
+import torchopt_ls as tls
 
 from . import classifiers, datasets
 from .grid_picture import draw
 from .harness import ACCURACY, race
 
-# Peers are stopped at this many times our own time, and such a cell counts as that ratio.
-LARGEST_RATIO = 8
-BINARY = [(n, p) for n in (2000, 20_000) for p in (10, 100, 1000, 4000)]
-BINARY += [(200_000, 10), (200_000, 100), (200_000, 400), (10**6, 10), (10**6, 100)]
-MULTINOMIAL = [(2000, 20, 3), (20_000, 300, 3), (200_000, 30, 3), (2000, 100, 10), (2000, 2000, 10)]
-MULTINOMIAL += [(20_000, 500, 10), (100_000, 30, 10), (5000, 30, 100), (10_000, 300, 100)]
-LASSO = [(2000, 10), (2000, 300), (2000, 4000), (20_000, 100), (20_000, 1000), (200_000, 10), (200_000, 100)]
+# Peers are stopped at this many times our own time, or after so many seconds if that is twice ours.
+# Such a cell counts as the ratio that was reached.
+LARGEST_RATIO, SECONDS = 8, 6.0
+BINARY = [(2000, 10), (2000, 100), (2000, 1000), (2000, 4000), (20_000, 10), (20_000, 100), (20_000, 1000)]
+BINARY += [(10_000, 4000), (200_000, 10), (200_000, 100), (10**6, 10), (10**6, 40)]
+MULTINOMIAL = [(2000, 20, 3), (20_000, 300, 3), (200_000, 30, 3), (2000, 100, 10), (2000, 1000, 10)]
+MULTINOMIAL += [(20_000, 300, 10), (5000, 30, 100), (5000, 200, 100)]
+LASSO = [(2000, 10), (2000, 300), (2000, 2000), (20_000, 100), (20_000, 600), (200_000, 30)]
 # The l1 penalty, as a share of the least one that sets every coefficient to zero.
 STRONG, WEAK = 0.1, 0.01
 
@@ -50,7 +54,7 @@ def cells():
     for name in ("breast_cancer", "fair", "randhie"):
         yield from (Cell(name), Cell(name, l1=WEAK))
     yield from (Cell(name, classes=classes) for name, classes in (("wine", 3), ("anes96", 7), ("digits", 10)))
-    for shape in ((10_000, 30_000), (100_000, 100_000)):
+    for shape in ((10_000, 30_000), (50_000, 100_000)):
         yield from (Cell("text", *shape), Cell("text", *shape, l1=STRONG), Cell("text", *shape, classes=10))
 
 
@@ -62,7 +66,7 @@ def random_cells(count, seed):
             round(math.exp(random.uniform(*np.log(ends)))) for ends in ((2e3, 1e6), (10, 4000), (3, 100))
         )
         classes, l1 = [(2, 0.0), (classes, 0.0), (2, float(random.choice([STRONG, WEAK])))][count % 3]
-        if rows * (columns + 30) * classes <= 1e8:
+        if rows * (columns + 30) * classes <= 6e7:
             count -= 1
             kind, dtype = (str(random.choice(names)) for names in (datasets.KINDS, list(ACCURACY)))
             yield Cell(kind, rows, columns, classes, dtype, l1)
@@ -104,7 +108,7 @@ def measure(cell, device):
         peers(cell, X, y, penalties["l1"]),
         classifiers.mean_loss(X, y, **penalties),
         ACCURACY[cell.dtype],
-        LARGEST_RATIO,
+        lambda seconds: min(LARGEST_RATIO * seconds, max(SECONDS, 2 * seconds)),
     )
     return {
         **asdict(cell),
@@ -115,10 +119,19 @@ def measure(cell, device):
     }
 
 
+def load_numba():
+    """As a process that makes many large fits does by itself, in the course of one of them."""
+    X, y = datasets.logistic(100_000, 100)
+    for data in (X, X.astype("float32"), scipy.sparse.csr_matrix(X[:20_000])):
+        tls.LogisticRegression(data, y[: data.shape[0]])()
+
+
 def run(options):
     chosen = list(cells() if options.seed is None else random_cells(30, options.seed))
     if options.quick:
         chosen = [cell for cell in chosen if cell.rows * cell.columns <= 40_000][::7]
+    if not options.quick:
+        load_numba()
     results = [measure(cell, options.device) for cell in chosen]
     for family in dict.fromkeys(result["family"] for result in results):
         ratios = [result["ratio"] for result in results if result["family"] == family]

@@ -97,15 +97,15 @@ def time_peer(peer, gap_of, accuracy, limit):
         tolerance *= min(max(1.5 * math.sqrt(accuracy / gap), 0.03), 0.4)
 
 
-def race(title, ours, peers, mean_loss, accuracy=ACCURACY["float64"], largest_ratio=math.inf):
+def race(title, ours, peers, mean_loss, accuracy=ACCURACY["float64"], patience=lambda seconds: PEER_SECONDS):
     """Time ``ours`` at default settings beside ``peers``. Prints and returns its time and the ratio.
 
     If no peer arrives, the ratio is a lower bound, and the third result is ``False``.
     """
     time.sleep(SETTLE_SECONDS)
-    losses = [mean_loss(once(ours)[1])]  # the first run also loads libraries
-    time.sleep(SETTLE_SECONDS)
-    seconds, timings = median_time(ours), []
+    first, solution = once(ours)  # a short first run is mostly the loading of libraries
+    seconds = median_time(ours, [first] * (first > REPEAT_SECONDS))
+    losses, timings = [mean_loss(solution)], []
 
     def gap_of(solution):
         losses.append(mean_loss(solution))
@@ -113,7 +113,7 @@ def race(title, ours, peers, mean_loss, accuracy=ACCURACY["float64"], largest_ra
 
     for peer in peers:
         arrived = [1.25 * timing.seconds for timing in timings if timing.arrived]
-        limit = max(min([*arrived, largest_ratio * seconds, PEER_SECONDS]), 0.1)
+        limit = max(min([*arrived, patience(seconds)]), 0.1)
         timings.append(time_peer(peer, gap_of, accuracy, limit))
     stopped = [timing for timing in timings if timing.gap == math.inf]
     fastest = min([t for t in timings if t.arrived] or stopped or timings, key=lambda timing: timing.seconds)
