@@ -11,7 +11,7 @@ from .checkpoint import map_tensors
 from .ranks import Ranks
 
 
-def follow_first_rank(ranks: Ranks, settings: dict[str, Any], state: dict[str, Any]) -> bool:
+def follow_first_rank(ranks: Ranks, settings: dict[str, Any], state: Any) -> bool:
     """Returns whether ``state`` had to be replaced. Its tensors are then on the CPU."""
     described = {name: outline(value) for name, value in {**settings, "params": state["layout"]}.items()}
     everyone = ranks.gather((described, outline(state)))

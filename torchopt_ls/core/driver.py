@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from .evaluation.problem import Problem
 from .lockstep import local
 from .points import Point, Step
 from .records import Halt, Iteration, Result, Status, Stop
+from .state import RunState
 from .stopping.rule import NO_STEP, StoppingRule
 from .stopping.verdict import Restart
 from .vector import length
@@ -39,7 +40,7 @@ class Method(Protocol):
     seconds: float
 
     @property
-    def global_state(self) -> dict[str, Any]: ...
+    def global_state(self) -> RunState: ...
     @property
     def accepted_iterates(self) -> int: ...
     def advance(self, problem: Problem, point: Point) -> Step | None: ...
@@ -139,7 +140,7 @@ class Driver:
             and not self._near_noise()
             and self.method.restart()
         ):
-            history.update(restarted=True, journals={})
+            history.update({"restarted": True, "journals": {}})
             step = self.method.advance(problem, self.point)
         if step is None and problem.cut_short:
             raise problem.out_of_calls()
@@ -179,7 +180,7 @@ class Driver:
         if step is not None or not claim.tentative:
             return step or claim
         # A verdict that this step cannot act on is reached again by the next, so it must leave no trace.
-        before = dict(problem.scales.history)
+        before = problem.scales.history.copy()
         try:
             with problem.resumable("verdict"):
                 outcome = self.method.check_claim(problem, self.point, claim)
@@ -206,7 +207,9 @@ class Driver:
     def _rescale(self, factors: Tensor, step: Step | None) -> None:
         self.point = self.problem.rescale(self.point, factors)
         moved = 0.0 if step is None else length(step.s / factors).item()
-        self.method.global_state.update(units=self.problem.vector.units, last_length=moved, last_slope=0.0)
+        self.method.global_state.update(
+            {"units": self.problem.vector.units, "last_length": moved, "last_slope": 0.0}
+        )
         self.method.global_state["memory"].clear()
 
     def _commit(self, step: Step) -> Stop | None:
@@ -214,7 +217,9 @@ class Driver:
         self.point, problem.anchor = step.end, step.end.x
         self.problem.iterations += 1
         state = self.method.global_state
-        state.update(n_iter=state["n_iter"] + 1, last_length=step.length, last_slope=step.start_slope)
+        state.update(
+            {"n_iter": state["n_iter"] + 1, "last_length": step.length, "last_slope": step.start_slope}
+        )
         if not step.end.checked:
             state["unchecked_from"] = step.start.x
             raise problem.out_of_calls(" The last step is unchecked, and the loss is from before it.")

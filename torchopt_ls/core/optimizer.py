@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import torch
 from torch import Tensor
@@ -26,6 +26,7 @@ from .points import Point, Step
 from .progress import ProgressBar
 from .ranks import Ranks, world_size
 from .records import ConvergenceWarning, Result, Status, Stop, depth_of_caller, warn_unless_converged
+from .state import RunState
 from .stopping.verdict import Restart, verdict
 from .vector import FlatVector, check_parameter
 from .wrappers import untraced, without_defaults
@@ -69,7 +70,7 @@ class Optimizer(torch.optim.Optimizer):
     float64_state: ClassVar[tuple[str, ...]] = ()  # memory that keeps its dtype when loaded
     recover_from: tuple[type[Exception], ...] = ()
     follows_objective = True  # whether `maximize` was left out
-    _global_state: dict[str, Any] | None = None
+    _global_state: RunState | None = None
     _placed: tuple[torch.device, torch.dtype] | None = None  # where the state is
 
     def __init__(
@@ -168,13 +169,14 @@ class Optimizer(torch.optim.Optimizer):
         return self.param_groups[0]
 
     @property
-    def global_state(self) -> dict[str, Any]:
+    def global_state(self) -> RunState:
         """All state, under the first parameter and with the counters' names as in torch's LBFGS."""
         if self._global_state is None:
-            self._global_state = self.state[self._parameters()[0]]
-            if not self._global_state:
-                self._global_state.update(n_iter=0, func_evals=0, resets=0, skipped=0, last_length=0.0)
-                self._global_state.update(layout=[], seen={}, memory={})
+            entry = self.state[self._parameters()[0]]
+            if not entry:
+                entry.update(n_iter=0, func_evals=0, resets=0, skipped=0, last_length=0.0)
+                entry.update(layout=[], seen={}, memory={})
+            self._global_state = cast(RunState, entry)
         return self._global_state
 
     @property
@@ -184,8 +186,8 @@ class Optimizer(torch.optim.Optimizer):
         return state["n_iter"] - state.get("idle", 0)
 
     @property
-    def memory(self) -> dict[str, Any]:
-        """What the method has learnt: tensors and plain values, cleared by a restart."""
+    def memory(self) -> Any:
+        """What the method has learnt: a dictionary of tensors and plain values, cleared by a restart."""
         return (self._global_state or self.global_state)["memory"]
 
     def trainable(self) -> list[Tensor]:
@@ -318,9 +320,10 @@ class Optimizer(torch.optim.Optimizer):
         active, state = set(vector.parameters), self.global_state
         layout = [p.numel() if p in active else 0 for p in self._parameters()]
         if layout != state["layout"]:
-            state.update(layout=layout, seen={}, memory={}, units=None)
-            for name in ("clamps", "edits", "unchecked_from"):
-                state.pop(name, None)
+            state.update({"layout": layout, "seen": {}, "memory": {}, "units": None})
+            state.pop("clamps", None)
+            state.pop("edits", None)
+            state.pop("unchecked_from", None)
         if self._placed != (vector.device, vector.dtype):
             state.update(checkpoint.convert(state, vector.device, vector.dtype, self.float64_state))
             self._placed = vector.device, vector.dtype

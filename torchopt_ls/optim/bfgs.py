@@ -16,11 +16,15 @@ from ..core.spectrum import extreme_eigenvalues
 from ..core.vector import FlatVector, read_scalars
 from ..search.line import LineSearch
 from ..search.wolfe import StrongWolfe
-from .parts.quasi_newton import QuasiNewton
+from .parts.quasi_newton import QuasiNewton, QuasiNewtonMemory
 
 if TYPE_CHECKING:
     from torch.optim.optimizer import ParamsT
     from typing_extensions import Unpack
+
+
+class BFGSMemory(QuasiNewtonMemory, total=False):
+    inverse_hessian: Tensor
 
 
 class BFGS(QuasiNewton):
@@ -39,6 +43,8 @@ class BFGS(QuasiNewton):
         max_bytes: refuse a problem whose ``H`` is larger.
         **options: see :class:`Optimizer`.
     """
+
+    memory: BFGSMemory
 
     def __init__(
         self,

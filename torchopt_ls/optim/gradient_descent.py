@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, TypedDict
 
 from torch import Tensor
 
@@ -27,8 +27,14 @@ PLAUSIBLE_GRADIENT = 1e4
 SHORT_SHARE = 0.2
 
 
+class DescentMemory(TypedDict, total=False):
+    step: float  # the next first trial
+
+
 class SteepestDescent(DirectionMethod):
     """``x <- x - a g``. With ``adaptive``, the first trial for ``a`` comes from the last step."""
+
+    memory: DescentMemory
 
     def rescalable(self) -> bool:
         return self.options["adaptive"]

@@ -13,7 +13,7 @@ from ..core.points import Point, Step
 from ..core.vector import FlatVector, read_scalars
 from ..search.armijo import Backtracking
 from ..search.wolfe import StrongWolfe
-from .parts.momentum import MomentumMethod
+from .parts.momentum import MomentumMemory, MomentumMethod
 
 if TYPE_CHECKING:
     from torch.optim.optimizer import ParamsT
@@ -21,6 +21,14 @@ if TYPE_CHECKING:
 
 # Successive directions stay conjugate only under a fairly exact search.
 CONJUGATE_SEARCH = StrongWolfe(c2=0.1)
+
+
+class HeavyBallMemory(MomentumMemory, total=False):
+    """Of the last searched step."""
+
+    direction: Tensor
+    gradient: Tensor  # at its start
+    slope: float  # of the loss along it, there
 
 
 class HeavyBall(MomentumMethod):
@@ -38,6 +46,8 @@ class HeavyBall(MomentumMethod):
         momentum: ``b``, from 0 to below 1.
         **options: see :class:`Optimizer`.
     """
+
+    memory: HeavyBallMemory
 
     def __init__(
         self,
@@ -66,7 +76,9 @@ class HeavyBall(MomentumMethod):
             first = self.steepest_trial(problem, point)
         step = search_along(problem, point, direction, CONJUGATE_SEARCH, first)
         if step is not None:
-            self.memory.update(direction=direction, gradient=point.gradient, slope=step.start_slope)
+            self.memory.update(
+                {"direction": direction, "gradient": point.gradient, "slope": step.start_slope}
+            )
         return step
 
     def _carried_share(self, problem: Problem, point: Point) -> float | Tensor:

@@ -18,7 +18,7 @@ from ..search.line import LineSearch
 from ..search.wolfe import StrongWolfe
 from .parts import torch_checkpoint
 from .parts.bounds import Bounded, bounded_direction
-from .parts.compact import FLOAT64_STATE, History
+from .parts.compact import FLOAT64_STATE, History, LBFGSMemory
 from .parts.quasi_newton import QuasiNewton
 
 if TYPE_CHECKING:
@@ -51,6 +51,7 @@ class LBFGS(Bounded, QuasiNewton, torch.optim.LBFGS):
         **options: see :class:`Optimizer`.
     """
 
+    memory: LBFGSMemory
     float64_state = FLOAT64_STATE
     _cached: History | None = None
     _numel_cache = None  # for torch's own helpers
@@ -112,7 +113,9 @@ class LBFGS(Bounded, QuasiNewton, torch.optim.LBFGS):
         settled = result.grad_norm <= tolerance and not state.get("moved")
         state["moved"] = result.iterations > 0
         if not result.iterations and not settled and self.options["max_iter"]:
-            state.update(n_iter=state["n_iter"] + 1, idle=state.get("idle", 0) + 1, prev_loss=result.loss)
+            state.update(
+                {"n_iter": state["n_iter"] + 1, "idle": state.get("idle", 0) + 1, "prev_loss": result.loss}
+            )
 
     def update(self, problem: Problem, step: Step) -> None:
         if not math.isnan(step.start.loss):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import torch
+from torch import Tensor
 
 from ..core import checks
 from ..core.evaluation import derivatives
@@ -17,7 +18,7 @@ from ..search.wolfe import StrongWolfe
 from .parts.bounded_model import BoundedModel
 from .parts.bounds import Bounded
 from .parts.linearised import GaussNewtonModel, LeastSquaresMethod
-from .parts.trust_region import trust_region_step
+from .parts.trust_region import RadiusMemory, trust_region_step
 
 if TYPE_CHECKING:
     from torch.optim.optimizer import ParamsT
@@ -25,6 +26,11 @@ if TYPE_CHECKING:
 
 # A start whose scaled size is under this share of |r| says nothing about how far to go.
 TINY_START = 1e-3
+
+
+class DampingMemory(RadiusMemory, total=False):
+    units: Tensor  # D
+    damping: float
 
 
 class LevenbergMarquardt(Bounded, LeastSquaresMethod):
@@ -43,6 +49,8 @@ class LevenbergMarquardt(Bounded, LeastSquaresMethod):
             never called outside. ``covariance`` takes no account of them.
         **options: see :class:`Optimizer`.
     """
+
+    memory: DampingMemory
 
     later_options = ("max_step", "bounds")
 
@@ -75,7 +83,7 @@ class LevenbergMarquardt(Bounded, LeastSquaresMethod):
 
     def extras(self, problem: Problem, step: Step) -> dict[str, float]:
         names = {"radius": "trust_radius", "gain_ratio": "gain_ratio", "damping": "damping"}
-        learnt = {tag: self.memory[name] for name, tag in names.items() if name in self.memory}
+        learnt: dict[str, Any] = {names[name]: value for name, value in self.memory.items() if name in names}
         return {**super().extras(problem, step), **learnt}
 
     def settings(self) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypedDict
 
 import torch
 from torch import Tensor
@@ -38,6 +38,11 @@ class SurrogateProblem(Problem):
     objective_update: Callable[[], Any] | None = None  # made once a call, since it may factor
 
 
+class SquaremMemory(TypedDict, total=False):
+    reach: float  # the longest extrapolation that is allowed
+    stride: float  # the last that was taken
+
+
 class MM(Optimizer):
     """Majorise-minimise: move to the minimum of a surrogate that touches the loss from above.
 
@@ -52,6 +57,8 @@ class MM(Optimizer):
             would raise the loss. An iteration then takes three updates.
         **options: see :class:`Optimizer`.
     """
+
+    memory: SquaremMemory
 
     problem_type = SurrogateProblem
 
@@ -182,4 +189,6 @@ def _count_idle(step: Step, scales: Scales) -> None:
     history, flat = scales.history, step.decrease <= scales.noise(step.start)
     shortest = history.get("shortest", math.inf) if flat else math.inf
     idle = shortest <= step.length <= scales.eps**0.25 * scales.size(step.end)
-    history.update(idle=history.get("idle", 0) + 1 if idle else 0, shortest=min(shortest, step.length))
+    history.update(
+        {"idle": history.get("idle", 0) + 1 if idle else 0, "shortest": min(shortest, step.length)}
+    )

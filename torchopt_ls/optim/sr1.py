@@ -19,7 +19,7 @@ from ..search.line import LineSearch
 from ..search.wolfe import StrongWolfe
 from .direction import DirectionMethod
 from .parts.modifications import newton_direction
-from .parts.trust_region import Proposal, exact_step, trust_region_step
+from .parts.trust_region import Proposal, RadiusMemory, exact_step, trust_region_step
 
 if TYPE_CHECKING:
     from torch.optim.optimizer import ParamsT
@@ -30,6 +30,11 @@ SKIP = 1e-8
 # Past this size the subproblem is solved by conjugate gradients, not by an eigendecomposition.
 LARGEST_EXACT = 128
 CG_TOLERANCE = 1e-4
+
+
+class SR1Memory(RadiusMemory, total=False):
+    hessian: Tensor  # B
+    products: int  # about what the last solve by conjugate gradients needed
 
 
 class SR1(DirectionMethod):
@@ -46,6 +51,8 @@ class SR1(DirectionMethod):
         max_bytes: refuse a problem whose ``B`` is larger.
         **options: see :class:`Optimizer`.
     """
+
+    memory: SR1Memory
 
     def __init__(
         self,
@@ -95,7 +102,7 @@ class SR1(DirectionMethod):
             if not 0 < scale < torch.finfo(s.dtype).max:
                 self.global_state["skipped"] += 1
                 return
-            self.memory.update(hessian=torch.diag(torch.full_like(s, scale)), radius=2 * step.length)
+            self.memory.update({"hessian": torch.diag(torch.full_like(s, scale)), "radius": 2 * step.length})
         matrix = self.memory["hessian"]
         w = y - matrix.mv(s)
         size = w.abs().max()

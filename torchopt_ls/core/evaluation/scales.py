@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, Literal, cast
 
 from torch import Tensor
 
 from ..points import Point, Step
+from ..state import History
 
 # The default tolerance is eps^(3/4), 2e-12 in float64, but at most this: float32 has no
 # digits to spare.
@@ -21,6 +22,8 @@ NEGLIGIBLE_SHARE = 1e-20
 NEGLIGIBLE_IN_FLOAT64, NEGLIGIBLE_IN_FLOAT32 = 1e-12, 1e-9
 OF_THE_POINT = frozenset(("settled", "claim", "journals", "restarted", "next_trial"))
 
+NoiseKind = Literal["noise", "staircase"]
+
 
 class Scales:
     """A view of ``history``, the plain dictionary that carries these sizes from step to step.
@@ -31,7 +34,7 @@ class Scales:
         negligible: a loss this near zero is zero beside the largest that was met.
     """
 
-    def __init__(self, history: dict[str, Any]) -> None:
+    def __init__(self, history: History) -> None:
         self.history = history
         self.eps = self.loss_rounding = self.tolerance = math.nan
         self.near_zero = self.horizon = self.negligible = math.nan
@@ -46,18 +49,20 @@ class Scales:
         if self.fresh:
             next_trial = self.history.get("next_trial")  # a good guess for a new batch too
             changed = bool(self.history)
-            self.history.clear()
+            self._clear()
             self.history.update(
-                changed=changed,
-                at=point.fingerprint,
-                origin=point.x_norm,
-                reach=point.x_norm,
-                peak=abs(point.loss),
-                flattest=0.0,
-                next_trial=next_trial,
+                {
+                    "changed": changed,
+                    "at": point.fingerprint,
+                    "origin": point.x_norm,
+                    "reach": point.x_norm,
+                    "peak": abs(point.loss),
+                    "flattest": 0.0,
+                    "next_trial": next_trial,
+                }
             )
         if "extent" not in self.history:
-            self.history.update(extent=point.x.abs(), steps=0)
+            self.history.update({"extent": point.x.abs(), "steps": 0})
         self._derive()
 
     def record(self, step: Step) -> None:
@@ -65,7 +70,9 @@ class Scales:
         self.forget_point()
         history["at"] = end.fingerprint
         if end.x_norm > history["reach"] or abs(end.loss) > history["peak"]:
-            history.update(reach=max(history["reach"], end.x_norm), peak=max(history["peak"], abs(end.loss)))
+            history.update(
+                {"reach": max(history["reach"], end.x_norm), "peak": max(history["peak"], abs(end.loss))}
+            )
             self._derive()
         history["longest"] = max(self.longest_step, step.length)
         history["steps"] = steps = history["steps"] + 1
@@ -76,14 +83,19 @@ class Scales:
 
     def forget_point(self) -> None:
         """Drop what holds only for the current point."""
-        for name in self.history.keys() & OF_THE_POINT:
-            del self.history[name]
+        self._clear(OF_THE_POINT)
 
-    def roll_back(self, earlier: dict[str, Any]) -> None:
+    def _clear(self, names: frozenset[str] | None = None) -> None:
+        """In place, since the optimiser's state holds the same dictionary."""
+        stored = cast(dict[str, Any], self.history)
+        for name in list(stored) if names is None else stored.keys() & names:
+            del stored[name]
+
+    def roll_back(self, earlier: History) -> None:
         """Return to a copy of ``history``, but keep the journals of the calls made since."""
         journals = self.history.get("journals", {})
-        self.history.clear()
-        self.history.update(earlier, journals=journals)
+        self._clear()
+        self.history.update({**earlier, "journals": journals})
 
     def rescale(self, point: Point, factors: Tensor) -> None:
         """The units have grown by ``factors``, and ``point`` is the current one in the new units."""
@@ -91,7 +103,9 @@ class Scales:
         history.pop("window", None)
         history.pop("longest", None)
         history["extent"] = history["extent"] / factors
-        history.update(at=point.fingerprint, origin=point.x_norm, reach=point.x_norm, flattest=0.0)
+        history.update(
+            {"at": point.fingerprint, "origin": point.x_norm, "reach": point.x_norm, "flattest": 0.0}
+        )
         self._derive()
 
     def _derive(self) -> None:
@@ -120,10 +134,10 @@ class Scales:
             return self.loss_rounding * abs(point.loss)
         return max(self.least_noise(point), self._measured(point, "noise"))
 
-    def note_noise(self, point: Point, measured: float, kind: str = "noise") -> None:
+    def note_noise(self, point: Point, measured: float, kind: NoiseKind = "noise") -> None:
         self.history[kind] = [measured, point.loss]
 
-    def _measured(self, point: Point, kind: str) -> float:
+    def _measured(self, point: Point, kind: NoiseKind) -> float:
         measured, loss = self.history.get(kind, (0.0, 0.0))
         return measured if loss - point.loss <= NOISE_RANGE * measured else 0.0
 

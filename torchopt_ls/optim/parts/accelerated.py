@@ -10,7 +10,7 @@ from ...core.evaluation.problem import Problem
 from ...core.points import Point, Step
 from ...search.line import LEAST_FLATTENING
 from ..direction import GROWTH
-from .momentum import MomentumMethod
+from .momentum import MomentumMemory, MomentumMethod
 
 # A step may lengthen by this after each iteration: gently, since a refusal costs an evaluation.
 RELAXATION = 1.15
@@ -18,8 +18,14 @@ RELAXATION = 1.15
 MAX_REFUSALS = 200
 
 
+class AcceleratedMemory(MomentumMemory, total=False):
+    step: float  # the next first trial for t
+
+
 class AcceleratedMethod(MomentumMethod):
     """From ``y = x + b (x - x_prev)``, step to ``prox(y - t g(y))`` with ``t`` below ``1 / L``."""
+
+    memory: AcceleratedMemory
 
     def advance(self, problem: Problem, point: Point) -> Step | None:
         # With one call to spend in each step, it must go to the trial.

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from ...core.points import Step
 from ...core.vector import float64_device
+from .quasi_newton import QuasiNewtonMemory
 from .wide_products import WideMatrix
 
 FLOAT64_STATE = ("r_inverse", "y_products", "curvatures", "gamma", "products")
@@ -31,14 +32,22 @@ LARGEST_FOR_NUMPY = 256
 FLOAT32_MAX = torch.finfo(torch.float32).max
 
 
+class LBFGSMemory(QuasiNewtonMemory, total=False):
+    pairs: Tensor  # the ring s0, y0, s1, y1, ...
+    count: int  # pairs in use
+    newest: int  # the slot of the last
+    products: Tensor  # of the ring with the current gradient
+    products_at: Any  # the fingerprint of the point that has this gradient
+    r_inverse: Tensor
+    y_products: Tensor  # Y Y'
+    curvatures: Tensor  # D
+    gamma: Tensor
+
+
 class History:
-    """Up to ``size`` pairs, stored in an optimiser's memory.
+    """Up to ``size`` pairs, stored in an optimiser's memory. An iteration makes two passes over them."""
 
-    ``memory["pairs"]`` is the ring ``s0, y0, s1, y1, ...``, and ``memory["products"]`` holds its
-    products with the current gradient. An iteration makes two passes over the ring.
-    """
-
-    def __init__(self, memory: dict[str, Any], size: int) -> None:
+    def __init__(self, memory: LBFGSMemory, size: int) -> None:
         self.memory, self.size = memory, size
         self.count = memory.get("count", 0)
         self.ring = memory.get("pairs")
@@ -46,7 +55,7 @@ class History:
         if self.count:
             self._make_views()
 
-    def is_for(self, memory: dict[str, Any], size: int) -> bool:
+    def is_for(self, memory: LBFGSMemory, size: int) -> bool:
         return memory is self.memory and memory.get("pairs") is self.ring and size == self.size
 
     def look_at(self, gradient: Tensor) -> None:
@@ -163,8 +172,17 @@ class History:
         memory = self.memory
         if self.count == 0:
             empty = torch.zeros(0, dtype=torch.float64, device=float64_device(like.device))
-            memory.update(pairs=like.new_zeros((0, len(like))), curvatures=empty, products=empty, newest=-1)
-            memory.update(r_inverse=empty.view(0, 0), y_products=empty.view(0, 0), gamma=empty.new_ones(1))
+            memory.update(
+                {
+                    "pairs": like.new_zeros((0, len(like))),
+                    "curvatures": empty,
+                    "products": empty,
+                    "newest": -1,
+                }
+            )
+            memory.update(
+                {"r_inverse": empty.view(0, 0), "y_products": empty.view(0, 0), "gamma": empty.new_ones(1)}
+            )
         if self.count < self.size and memory["newest"] == self.count - 1:
             if self.count == len(memory["curvatures"]):
                 self._grow()
@@ -184,10 +202,11 @@ class History:
         memory["pairs"] = self.ring = self.rows = pairs
         self.matrix = WideMatrix(pairs)
         pairs[2 * count :] = 0
-        for name, rate in (("r_inverse", 1), ("y_products", 1), ("curvatures", 1), ("products", 2)):
-            memory[name] = torch.nn.functional.pad(
-                memory[name], (0, rate * (capacity - count)) * memory[name].ndim
-            )
+        pad, more = torch.nn.functional.pad, capacity - count
+        memory["r_inverse"] = pad(memory["r_inverse"], (0, more, 0, more))
+        memory["y_products"] = pad(memory["y_products"], (0, more, 0, more))
+        memory["curvatures"] = pad(memory["curvatures"], (0, more))
+        memory["products"] = pad(memory["products"], (0, 2 * more))
 
 
 def _shared_array(tensor: Tensor) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypedDict
 
 from torch import Tensor
 
@@ -21,8 +21,15 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 
+class MomentumMemory(TypedDict, total=False):
+    velocity: Tensor  # the last step, x - x_prev
+    streak: int  # steps since the momentum was dropped
+
+
 class MomentumMethod(DirectionMethod):
-    """``memory["velocity"]`` is the last step, ``x - x_prev``."""
+    """The base of the methods that carry their last step into the next."""
+
+    memory: MomentumMemory
 
     group_options: ClassVar[tuple[str, ...]] = ("lr", "momentum")
 
@@ -79,7 +86,7 @@ class MomentumMethod(DirectionMethod):
         return step
 
     def keep_velocity(self, velocity: Tensor) -> None:
-        self.memory.update(velocity=velocity, streak=self.memory.get("streak", 0) + 1)
+        self.memory.update({"velocity": velocity, "streak": self.memory.get("streak", 0) + 1})
 
     def drop_velocity(self) -> bool:
         moving = self.memory.pop("velocity", None) is not None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Any, TypedDict
 
 from ...core.evaluation.problem import Problem
 from ...core.points import Point, Step
@@ -13,8 +14,15 @@ from ..direction import GROWTH, DirectionMethod
 CURVATURE_FLOOR = 16.0
 
 
+class QuasiNewtonMemory(TypedDict, total=False):
+    pending: dict[str, Any]  # `s`, `gradient` and `size` of a step whose end has not been evaluated
+    stretch: float  # the first trial, after a skipped update
+
+
 class QuasiNewton(DirectionMethod):
     """A subclass defines ``direction`` and ``learn``."""
+
+    memory: QuasiNewtonMemory
 
     estimates_curvature = True
 

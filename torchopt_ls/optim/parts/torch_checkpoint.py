@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...core.points import Point, Step
-from .compact import History
+from .compact import History, LBFGSMemory
 
 SETTINGS = {
     "lr",
@@ -48,7 +48,7 @@ def translate(saved: Mapping[str, Any], parameters: list[Tensor], trainable: lis
             [part for part, p in zip(vector.split(sizes), parameters, strict=True) if p in active]
         )
 
-    memory: dict[str, Any] = {"products_at": None}
+    memory: LBFGSMemory = {"products_at": None}
     history = History(memory, saved["param_groups"][0]["history_size"])
     for s, y in zip(map(ours, theirs["old_stps"]), map(ours, theirs["old_dirs"]), strict=True):
         origin = Point(torch.zeros_like(s), 0.0, 0.0, torch.zeros_like(y))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 from torch import Tensor
@@ -22,6 +22,11 @@ POOR, GOOD = 0.25, 0.75
 MAX_REFUSALS = 200
 
 
+class RadiusMemory(TypedDict, total=False):
+    radius: float
+    gain_ratio: float  # the last step's decrease over that which the model predicted
+
+
 class Proposal(NamedTuple):
     step: Tensor
     predicted: float  # the model's change in the loss, which is negative
@@ -32,7 +37,7 @@ class Proposal(NamedTuple):
 def trust_region_step(
     problem: Problem,
     point: Point,
-    memory: dict[str, Any],
+    memory: RadiusMemory,
     propose: Callable[[float], Proposal],
     learn: Callable[[Step], Any] | None = None,
 ) -> Step | None:
