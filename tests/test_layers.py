@@ -62,3 +62,9 @@ def test_public_names_have_docstrings_that_cover_their_arguments(module):
         if "Args:" in public.__doc__:
             for argument in inspect.signature(public).parameters:
                 assert f"{argument}:" in public.__doc__, (name, argument)
+
+
+def test_the_base_classes_are_public():
+    assert issubclass(tls.BFGS, tls.Optimizer) and issubclass(tls.MM, tls.Optimizer)
+    assert isinstance(tls.GradientNorm(1.0) | tls.RelativeChange(1.0), tls.Criterion)
+    assert isinstance(tls.StrongWolfe(), tls.LineSearch)

@@ -4,8 +4,17 @@ The names listed here, and those in ``functions`` and ``theory``, are the public
 """
 
 from . import functions, theory
-from .core.criteria import AbsoluteChange, AllOf, AnyOf, GradientNorm, ModifiedRelativeChange, RelativeChange
+from .core.criteria import (
+    AbsoluteChange,
+    AllOf,
+    AnyOf,
+    Criterion,
+    GradientNorm,
+    ModifiedRelativeChange,
+    RelativeChange,
+)
 from .core.full_batch import full_batch_closure
+from .core.optimizer import Optimizer
 from .core.records import ConvergenceWarning, Iteration, Result, Status
 from .equations.result import RootResult
 from .equations.scalar import bisect, newton_raphson, secant
@@ -32,6 +41,7 @@ from .optim.newton import DampedNewton
 from .optim.proximal_gradient import ProximalGradient
 from .optim.sr1 import SR1
 from .search.armijo import Backtracking, Interpolating
+from .search.line import LineSearch
 from .search.wolfe import Exact, StrongWolfe, WeakWolfe
 
 __version__ = "0.1.0"
@@ -50,6 +60,7 @@ __all__ = [
     "BradleyTerry",
     "BradleyTerryLoss",
     "ConvergenceWarning",
+    "Criterion",
     "DampedNewton",
     "Exact",
     "GaussNewton",
@@ -62,10 +73,12 @@ __all__ = [
     "Iteration",
     "LeastSquares",
     "LevenbergMarquardt",
+    "LineSearch",
     "LogisticRegression",
     "ModifiedRelativeChange",
     "MultinomialRegression",
     "Nesterov",
+    "Optimizer",
     "ProximalGradient",
     "QuantileLoss",
     "QuantileRegression",
