@@ -53,7 +53,7 @@ def test_the_fused_kernel_matches_its_twin(layout, rows, columns, size, threads,
     random = np.random.default_rng(rows)
     design = as_design(
         "X", LAYOUTS[layout](random.standard_normal((rows, columns)) * (random.random((rows, columns)) < 0.7))
-    )[0]
+    )
     trials = torch.tensor(random.integers(0, 5, rows) * 1.0) if counted else None
     loss = Binomial(trials, torch.tensor(random.integers(0, 2, rows) * 1.0) * (trials if counted else 1))
     theta = torch.tensor(size * random.standard_normal(columns + 1))

@@ -6,6 +6,8 @@ from collections.abc import Callable
 
 from torch import Tensor, nn
 
+from .records import Result
+
 
 class Objective(nn.Module):
     """A loss that holds its own data and unknowns: ``objective()`` returns the loss.
@@ -57,6 +59,9 @@ class Objective(nn.Module):
     def why_unbounded(self) -> str | None:
         """Asked at the end of ``solve``: the reason why there is no finite optimum, if any."""
         return None
+
+    def finished(self, result: Result, notes: tuple[str, ...] = ()) -> None:
+        """Told at the end of ``solve`` and ``fit`` how the run ended, with any warnings about the data."""
 
     def report(self) -> str | None:
         """A table of the fitted values for a log, if one is cheap to make."""

@@ -401,7 +401,9 @@ class Optimizer(torch.optim.Optimizer):
                 result = Driver(self, problem, criterion, callback_list, max_iter).run()
             if problem.spec.stepwise or problem.objective is None:
                 return result
-            return _with_diagnosis(result, problem.objective, self.ranks)
+            result = _with_diagnosis(result, problem.objective, self.ranks)
+            problem.objective.finished(result)
+            return result
 
     def _enlist(self, parameters: list[Tensor]) -> None:
         """Optimise these, whether or not they require a gradient."""

@@ -25,6 +25,7 @@ from ..core.records import Result, warn_unless_converged
 from ..monitor.tensorboard import TensorBoardLogger
 from ..objectives.bradley_terry import BradleyTerry
 from ..objectives.linear_model import LinearModel
+from ..objectives.model import Model
 from ..objectives.quantile import QuantileRegression
 from ..optim.lbfgs import LBFGS
 from ..optim.proximal_gradient import ProximalGradient
@@ -91,7 +92,7 @@ def fit(
             objective.sharded = ranks.size > 1
         if log_dir is not None:
             listeners.append(stack.enter_context(TensorBoardLogger(log_dir)))
-        if structured:
+        if structured and isinstance(objective, Model):
             result = _structured(objective, listeners, ranks, max_iter, tolerance, warm_start)
         else:
             result = _general(objective, _optimizer_for(objective, optimizer), listeners, ranks, max_iter)
@@ -113,7 +114,7 @@ def _is_structured(objective: nn.Module) -> bool:
 
 
 def _structured(
-    model: nn.Module,
+    model: Model,
     callbacks: list[Callback],
     ranks: Ranks,
     max_iter: int,
@@ -142,6 +143,7 @@ def _structured(
                     lambda: RegressionFit(problem, progress, tolerance).run(warm_start)
                 )
         callback_list.result = result = replace(result, message=" ".join([result.message, *notes]))
+        model.finished(result, tuple(notes))
     for note in notes:
         warnings.warn(note, UserWarning, stacklevel=3)
     return result

@@ -74,6 +74,7 @@ class Regression(SmoothProblem):
         squares = self.survey.squares[self.survey.squares > 0]
         in_range = squares.min(initial=1) > 1 / FLOAT32_RANGE and squares.max(initial=1) < FLOAT32_RANGE
         tiny = self.costs.of_pass(View(torch.float64)) < 1.5 * self.costs.calls
+        in_range &= self.model.intercept.dtype == self.stored.dtype  # or else the target needs float64
         self.narrow = bool(in_range) and not (self.data.on_host and (tiny or self.data.rows.quadratic))
         self.whole = View(self.stored.dtype if self.narrow else torch.float64)
 

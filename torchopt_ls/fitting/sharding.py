@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ..core.objective import Objective
 from ..core.optimizer import Optimizer
 from ..core.ranks import Ranks, world_size
+from ..core.records import Result
 from ..design.matrix import DenseDesign, StoredDesign
 from ..design.sparse import SparseDesign
 from ..losses.rows import RowLoss
@@ -35,6 +36,7 @@ def join_shards(model: nn.Module, ranks: Ranks, structured: bool) -> LinearModel
         "l1": model.l1,
         "l2": model.l2,
         "intercept": model.has_intercept,
+        "levels": model.schema.levels,
         "layout": (model.sparse, model.coef.dtype),
         "delta": float(getattr(model, "delta", 0.0)),
     }
@@ -44,6 +46,8 @@ def join_shards(model: nn.Module, ranks: Ranks, structured: bool) -> LinearModel
             raise ValueError(
                 f"objective differs between ranks in its {name}: {[shard[name] for shard in shards]}"
             )
+    if ranks.any(model.intercept.dtype != model.coef.dtype):
+        model.widen_intercept()
     if isinstance(model, LogisticRegression | MultinomialRegression):
         model.share_classes(ranks)
     return model
@@ -79,6 +83,9 @@ class Shard(Objective):
 
     def l1_weights(self) -> dict[Tensor, float | Tensor]:
         return self.model.l1_weights()
+
+    def finished(self, result: Result, notes: tuple[str, ...] = ()) -> None:
+        self.model.finished(result, notes)
 
 
 @contextlib.contextmanager

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,29 +14,36 @@ from ..core.ranks import world_size
 from ..core.vector import moved, widest_dtype
 from ..design.matrix import DenseDesign, StoredDesign
 from ..design.sparse import SparseDesign
+from .frames import as_frame
 
 KEPT = (torch.float32, torch.float64)
+TEXT_ADVICE = (
+    "To fit a column of labels as categories, give it a categorical type in a table, "
+    'as with astype("category") in pandas or cast(pl.Categorical) in polars.'
+)
 
 
-def as_design(name: str, data: Any) -> tuple[StoredDesign, list[str] | None]:
-    """A matrix, and its column names if it has any. A vector is one column."""
-    labels = getattr(data, "columns", None)
-    names = None if labels is None else [str(label) for label in labels]
-    if names is None and isinstance(getattr(data, "name", None), str):
-        names = [data.name]
-    if hasattr(data, "tocsr") or (isinstance(data, Tensor) and data.layout != torch.strided):
-        design: StoredDesign = _as_sparse(name, data)
-    else:
-        matrix = as_floats(name, data, names)
-        if matrix.ndim not in (1, 2):
-            raise ValueError(f"{name} must be a matrix of rows by columns, got shape {tuple(matrix.shape)}")
-        design = DenseDesign(matrix[:, None] if matrix.ndim == 1 else matrix)
-    if design.rows == 0 and world_size() == 1:  # one rank's share of the rows may be empty
-        raise ValueError(f"{name} has no rows")
+def as_design(name: str, data: Any, names: list[str] | None = None) -> StoredDesign:
+    """An array, a tensor or a sparse matrix of numbers. A vector is one column."""
+    if is_sparse(data):
+        return checked(name, _as_sparse(name, data), names)
+    matrix = as_floats(name, data)
+    if matrix.ndim not in (1, 2):
+        raise ValueError(f"{name} must be a matrix of rows by columns, got shape {tuple(matrix.shape)}")
+    return checked(name, DenseDesign(matrix[:, None] if matrix.ndim == 1 else matrix), names)
+
+
+def checked(name: str, design: StoredDesign, names: list[str] | None) -> StoredDesign:
     if (place := design.first_non_finite()) is not None:
         row, column = place
-        raise ValueError(f"{name} is NaN or infinite at row {row}, column {_title(column, names)}")
-    return design, names
+        raise ValueError(f"{name} is NaN or infinite at row {row}, column {title(column, names)}")
+    return design
+
+
+def is_sparse(data: Any) -> bool:
+    if isinstance(data, Tensor):
+        return data.layout != torch.strided
+    return hasattr(type(data), "tocsr")
 
 
 def as_column(name: str, data: Any, rows: int, device: torch.device, dtype: torch.dtype) -> Tensor:
@@ -44,6 +52,14 @@ def as_column(name: str, data: Any, rows: int, device: torch.device, dtype: torc
     if not column.sum().isfinite():
         refuse_rows(name, ~column.isfinite(), "is NaN or infinite")
     return column
+
+
+def as_target(name: str, data: Any, rows: int, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """A column in ``dtype``, or in its own if that is wider and the device has it."""
+    values = as_floats(name, data)
+    return as_column(
+        name, values, rows, device, dtype if values.dtype.itemsize <= dtype.itemsize else widest_dtype(device)
+    )
 
 
 def as_amounts(name: str, data: Any, rows: int, device: torch.device, dtype: torch.dtype) -> Tensor | None:
@@ -74,7 +90,7 @@ def refuse_rows(name: str, bad: Tensor, problem: str) -> None:
         raise ValueError(f"{name} {problem} at row {int(bad.nonzero()[0, 0])}")
 
 
-def as_floats(name: str, data: Any, columns: list[str] | None = None) -> Tensor:
+def as_floats(name: str, data: Any) -> Tensor:
     """float32 and float64 are kept and shared; other numbers become float64."""
     if isinstance(data, Tensor):
         if data.is_complex():
@@ -82,28 +98,29 @@ def as_floats(name: str, data: Any, columns: list[str] | None = None) -> Tensor:
         if data.dtype in KEPT:
             return data.detach()
         return data.detach().to(torch.float32 if data.is_floating_point() else widest_dtype(data.device))
-    kinds = (
-        {getattr(dtype, "kind", "O") for dtype in data.dtypes}
-        if hasattr(data, "iloc") and data.ndim == 2
-        else {"O"}
-    )
-    # A frame that mixes floats with dummies would otherwise become an array of objects.
-    mixed = len(kinds) > 1 and kinds <= set("biuf")
-    array = data.to_numpy(np.float64, na_value=np.nan) if mixed else as_array(name, data)
+    return shared(as_numbers(name, data))
+
+
+def as_numbers(name: str, data: Any, title_of: Callable[[int], str] = str) -> np.ndarray:
+    """The same for anything but a tensor, as an array."""
+    array = as_array(name, data)
     if array.dtype.kind not in "biuf":
         array = _from_objects(
-            name, as_array(name, data, object) if array.dtype.kind in "US" else array, columns
+            name, as_array(name, data, object) if array.dtype.kind in "US" else array, title_of
         )
-    if array.dtype not in (np.float32, np.float64):
-        array = array.astype(np.float32 if array.dtype.kind == "f" and array.itemsize <= 4 else np.float64)
-    return shared(array)
+    if array.dtype in (np.float32, np.float64):
+        return array
+    return array.astype(np.float32 if array.dtype.kind == "f" and array.itemsize <= 4 else np.float64)
 
 
 def as_array(name: str, data: Any, dtype: Any = None) -> np.ndarray:
     if isinstance(data, Tensor):
-        return data.detach().cpu().numpy()
+        narrow = data.is_floating_point() and data.dtype not in KEPT  # NumPy has no bfloat16
+        return (data.float() if narrow else data).to_dense().numpy(force=True)
     if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
         raise ValueError(f"{name} has a masked value at row {np.argwhere(data.mask)[0][0]}")
+    if (frame := as_frame(name, data)) is not None and frame.shape[1] == 1:
+        data = frame.values(0) if frame.vector else frame.values(0)[:, None]
     try:
         return np.asarray(data, dtype=dtype)
     except ValueError as error:
@@ -122,26 +139,27 @@ def shared(array: np.ndarray) -> Tensor:
         return torch.from_numpy(array)
 
 
-def _from_objects(name: str, array: np.ndarray, columns: list[str] | None) -> np.ndarray:
+def _from_objects(name: str, array: np.ndarray, title_of: Callable[[int], str]) -> np.ndarray:
     """Mixed pandas columns arrive as objects, which may all be numbers."""
     if array.dtype.kind != "O":
-        raise ValueError(f"{name} must hold real numbers, got {array.dtype}")
+        where = f" in column {title_of(0)}" if array.ndim == 2 else ""
+        raise ValueError(f"{name} must hold real numbers, got {array.dtype}{where}")
     if all(map(_is_number, set(map(type, array.flat)))):
         return array.astype(np.float64)
     place, value = next(item for item in np.ndenumerate(array) if not _is_number(type(item[1])))
     where = f" at row {place[0]}" if place else ""
     if len(place) == 2:
-        where += f", column {_title(place[1], columns)}"
-    raise ValueError(f"{name} must hold numbers, but has {value!r}{where}")
+        where += f", column {title_of(place[1])}"
+    advice = f". {TEXT_ADVICE}" if len(place) == 2 and isinstance(value, str) else ""
+    raise ValueError(f"{name} must hold numbers, but has {value!r}{where}{advice}")
 
 
 def _is_number(kind: type) -> bool:
-    return hasattr(kind, "__float__") and not issubclass(
-        kind, str | bytes | np.complexfloating | np.datetime64
-    )
+    others = str | bytes | np.complexfloating | np.datetime64 | np.timedelta64 | np.ndarray
+    return hasattr(kind, "__float__") and not issubclass(kind, others)
 
 
-def _title(column: int, names: list[str] | None) -> str:
+def title(column: int, names: list[str] | None) -> str:
     return str(column) if names is None else repr(names[column])
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,11 +27,17 @@ def encode(name: str, labels: np.ndarray) -> tuple[list[Any], np.ndarray]:
         small = labels.astype(np.int64, copy=False)
         present = np.bincount(small) > 0
         return np.flatnonzero(present).tolist(), small if present.all() else (present.cumsum() - 1)[small]
+    if labels.dtype.kind == "f" and np.isnan(labels).any():
+        raise ValueError(f"{name} is missing at row {np.isnan(labels).argmax()}")
     if labels.dtype.kind in "biuf":
         distinct, codes = np.unique(labels, return_inverse=True)
         return distinct.tolist(), codes
     values = labels.tolist()  # hashing text is much faster than sorting it
-    found = set(values)
+    try:
+        found = set(values)
+    except TypeError as error:
+        row = next(index for index, value in enumerate(values) if not isinstance(value, Hashable))
+        raise ValueError(f"{name} must hold labels, but has {values[row]!r} at row {row}") from error
     if any(map(is_missing, found)):
         raise ValueError(f"{name} is missing at row {next(i for i, v in enumerate(values) if is_missing(v))}")
     try:
@@ -41,6 +47,12 @@ def encode(name: str, labels: np.ndarray) -> tuple[list[Any], np.ndarray]:
         raise ValueError(f"{name} mixes labels of types {' and '.join(kinds)}") from error
     position = {label: index for index, label in enumerate(ordered)}
     return ordered, np.fromiter(map(position.__getitem__, values), np.int64, len(values))
+
+
+def plain(label: Any) -> str | int | float:
+    """A label that a file can hold. Intervals, dates and the like are known by their text."""
+    label = label.item() if isinstance(label, np.generic) else label
+    return label if type(label) in (str, int, float, bool) else str(label)
 
 
 def is_missing(value: Any) -> bool:
@@ -68,13 +80,25 @@ def binary(name: str, labels: np.ndarray) -> tuple[list[Any], np.ndarray]:
             if (positive | (labels == negative)).all():
                 return [negative, 1], positive
     classes, codes = encode(name, labels)
+    if len(classes) > 2 and labels.dtype.kind == "f" and (labels != labels.round()).any():
+        row = np.argmax((labels < 0) | (labels > 1))
+        raise ValueError(
+            f"{name} must have two classes, or be shares from 0 to 1, but has {labels[row]} at row {row}"
+        )
     if len(classes) > 2:
         row = np.sort(np.unique(codes, return_index=True)[1])[2]
         raise ValueError(
             f"{name} must have two classes, but a third, {classes[codes[row]]!r}, is at row {row}. "
-            "For counts or shares of successes give trials=; for more classes use MultinomialRegression."
+            "For counts of successes give trials=; for more classes use MultinomialRegression."
         )
     return classes, codes == len(classes) - 1
+
+
+def are_shares(labels: np.ndarray) -> bool:
+    """Whether all lie from 0 to 1, and some strictly between."""
+    if labels.dtype.kind != "f" or not ((labels > 0) & (labels < 1)).any():
+        return False
+    return bool(labels.min() >= 0 and labels.max() <= 1)
 
 
 def decode(classes: Sequence[Any], codes: Tensor) -> Any:

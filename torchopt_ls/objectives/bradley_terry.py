@@ -12,7 +12,6 @@ import torch
 from torch import Tensor, nn
 
 from ..core import checks
-from ..core.objective import Objective
 from ..core.vector import require_float64
 from ..design.features import Features
 from ..design.pairs import PairDesign
@@ -22,6 +21,7 @@ from ..inputs.games import read_games
 from ..losses.rows import Binomial
 from ..losses.summed import AnalyticLoss, LinearLoss
 from . import win_graph
+from .model import Model
 from .ranking_mm import ranking_update
 from .summary import LARGEST_REPORT, Summary, summarise
 
@@ -31,7 +31,7 @@ MAX_PAIRS = 50_000_000
 LARGEST_WITH_ERRORS = 4096
 
 
-class BradleyTerry(Objective):
+class BradleyTerry(Model):
     """``P(i beats j) = sigmoid(s_i - s_j + h)``, where ``h`` is the home advantage of ``i``.
 
     The loss is the negative log-likelihood plus ``l2 / 2 |s - mean(s)|^2``. Memory grows with

@@ -87,10 +87,10 @@ class HuberRegression(LinearModel):
         intercept: bool = True,
     ) -> None:
         super().__init__(X, weights, l2, l1, intercept)
-        self.keep(y=self.column("y", y))
+        self.keep_target(y)
         self.estimates_delta = isinstance(delta, str) and checks.choice("delta", delta, ("auto",)) == "auto"
         first = self.first_delta() if self.estimates_delta else checks.number("delta", delta, positive=True)
-        self.register_buffer("delta", self.y.new_tensor(first))
+        self.register_buffer("delta", self.intercept.new_tensor(first))
         self.scale_search = ScaleSearch(0.0)
 
     def first_delta(self) -> float:
@@ -103,8 +103,8 @@ class HuberRegression(LinearModel):
     def retune(self) -> bool:
         if not self.estimates_delta:
             return False
-        self.scale_search.tolerance = torch.finfo(self.y.dtype).eps ** 0.6
-        delta = self.scale_search.next_delta(self.row_loss(), self.linear_predictor())
+        self.scale_search.tolerance = torch.finfo(self.intercept.dtype).eps ** 0.6
+        delta = self.scale_search.next_delta(self.row_loss(), self.eta())
         if delta is not None:
             self.delta.fill_(delta)
         return delta is not None

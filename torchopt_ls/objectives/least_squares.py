@@ -14,6 +14,7 @@ from ..inputs import labels
 from ..losses.rows import SigmoidSquared, Squared
 from .likelihood import LikelihoodModel
 from .linear_model import LinearModel
+from .predictions import SigmoidPredictions
 
 
 class LeastSquares(LikelihoodModel):
@@ -38,7 +39,7 @@ class LeastSquares(LikelihoodModel):
         self, X: Any, y: Any, weights: Any = None, l2: float = 0.0, l1: float = 0.0, intercept: bool = True
     ) -> None:
         super().__init__(X, weights, l2, l1, intercept)
-        self.keep(y=self.column("y", y))
+        self.keep_target(y)
 
     def row_loss(self) -> Squared:
         return Squared(self.weights, self.y)
@@ -63,7 +64,7 @@ class LeastSquares(LikelihoodModel):
         return ranks.sum(self.row_loss().totals())[1].item()
 
 
-class SigmoidLeastSquares(LinearModel):
+class SigmoidLeastSquares(SigmoidPredictions, LinearModel):
     """``sum_i w_i (y_i - sigmoid(eta_i))^2 / 2 + l2 / 2 |coef|^2``, which is not convex.
 
     Args:
@@ -87,7 +88,7 @@ class SigmoidLeastSquares(LinearModel):
         self, X: Any, y: Any, weights: Any = None, l2: float = 0.0, l1: float = 0.0, intercept: bool = True
     ) -> None:
         super().__init__(X, weights, l2, l1, intercept)
-        given = labels.as_labels("y", y, self.design().rows)
+        given = self.labels("y", y)
         self.classes = [0, 1]
         if given.dtype.kind not in "iuf" or (abs(given) == 1).all():
             self.classes, given = labels.binary("y", given)
@@ -99,17 +100,10 @@ class SigmoidLeastSquares(LinearModel):
     def residuals(self) -> Tensor:
         return _residuals(self, torch.sigmoid)
 
-    def predict(self, X: Any = None) -> Tensor:
-        """``sigmoid(X coef + intercept)``."""
-        return self.linear_predictor(X).sigmoid()
-
-    def predict_proba(self, X: Any = None) -> Tensor:
-        """The same as ``predict``."""
-        return self.predict(X)
-
 
 def _residuals(model: LinearModel, link: Callable[[Tensor], Tensor]) -> Tensor:
-    errors = link(model.linear_loss().features.times(model.theta())) - model.y
+    eta = model.linear_loss().features.times(model.theta())
+    errors = link(eta) - model.y.to(eta.dtype)
     if model.weights is not None:
         errors = errors * model.weights.sqrt()
     return torch.cat([errors, math.sqrt(model.l2) * model.coef]) if model.l2 else errors

@@ -5,35 +5,39 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..core import checks
-from ..core.evaluation.closure import ClosureContext
-from ..core.objective import Objective
 from ..core.ranks import Ranks
 from ..core.vector import float64_device, moved, require_float64, widest_dtype
 from ..design.features import Features
 from ..design.matrix import DenseDesign, StoredDesign
 from ..design.sparse import SparseDesign
 from ..design.standardise import original, penalty_weights, solve_semidefinite, standardise
-from ..inputs import arrays
-from ..inputs.labels import positions
+from ..inputs import arrays, labels
+from ..inputs.row_order import RowOrder
+from ..inputs.schema import Schema, first_table
 from ..losses.rows import RowLoss
 from ..losses.summed import AnalyticLoss, LinearLoss
+from .model import Model
+from .predictions import LinearPredictions
 from .summary import LARGEST_REPORT, estimates_table
 
 SPARSE_BUFFERS = ("row_starts", "column_indices", "entries")
+# float32 keeps four digits of the variation in a target that lies this many deviations from 0.
+FAR_TARGET = 1e3
+# Rows that estimate that.
+TARGET_ROWS = 4096
 
 
-class LinearModel(Objective):
+class LinearModel(LinearPredictions, Model):
     """``sum_i weights_i loss(y_i, x_i coef + intercept) + l1 |coef|_1 + l2 / 2 |coef|^2``."""
 
     convex = True
     supports_l1: ClassVar[bool] = True
     supports_sparse: ClassVar[bool] = True
-    coef: Tensor
-    intercept: Tensor
     y: Tensor
     weights: Tensor | None
 
@@ -44,7 +48,8 @@ class LinearModel(Objective):
             raise ValueError(f"l1 is not supported by {type(self).__name__}")
         if intercept not in (True, False):
             raise ValueError(f"intercept must be True or False, got {intercept!r}")
-        design, self.column_names = arrays.as_design("X", X)
+        self.row_order = RowOrder()
+        design, self.schema = first_table(self.row_order.check("X", X), bool(intercept), self.supports_sparse)
         if not design.columns and not intercept:
             raise ValueError("X has no columns and intercept=False, so there is nothing to fit")
         self.has_intercept, self.columns = bool(intercept), design.columns
@@ -58,8 +63,23 @@ class LinearModel(Objective):
             )
         else:
             raise ValueError(f"a sparse X is not supported by {type(self).__name__}")
-        self.keep(weights=arrays.as_amounts("weights", weights, design.rows, design.device, design.dtype))
+        self.keep(weights=self.amounts("weights", weights))
         self.make_parameters(())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "schema" not in state:  # a pickle of release 0.1
+            schema = Schema(state["columns"], state.pop("column_names"))
+            state = {**state, "schema": schema, "row_order": RowOrder()}
+        super().__setstate__(state)
+
+    @property
+    def column_names(self) -> list[str] | None:
+        """A name for each coefficient, if the columns have names."""
+        return None if self.schema.names is None else self.schema.column_names()
+
+    @column_names.setter
+    def column_names(self, names: list[str] | None) -> None:
+        self.schema = Schema(self.columns, None if names is None else list(names))
 
     def keep(self, **data: Tensor | None) -> None:
         for name, tensor in data.items():
@@ -67,7 +87,34 @@ class LinearModel(Objective):
 
     def column(self, name: str, data: Any) -> Tensor:
         design = self.design()
-        return arrays.as_column(name, data, design.rows, design.device, design.dtype)
+        return arrays.as_column(
+            name, self.row_order.check(name, data), design.rows, design.device, design.dtype
+        )
+
+    def amounts(self, name: str, data: Any) -> Tensor | None:
+        design = self.design()
+        return arrays.as_amounts(
+            name, self.row_order.check(name, data), design.rows, design.device, design.dtype
+        )
+
+    def labels(self, name: str, data: Any) -> np.ndarray:
+        return labels.as_labels(name, self.row_order.check(name, data), self.design().rows)
+
+    def keep_target(self, y: Any) -> None:
+        """A float64 ``y`` stays so beside a float32 ``X``. If it lies far from 0, so does the intercept."""
+        design = self.design()
+        self.keep(
+            y=arrays.as_target("y", self.row_order.check("y", y), design.rows, design.device, design.dtype)
+        )
+        if self.y.dtype != design.dtype:
+            sample = self.y[:: design.rows // TARGET_ROWS + 1]
+            center, spread = sample.median(), (sample - sample.median()).abs().median()
+            if center.abs() > FAR_TARGET * spread or self.y.float().isinf().any():
+                self.widen_intercept()
+
+    def widen_intercept(self) -> None:
+        """The linear predictor is then found in float64, a block of rows at a time."""
+        self.intercept.data = self.intercept.data.double()
 
     def make_parameters(self, outputs: tuple[int, ...]) -> None:
         design = self.design()
@@ -93,9 +140,12 @@ class LinearModel(Objective):
         raise NotImplementedError
 
     def linear_loss(self) -> LinearLoss:
-        features = Features(self.design(), self.has_intercept, tuple(self.intercept.shape))
+        design = self.design().in_float64() if self.intercept.dtype == torch.float64 else self.design()
+        features = Features(design, self.has_intercept, tuple(self.intercept.shape))
         return LinearLoss(
-            features, self.row_loss(), penalty_weights(features, self.l2, 2) if self.l2 else None
+            features,
+            self.row_loss().to(design.dtype),
+            penalty_weights(features, self.l2, 2) if self.l2 else None,
         )
 
     def theta(self) -> Tensor:
@@ -104,21 +154,21 @@ class LinearModel(Objective):
         )
 
     def names(self) -> list[str]:
-        return self.column_names or [f"x{index}" for index in range(self.columns)]
+        return self.schema.column_names()
 
     def forward(self) -> Tensor:
         loss = self.smooth_loss()
         return loss + self.l1 * self.coef.abs().sum() if self.l1 else loss
 
     def smooth_loss(self) -> Tensor:
-        return AnalyticLoss.apply(self.theta(), self.linear_loss())[0].to(self.coef.dtype)
+        return AnalyticLoss.apply(self.theta(), self.linear_loss())[0].to(self.intercept.dtype)
 
     def l1_weights(self) -> dict[Tensor, float | Tensor]:
         return {self.coef: self.l1} if self.l1 else {}
 
     def loss_and_gradient(self) -> tuple[Tensor, Tensor]:
         loss, gradient = self.linear_loss().value_and_gradient(self.theta().detach())
-        return loss.to(self.coef.dtype), gradient
+        return loss.to(self.intercept.dtype), gradient
 
     def hessian(self) -> Tensor:
         size = sum(parameter.numel() for parameter in self.parameters())
@@ -128,36 +178,13 @@ class LinearModel(Objective):
     def hessian_operator(self) -> Callable[[Tensor], Tensor]:
         return self.linear_loss().hessian_operator(self.theta().detach())
 
-    def linear_predictor(self, X: Any = None) -> Tensor:
-        """``X coef + intercept``, for new rows or for those that were fitted.
+    def design_for(self, X: Any) -> StoredDesign:
+        self.warn_unless_fitted()
+        return self.design() if X is None else self.schema.read(X)
 
-        Named columns are matched by name. The result is on the model's device.
-        """
-        return self.map_predictor(X, lambda eta: eta)
-
-    @torch.no_grad()
-    def map_predictor(self, X: Any, finish: Callable[[Tensor], Tensor]) -> Tensor:
-        """``finish`` of the linear predictor, a block of rows at a time."""
-        design, names = (self.design(), None) if X is None else arrays.as_design("X", X)
-        if design.columns != self.columns:
-            raise ValueError(f"X has {design.columns} columns, but the model has {self.columns}")
-        coef = self.coef
-        if names and self.column_names and names != self.column_names and self.columns > 1:
-            coef = coef[..., positions("X", names, self.column_names)]
-        design = design.in_float64() if coef.dtype == torch.float64 else design
-        there = [moved(part.detach(), design.device, design.dtype) for part in (coef, self.intercept)]
-        result = None
-        with ClosureContext(design.device, False).of_optimizer():  # keeps autocast out
-            for span, block in design.blocks(self.intercept.numel()):
-                part = finish(moved(block.affine(*there), coef.device, coef.dtype))
-                result = part.new_empty((design.rows, *part.shape[1:])) if result is None else result
-                result[span] = part
-        assert result is not None
-        return result
-
-    def predict(self, X: Any = None) -> Any:
-        """The fitted value for each row of ``X``, or of the data if it is left out."""
-        return self.linear_predictor(X)
+    def eta(self) -> Tensor:
+        """The linear predictor of the model's own rows, whether it is fitted or not."""
+        return self.map_predictor(self.design(), lambda eta: eta)
 
     @torch.no_grad()
     def assign(self, coef: Tensor, intercept: Tensor) -> None:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,18 +13,20 @@ import torch
 from torch import Tensor
 
 from ..core.ranks import Ranks
+from ..core.records import depth_of_caller
 from ..core.vector import float64_device, moved
 from ..design.standardise import standardised
 from ..inputs import arrays, labels
 from ..losses.rows import Binomial
 from ..losses.separation import CERTAIN, escapes, one_class_message, separation_message
 from .likelihood import LikelihoodModel
+from .predictions import BinaryPredictions
 
 # Past this many columns, a run by a general optimiser is checked for complete separation only.
 LARGEST_CHECKED = 2048
 
 
-class LogisticRegression(LikelihoodModel):
+class LogisticRegression(BinaryPredictions, LikelihoodModel):
     """``sum_i w_i (t_i log(1 + exp(eta_i)) - y_i eta_i)`` with ``eta = X coef + intercept``.
 
     The penalty ``l1 |coef|_1 + l2 / 2 |coef|^2`` is added. ``l2`` is scikit-learn's ``1 / C``.
@@ -43,6 +47,7 @@ class LogisticRegression(LikelihoodModel):
     """
 
     trials: Tensor | None
+    shares = False  # whether `y` holds shares of successes, and not labels or counts
 
     def __init__(
         self,
@@ -55,33 +60,27 @@ class LogisticRegression(LikelihoodModel):
         intercept: bool = True,
     ) -> None:
         super().__init__(X, weights, l2, l1, intercept)
-        design = self.design()
-        trials = arrays.as_amounts("trials", trials, design.rows, design.device, design.dtype)
+        trials = self.amounts("trials", trials)
         if trials is None:
-            self.classes, positive = labels.binary("y", labels.as_labels("y", y, design.rows))
-            successes = torch.from_numpy(np.array(positive)).to(design.device, design.dtype)
+            given = self.labels("y", y)
+            self.shares = labels.are_shares(given)
+            self.classes, positive = ([0, 1], given) if self.shares else labels.binary("y", given)
+            successes = moved(torch.from_numpy(np.array(positive)), self.coef.device, self.coef.dtype)
         else:
             self.classes, successes = [0, 1], self.column("y", y)
-            arrays.refuse_rows("y", successes < 0, "is negative")
-            arrays.refuse_rows("y", successes > trials, "has more successes than trials")
+            _check_counts(successes, trials)
         self.keep(y=successes, trials=trials)
 
     def row_loss(self) -> Binomial:
-        return Binomial.of(self.y, self.trials, self.weights)
-
-    def predict_proba(self, X: Any = None) -> Tensor:
-        """The probability of the positive class, ``classes[1]``, for each row."""
-        return self.linear_predictor(X).sigmoid()
-
-    def predict(self, X: Any = None) -> Any:
-        """The more probable label for each row: a tensor or, for text labels, an array."""
-        return labels.decode([self.classes[0], self.classes[-1]], (self.linear_predictor(X) > 0).long())
+        return replace(
+            Binomial.of(self.y, self.trials, self.weights), binary=self.trials is None and not self.shares
+        )
 
     def share_classes(self, ranks: Ranks) -> None:
         """Agree on the classes, since one rank's rows may hold only one of them."""
         counts = self.y.sum().item(), (1 - self.y).sum().item()
         own = self.classes[:1] * (counts[1] > 0) + self.classes[-1:] * (counts[0] > 0)
-        if self.trials is not None:
+        if self.trials is not None or self.shares:
             own = self.classes
         present = sorted({label for shard in ranks.gather(own) for label in shard})
         classes = labels.binary("y", np.array(present))[0]
@@ -98,7 +97,7 @@ class LogisticRegression(LikelihoodModel):
         rows = self.row_loss().to(torch.float64, float64_device(self.y.device))
         if self.has_intercept and not rows.totals().all():
             return one_class_message("y has only one class")
-        eta = self.linear_predictor().to(rows.successes.device)
+        eta = self.eta().to(rows.successes.device)
         if self.l2 or self.l1:
             return None
         if not (torch.where(eta > 0, rows.failures, rows.successes) + (eta == 0) * rows.failures).any():
@@ -113,11 +112,24 @@ class LogisticRegression(LikelihoodModel):
         exact = partial(moved, device=float64_device(self.y.device), dtype=torch.float64)
         y = exact(self.y)
         trials = torch.ones_like(y) if self.trials is None else exact(self.trials)
+        copies = 1.0 if self.weights is None else exact(self.weights)
+        if ranks.any(self.shares):  # whose weights are their trials
+            y, trials, copies = y * copies, trials * copies, 1.0
         saturated = trials.xlogy(trials) - y.xlogy(y) - (trials - y).xlogy(trials - y)
         orderings = (trials + 1).lgamma() - (y + 1).lgamma() - (trials - y + 1).lgamma()
         both = torch.stack([saturated, orderings])
-        best, constant = ranks.sum(
-            (both if self.weights is None else both * exact(self.weights)).sum(dim=1)
-        ).tolist()
+        best, constant = ranks.sum((both * copies).sum(dim=1)).tolist()
         loss = self.data_loss(ranks)
         return {"deviance": 2 * (loss - best), "AIC": 2 * (loss - constant + unknowns)}, None
+
+
+def _check_counts(successes: Tensor, trials: Tensor) -> None:
+    arrays.refuse_rows("y", successes < 0, "is negative")
+    arrays.refuse_rows("y", successes > trials, "has more successes than trials")
+    if labels.are_shares(successes.numpy(force=True)) and (trials > 1).any():
+        warnings.warn(
+            "y lies between 0 and 1, as shares do, but with trials it is read as counts of successes. "
+            "If it holds shares, give the trials as weights= instead.",
+            UserWarning,
+            stacklevel=depth_of_caller(),
+        )

@@ -13,9 +13,10 @@ from ..inputs import labels
 from ..losses.rows import Softmax
 from ..losses.separation import one_class_message, separation_message
 from .likelihood import LikelihoodModel
+from .predictions import SoftmaxPredictions
 
 
-class MultinomialRegression(LikelihoodModel):
+class MultinomialRegression(SoftmaxPredictions, LikelihoodModel):
     """``-sum_i w_i log softmax(coef x_i + intercept)[y_i] + l2 / 2 |coef|^2``.
 
     Adding one vector to every class changes no probability, so :func:`fit` returns the
@@ -41,7 +42,7 @@ class MultinomialRegression(LikelihoodModel):
         self, X: Any, y: Any, weights: Any = None, l2: float = 0.0, l1: float = 0.0, intercept: bool = True
     ) -> None:
         super().__init__(X, weights, l2, l1, intercept)
-        given = labels.as_labels("y", y, self.design().rows)
+        given = self.labels("y", y)
         if given.dtype.kind == "f" and (fractional := given != given.round()).any():
             raise ValueError(
                 f"y must hold class labels, but has {given[fractional][0]} at row {fractional.argmax()}"
@@ -59,14 +60,6 @@ class MultinomialRegression(LikelihoodModel):
         order = index[1:, None]
         return ((index < order).double() - order * (index == order)) / (order * (order + 1)).sqrt()
 
-    def predict_proba(self, X: Any = None) -> Tensor:
-        """Rows by classes: the probability of each of ``classes``."""
-        return self.map_predictor(X, lambda eta: eta.softmax(dim=1))
-
-    def predict(self, X: Any = None) -> Any:
-        """The most probable label for each row: a tensor or, for text labels, an array."""
-        return labels.decode(self.classes, self.map_predictor(X, lambda eta: eta.argmax(dim=1)))
-
     def share_classes(self, ranks: Ranks) -> None:
         """Agree on the classes, since one rank's rows may lack some."""
         classes = sorted({label for shard in ranks.gather(self.classes) for label in shard})
@@ -83,7 +76,7 @@ class MultinomialRegression(LikelihoodModel):
             return one_class_message("A class of y has no weight")
         if self.l2 or len(self.classes) == 1:
             return None
-        eta = self.linear_predictor()
+        eta = self.eta()
         rivals = (eta >= eta.gather(1, self.y[:, None])).sum(dim=1) - 1
         if self.row_loss().weigh(rivals).any():
             return None

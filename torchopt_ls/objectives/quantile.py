@@ -49,7 +49,7 @@ class QuantileRegression(LinearModel):
         level = checks.number("quantile", quantile, positive=True, below=1.0)
         super().__init__(X, weights, l2, l1, intercept)
         self.quantile = level
-        self.keep(y=self.column("y", y))
+        self.keep_target(y)
 
     def row_loss(self) -> Pinball:
         return Pinball(self.weights, self.y, self.quantile)
@@ -59,11 +59,11 @@ class QuantileRegression(LinearModel):
         require_float64("MM", self.coef.device)
         features = self.standardised_features(self.weights)
         ridge, rows = penalty_weights(features, self.l2, 2), self.row_loss().to(torch.float64)
-        guard = torch.finfo(self.y.dtype).eps ** 0.6
+        guard = torch.finfo(self.intercept.dtype).eps ** 0.6
 
         def update() -> None:
             before, start = self.loss_and_gradient()[0], (self.coef.clone(), self.intercept.clone())
-            errors = self.linear_predictor().double() - rows.y
+            errors = self.eta().double() - rows.y
             sizes = errors.abs().clamp(min=guard * errors.abs().mean())
             if not sizes.any():  # an exact fit
                 return

@@ -1,0 +1,54 @@
+"""Shares as a logistic target, and targets that are more precise than X."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchopt_ls as tls
+
+from ..support import assert_close, estimates, fitted, regression_data
+
+
+@pytest.mark.parametrize("optimizer", [None, tls.BFGS, tls.MM])
+def test_shares(optimizer, device):
+    model = fitted(tls.LogisticRegression([0, 1, 2], [0.2, 0.5, 0.8]), device, optimizer=optimizer)
+    assert_close(estimates(model), [-np.log(4), np.log(4)], 1e-7)
+    soft = fitted(tls.LogisticRegression([0, 0, 1, 1], [0.1, 0.1, 0.9, 0.9]), device, optimizer=optimizer)
+    assert_close(soft.predict_proba([0, 1]), [0.1, 0.9], 1e-7)
+    assert soft.predict([0, 1]).tolist() == [0, 1]
+
+
+def test_shares_with_weights_are_counts_with_trials(device):
+    trials, successes = np.array([10, 20, 5, 8]), np.array([1, 9, 4, 8])
+    shares = fitted(tls.LogisticRegression(range(4), successes / trials, weights=trials), device).summary()
+    counts = fitted(tls.LogisticRegression(range(4), successes, trials), device).summary()
+    assert_close([shares.estimates, shares.standard_errors], [counts.estimates, counts.standard_errors])
+    assert shares.statistics == pytest.approx(counts.statistics)
+
+
+def test_shares_with_trials_draw_a_warning():
+    with pytest.warns(UserWarning, match="shares.*weights"):
+        tls.LogisticRegression([0, 1, 2], [0.2, 0.5, 0.8], trials=10)
+    with pytest.raises(ValueError, match=r"shares from 0 to 1, but has 1\.5 at row 2"):
+        tls.LogisticRegression([0, 1, 2], [0.2, 0.5, 1.5])
+
+
+@pytest.mark.parametrize("model", [tls.LeastSquares, tls.HuberRegression, tls.QuantileRegression])
+@pytest.mark.parametrize("offset", [0.0, 1e2, 1e5, 1.7e9 + 0.3])
+def test_a_float64_target_beside_float32_columns(model, offset, device):
+    X, y = regression_data()
+    X = X.astype("float32")
+    exact, mixed = (model(data, y + offset).to(device) for data in (X.astype(float), X))
+    assert tls.fit(exact).converged and tls.fit(mixed).converged
+    assert mixed.coef.dtype == mixed.X.dtype == torch.float32
+    assert_close(mixed.coef, exact.coef, 0, relative=1e-4)
+    assert_close(mixed.predict(X), exact.predict(), 1e-4)
+    assert (mixed.predict(X).dtype == torch.float32) == (offset < 1e3)
+
+
+@pytest.mark.parametrize("optimizer", [None, tls.DampedNewton, tls.LevenbergMarquardt, tls.MM])
+def test_timestamps(optimizer, device):
+    x = np.arange(4, dtype="float32")
+    model = tls.LeastSquares(x, 1.7e9 + 10 * x.astype(float)).to(device)
+    assert tls.fit(model, optimizer).converged
+    assert_close(estimates(model), [1.7e9, 10], 1e-4)

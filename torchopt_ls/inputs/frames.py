@@ -1,0 +1,105 @@
+"""pandas, polars and Arrow objects, read through narwhals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from narwhals.dependencies import get_pandas, get_pyarrow
+from narwhals.exceptions import DuplicateError
+from torch import Tensor
+
+
+@dataclass
+class Frame:
+    """A table, or with ``vector`` a single column. ``labels`` is ``None`` for a column with no name."""
+
+    table: nw.DataFrame[Any]
+    labels: list[Any] | None
+    vector: bool = False
+
+    @property
+    def names(self) -> list[str] | None:
+        return None if self.labels is None else [str(label) for label in self.labels]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.table.shape
+
+    @property
+    def row_labels(self) -> list[Any] | None:
+        """A pandas index."""
+        index = nw.maybe_get_index(self.table)
+        return None if index is None else index.tolist()
+
+    def take(self, columns: list[int]) -> Frame:
+        labels = None if self.labels is None else [self.labels[column] for column in columns]
+        return replace(self, table=self.table[:, columns], labels=labels)
+
+    def floats(self) -> np.ndarray | None:
+        """The whole table if all its columns have one float dtype. pandas shares it without a copy."""
+        kinds = set(self.table.schema.values())
+        return self.table.to_numpy() if kinds in ({nw.Float32()}, {nw.Float64()}) else None
+
+    def categorical(self) -> list[int]:
+        kinds = self.table.schema.values()
+        return [column for column, kind in enumerate(kinds) if isinstance(kind, nw.Categorical | nw.Enum)]
+
+    def values(self, column: int) -> np.ndarray:
+        """A missing value is NaN or ``None``."""
+        series = self.table[:, column]
+        # Arrow's own conversion puts a valid label in place of a missing category.
+        if series.dtype.is_numeric() or not series.null_count():
+            values = series.to_numpy()
+            if values.dtype.kind not in "Mm":
+                return values
+        values = np.fromiter(series.to_list(), object, len(series))
+        values[series.is_null().to_numpy()] = None
+        return values
+
+    def declared_levels(self, column: int) -> list[Any] | None:
+        """Those of a categorical column, in the user's order. ``None`` if their order is an accident."""
+        series, native = self.table[:, column], self.table.to_native()
+        from_pandas = self.table.implementation.is_pandas_like() or (
+            self.table.implementation.is_pyarrow() and native.schema.pandas_metadata is not None
+        )
+        chosen = from_pandas or nw.is_ordered_categorical(series)
+        return series.cat.get_categories().to_list() if chosen else None
+
+
+def as_frame(name: str, data: Any) -> Frame | None:
+    """``None`` for anything but a table or one of its columns."""
+    if isinstance(data, np.ndarray | Tensor | list | tuple | float | int):
+        return None
+    data = _as_narwhals_reads_it(data)
+    try:
+        found = nw.from_native(data, allow_series=True, pass_through=True)
+    except DuplicateError:
+        return _with_repeated_names(data)
+    if isinstance(found, nw.LazyFrame):
+        raise ValueError(f"{name} is a lazy frame: call collect() on it first")
+    if isinstance(found, nw.Series):
+        named = isinstance(found.name, str) and found.name
+        return Frame(found.alias("values").to_frame(), [found.name] if named else None, vector=True)
+    return Frame(found, found.columns) if isinstance(found, nw.DataFrame) else None
+
+
+def _as_narwhals_reads_it(data: Any) -> Any:
+    pandas, arrow = get_pandas(), get_pyarrow()  # None unless the user has imported them
+    if pandas is not None and isinstance(data, pandas.Categorical | pandas.CategoricalIndex):
+        return pandas.Series(data)
+    if arrow is not None and isinstance(data, arrow.Array):
+        return arrow.chunked_array([data])
+    if arrow is not None and isinstance(data, arrow.RecordBatch):
+        return arrow.Table.from_batches([data])
+    return data
+
+
+def _with_repeated_names(data: Any) -> Frame:
+    """pandas and Arrow allow them, and narwhals does not."""
+    numbers = [str(column) for column in range(data.shape[1])]
+    if nw.dependencies.is_pyarrow_table(data):
+        return Frame(nw.from_native(data.rename_columns(numbers)), data.column_names)
+    return Frame(nw.from_native(data.set_axis(numbers, axis=1)), list(data.columns))

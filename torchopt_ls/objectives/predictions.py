@@ -1,0 +1,84 @@
+"""The prediction methods, which a model shares with its predictor."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.evaluation.closure import ClosureContext
+from ..core.vector import moved
+from ..design.matrix import StoredDesign
+from ..inputs import labels
+
+
+class LinearPredictions:
+    """The intercept's dtype is that of the results."""
+
+    coef: Tensor
+    intercept: Tensor
+
+    def design_for(self, X: Any) -> StoredDesign:
+        """The checked data matrix of the rows to predict."""
+        raise NotImplementedError
+
+    def linear_predictor(self, X: Any = None) -> Tensor:
+        """``X coef + intercept`` for each row, on the model's device.
+
+        Args:
+            X: new rows, or one row as a vector. Named columns are matched by name. Left out, a
+                model uses the rows that it was fitted to.
+        """
+        return self.map_predictor(self.design_for(X), lambda eta: eta)
+
+    def predict(self, X: Any = None) -> Any:
+        """The fitted value for each row of ``X``."""
+        return self.linear_predictor(X)
+
+    @torch.no_grad()
+    def map_predictor(self, design: StoredDesign, finish: Callable[[Tensor], Tensor]) -> Tensor:
+        """``finish`` of the linear predictor, a block of rows at a time."""
+        like = self.intercept
+        design = design.in_float64() if like.dtype == torch.float64 else design
+        there = [moved(part.detach(), design.device, design.dtype) for part in (self.coef, like)]
+        result = None
+        with ClosureContext(design.device, False).of_optimizer():  # keeps autocast out
+            for span, block in design.blocks(like.numel()):
+                part = finish(moved(block.affine(*there), like.device, like.dtype))
+                result = part.new_empty((design.rows, *part.shape[1:])) if result is None else result
+                result[span] = part
+        assert result is not None
+        return result
+
+
+class SigmoidPredictions(LinearPredictions):
+    classes: list[Any]
+
+    def predict_proba(self, X: Any = None) -> Tensor:
+        """The probability of the positive class, ``classes[1]``, for each row of ``X``."""
+        return self.linear_predictor(X).sigmoid()
+
+    def predict(self, X: Any = None) -> Any:
+        """``sigmoid(X coef + intercept)``, the same as ``predict_proba``."""
+        return self.predict_proba(X)
+
+
+class BinaryPredictions(SigmoidPredictions):
+    def predict(self, X: Any = None) -> Any:
+        """The more probable label for each row of ``X``: a tensor or, for text labels, an array."""
+        return labels.decode([self.classes[0], self.classes[-1]], (self.linear_predictor(X) > 0).long())
+
+
+class SoftmaxPredictions(LinearPredictions):
+    classes: list[Any]
+
+    def predict_proba(self, X: Any = None) -> Tensor:
+        """The probability of each of ``classes``, for each row of ``X``."""
+        return self.map_predictor(self.design_for(X), lambda eta: eta.softmax(dim=1))
+
+    def predict(self, X: Any = None) -> Any:
+        """The most probable label for each row of ``X``: a tensor or, for text labels, an array."""
+        codes = self.map_predictor(self.design_for(X), lambda eta: eta.argmax(dim=1))
+        return labels.decode(self.classes, codes)
