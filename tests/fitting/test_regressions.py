@@ -30,7 +30,9 @@ def test_least_squares_matches_statsmodels(name, device):
         0,
         relative=1e-7,
     )
-    assert summary.statistics == pytest.approx({"deviance": peer.ssr, "AIC": peer.aic})
+    assert summary.statistics == pytest.approx(
+        {"deviance": peer.ssr, "AIC": peer.aic, "R-squared": peer.rsquared}
+    )
 
 
 @pytest.mark.parametrize(("l1", "l2"), [(0, 30), (2000, 0), (2000, 300)])

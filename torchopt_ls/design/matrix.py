@@ -5,12 +5,16 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from ..core.vector import float64_device, moved
 from .products import LEAST_SHARED, add_upper_gram, mirrored, rows_times, weighted_rows
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
 # Bytes of temporaries for one block. On a CPU they should stay in cache. On an accelerator few,
 # large operators matter more, and blocks exist only to bound the memory.
@@ -96,6 +100,27 @@ class Design(ABC):
         """``X coef' + intercept``."""
         return self.times(coef).add_(intercept)
 
+    def user_coefficients(self, coef: Tensor, intercept: Tensor) -> tuple[Tensor, Tensor]:
+        """Float64 coefficients of these columns, as those of the user's own."""
+        return coef, intercept if self.shift is None else intercept - coef @ self._exact_shift
+
+    def own_coefficients(self, coef: Tensor, intercept: Tensor) -> tuple[Tensor, Tensor]:
+        """The inverse of ``user_coefficients``."""
+        return coef, intercept if self.shift is None else intercept + coef @ self._exact_shift
+
+    def user_gradient(self, by_coef: Tensor, by_intercept: Tensor) -> Tensor:
+        """A gradient in the coefficients of these columns, as one in those of the user's."""
+        return by_coef if self.shift is None else by_coef + by_intercept[..., None] * self._exact_shift
+
+    @property
+    def _exact_shift(self) -> Tensor:
+        assert self.shift is not None
+        return moved(self.shift, float64_device(self.device), torch.float64)
+
+    def shifted(self, shift: Tensor) -> Self:
+        """``X - shift``, or this matrix itself if it cannot subtract from its entries."""
+        return self
+
     def laid_out(self, coef: Tensor) -> Tensor:
         """``coef`` in the memory layout that every block's product wants."""
         return coef
@@ -120,28 +145,32 @@ class StoredDesign(Design):
     def dense_rows(self, rows: slice | Tensor, columns: Tensor | None = None) -> Tensor:
         """Some rows and columns as a dense matrix, which must not be changed."""
 
-    @abstractmethod
     def copy(self, part: Part) -> StoredDesign:
         """Those rows and columns in that dtype, in memory of their own."""
+        rows = self.rows if part.rows is None else len(part.rows)
+        columns = self.columns if part.columns is None else len(part.columns)
+        matrix = torch.empty((rows, columns), dtype=part.dtype or self.dtype, device=self.device)
+        for span, block in self.dense_blocks(replace(part, dtype=None)):
+            matrix[span] = block
+        return DenseDesign(matrix)
 
-    @abstractmethod
     def entry_bytes(self, dtype: torch.dtype) -> int:
         """The memory that a copy in ``dtype`` takes for each entry."""
+        return dtype.itemsize
 
     @abstractmethod
     def power_sums(self, weights: Tensor | None) -> Tensor:
         """Three rows: the weighted sums of 1, of each column and of its square. Dense rows are sampled."""
 
-    @abstractmethod
     def first_non_finite(self) -> tuple[int, int] | None:
         """Its row and column."""
+        for span, block in self.dense_blocks():
+            if len(places := (~block.isfinite()).nonzero()):
+                return int(places[0, 0]) + (span.start or 0), int(places[0, 1])
+        return None
 
     @abstractmethod
     def in_float64(self) -> StoredDesign: ...
-
-    def shifted(self, shift: Tensor) -> StoredDesign:
-        """``X - shift``, or this matrix itself if it cannot subtract from its entries."""
-        return self
 
     def dense_blocks(self, part: Part = WHOLE, spare: int = 0) -> Iterator[tuple[slice, Tensor]]:
         """``part``, without its ones, in blocks that leave room for ``spare`` more columns."""
@@ -214,17 +243,6 @@ class DenseDesign(StoredDesign):
             matrix = matrix.to(self.device).double()
         return matrix if shift is None else matrix - shift
 
-    def copy(self, part: Part) -> DenseDesign:
-        rows = self.rows if part.rows is None else len(part.rows)
-        columns = self.columns if part.columns is None else len(part.columns)
-        matrix = torch.empty((rows, columns), dtype=part.dtype or self.dtype, device=self.device)
-        for span, block in self.dense_blocks(replace(part, dtype=None)):
-            matrix[span] = block
-        return DenseDesign(matrix)
-
-    def entry_bytes(self, dtype: torch.dtype) -> int:
-        return dtype.itemsize
-
     def power_sums(self, weights: Tensor | None) -> Tensor:
         stride = max(self.rows // max(MOMENT_ROWS, self.columns, int(MOMENT_SHARE * self.rows)), 1)
         sample = self if stride == 1 else replace(self, matrix=self.matrix[::stride])
@@ -232,12 +250,8 @@ class DenseDesign(StoredDesign):
         return stride * block_power_sums(sample, weights, WHOLE)
 
     def first_non_finite(self) -> tuple[int, int] | None:
-        if self.matrix.sum().isfinite():  # one quick read, though finite entries may overflow it too
-            return None
-        for span, block in self.dense_blocks():
-            if len(places := (~block.isfinite()).nonzero()):
-                return int(places[0, 0]) + (span.start or 0), int(places[0, 1])
-        return None
+        # One quick read settles most cases, though finite entries may overflow it too.
+        return None if self.matrix.sum().isfinite() else super().first_non_finite()
 
     def shifted(self, shift: Tensor) -> DenseDesign:
         return replace(self, shift=shift)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import warnings
 from collections.abc import Iterator
@@ -20,6 +21,13 @@ SPARSE_WORK = 8
 ENTRY_BYTES = 32
 # Sorting the entries by column costs as much as scattering them this many times.
 FEW_SCATTERS = 4
+
+
+@contextlib.contextmanager
+def quiet_sparse() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        yield
 
 
 @dataclass
@@ -46,8 +54,7 @@ class SparseDesign(StoredDesign):
 
     @cached_property
     def matrix(self) -> Tensor:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        with quiet_sparse():
             parts = self.starts.contiguous(), self.indices.contiguous(), self.values.contiguous()
             return torch.sparse_csr_tensor(
                 *parts, (self.rows, self.columns), device=self.device, check_invariants=False

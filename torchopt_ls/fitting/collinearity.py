@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ..design.host import Array, Cholesky
-from ..design.standardise import dependent_columns
+from ..design.qr import is_trusted
 from ..inputs.labels import listing
 from .regression import Regression
 
@@ -35,12 +35,13 @@ def hold_collinear_columns(problem: Regression) -> tuple[list[str], Array | None
         problem.base.doubt = 10 / Cholesky(sample, CLEAR_PIVOT).least_pivot
         return _warnings(dependent, model.names()), None
     gram = data.gram(columns, center, 1.0, torch.float64, model.has_intercept)
-    found = dependent_columns(torch.from_numpy(gram), model.has_intercept, problem.stored.dtype)
-    dependent |= {
-        int(columns[j]): [int(columns[k]) for k in sources if k >= 0] for j, sources in found.items()
-    }
-    problem.hold_at_zero(list(dependent))
-    return _warnings(dependent, model.names()), np.delete(np.delete(gram, list(found), 0), list(found), 1)
+    if is_trusted(torch.from_numpy(gram)):
+        return _warnings(dependent, model.names()), gram
+    dependent |= problem.orthogonalise()
+    if problem.recombined:
+        return _warnings(dependent, model.names()), None
+    kept = np.append(free[columns], [True][: model.has_intercept]).astype(bool)
+    return _warnings(dependent, model.names()), gram[kept][:, kept]
 
 
 def _warnings(dependent: dict[int, list[int]], names: list[str]) -> list[str]:
@@ -50,7 +51,7 @@ def _warnings(dependent: dict[int, list[int]], names: list[str]) -> list[str]:
 def collinearity_message(dependent: dict[int, list[int]], names: list[str]) -> str:
     clauses = []
     for column, sources in sorted(dependent.items())[:20]:
-        others = [names[source] for source in sources if source >= 0]
+        others = [names[source] for source in sources]
         relation = f"is a linear function of {listing(others)}" if others else "is constant"
         clauses.append(f"'{names[column]}' {relation}")
     more = f"; and {len(dependent) - 20:,} more" if len(dependent) > 20 else ""

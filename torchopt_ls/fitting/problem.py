@@ -50,6 +50,8 @@ class SmoothProblem(ABC):
         singular: whether the last Hessian that was bought proved singular.
     """
 
+    data: Data
+    costs: Costs
     free: Array
     base: Preconditioner
     stiffness: Array
@@ -57,9 +59,6 @@ class SmoothProblem(ABC):
     separated_below = 0.0
     staleness = 3.0
     independent = singular = False
-
-    def __init__(self, data: Data, costs: Costs) -> None:
-        self.data, self.costs = data, costs
 
     @abstractmethod
     def ridge(self, theta: Array) -> Array:

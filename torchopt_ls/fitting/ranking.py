@@ -55,8 +55,8 @@ class Ranking(SmoothProblem):
     def __init__(self, model: BradleyTerry) -> None:
         self.model, self.design, self.items = model, model.design(), len(model.items)
         self.free = np.append(np.ones(self.design.columns, bool), False)
-        data = Data(self.design, model.linear_loss().rows, Ranks(), 0, 0)
-        super().__init__(data, costs.Costs(self.design.rows, self.design.work, self.free.shape))
+        self.data = Data(self.design, model.linear_loss().rows, Ranks(), 0, 0)
+        self.costs = costs.Costs(self.design.rows, self.design.work, self.free.shape)
         self.first_guess = self._win_ratios()
         self.base = self._diagonal(self.first_guess)
         self.stiffness = self.base.diagonal

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..core.leader import Leader
-from ..core.vector import moved, to_host
+from ..core.vector import float64_device, moved, to_host
 from ..design.host import Array, product
-from ..design.matrix import StoredDesign
 from ..design.standardise import LARGE_OFFSET
 from ..losses.data import Data, View
 from ..losses.rows import Huber
@@ -23,7 +24,6 @@ from .preconditioners.diagonal import Preconditioner
 from .problem import Offer, SmoothProblem
 from .progress import Estimate, Iterate
 from .proximal import subgradient
-from .sharding import rows_of
 
 # With a trace of curvature in Huber's outliers, a Newton step exists however few rows are inliers.
 OUTLIER_SHARE = 1e-8
@@ -42,39 +42,58 @@ class Regression(SmoothProblem):
 
     Attributes:
         origin: ``theta`` is for the columns less this, which is 0 unless a column lies far from 0.
+        recombined: whether it is for other columns, since the user's are nearly collinear.
         whole: the view of all the data, on which the fit ends.
         narrow: whether float32 can hold the data, and is worth its conversions.
     """
 
+    recombined = False
+
     def __init__(self, model: LinearModel, leader: Leader, warm_start: bool) -> None:
-        self.model, (design, rows) = model, rows_of(model)
+        self.model, (design, rows) = model, model.rows_to_fit()
         if isinstance(model, HuberRegression) and isinstance(rows, Huber):
             delta = model.first_delta() if model.estimates_delta and not warm_start else rows.delta
             rows = replace(rows, delta=delta, outlier_share=OUTLIER_SHARE)
-        self.survey = survey = Survey(design, rows, model.has_intercept, leader.ranks, warm_start)
-        self.free, self.stored = np.tile(survey.squares > 0, (*rows.output_shape, 1)), self._shifted(design)
+        survey = Survey(design, rows, model.has_intercept, leader.ranks, warm_start)
+        self.stored, self.means, self.survey = design, survey.center, survey
         self.spare_bytes = max(SPARE_BYTES, SPARE_SHARE * self.bytes_of(View(design.dtype)))
         passes = 40 if design.sparse else 5  # sparse data has too many columns to sample
-        data = leader.of(Data(self.stored, rows, leader.ranks, self.spare_bytes, passes))
-        calls = costs.CALL * (2 if model.l1 else 1)
-        super().__init__(data, costs.Costs(survey.rows, survey.work, self.free.shape, calls, data.compiled))
+        self.data = leader.of(Data(design, rows, leader.ranks, self.spare_bytes, passes, self._far_means()))
         self.staleness *= not rows.quadratic
+        self._describe(survey)
+
+    def _far_means(self) -> Tensor | None:
+        far = self.means**2 > LARGE_OFFSET[self.stored.dtype] ** 2 * self.survey.squares
+        if not far.any():
+            return None
+        return moved(torch.from_numpy(self.means * far)[:-1], self.stored.device, self.stored.dtype)
+
+    def _describe(self, survey: Survey) -> None:
+        """Take stock of the columns that are fitted."""
+        self.survey, shift = survey, self.data.whole.shift
+        self.origin = np.zeros(len(self.means)) if shift is None else np.append(to_host(shift), 0.0)
+        self.free = np.tile(survey.squares > 0, (*self.data.rows.output_shape, 1))
+        calls = costs.CALL * (2 if self.model.l1 else 1)
+        self.costs = costs.Costs(survey.rows, survey.work, self.free.shape, calls, self.data.compiled)
         self._choose_dtypes()
         self._penalise()
 
-    def _shifted(self, design: StoredDesign) -> StoredDesign:
-        center, self.origin = self.survey.center, np.zeros(design.columns + 1)
-        if (far := center**2 > LARGE_OFFSET[design.dtype] ** 2 * self.survey.squares).any():
-            design = design.shifted(moved(torch.from_numpy(center * far)[:-1], design.device, design.dtype))
-            self.origin[:-1] = 0.0 if design.shift is None else to_host(design.shift)
-        return design
+    def orthogonalise(self) -> dict[int, list[int]]:
+        """By a QR factorisation: recombine nearly collinear columns, and hold the dependent ones at 0."""
+        center = self.means[:-1] if self.model.has_intercept else None
+        dependent, survey = self.data.orthogonalise(center, self.model.l2)
+        if survey is not None:
+            self.recombined = True
+            self._describe(survey)
+        self.free[..., list(dependent)], self.base.center[list(dependent)] = False, 0.0
+        return dependent
 
     def _choose_dtypes(self) -> None:
         """On a CPU, float64 costs nothing where the calls outweigh the arithmetic, or the passes are few."""
         squares = self.survey.squares[self.survey.squares > 0]
         in_range = squares.min(initial=1) > 1 / FLOAT32_RANGE and squares.max(initial=1) < FLOAT32_RANGE
         tiny = self.costs.of_pass(View(torch.float64)) < 1.5 * self.costs.calls
-        in_range &= self.model.intercept.dtype == self.stored.dtype  # or else the target needs float64
+        in_range &= self.model.intercept.dtype == self.stored.dtype and not self.recombined
         self.narrow = bool(in_range) and not (self.data.on_host and (tiny or self.data.rows.quadratic))
         self.whole = View(self.stored.dtype if self.narrow else torch.float64)
 
@@ -94,7 +113,7 @@ class Regression(SmoothProblem):
         doubt = min(diagonal[..., :-1].max(initial=l2) / l2, LARGEST_DOUBT) if l2 else LARGEST_DOUBT
         self.base = Preconditioner(diagonal, center, diagonal.ndim > 1 and not l1, doubt)
         dtype = torch.float32 if self.narrow else torch.float64
-        self.curvature = RegressionCurvature(self, l2, dtype, self.stored.sparse)
+        self.curvature = RegressionCurvature(self, l2, dtype, self.stored.sparse and not self.recombined)
 
     @property
     def ordinary_loss(self) -> float:
@@ -117,9 +136,6 @@ class Regression(SmoothProblem):
     def names(self) -> list[str]:
         return self.model.names()
 
-    def hold_at_zero(self, columns: list[int]) -> None:
-        self.free[..., columns], self.base.center[columns] = False, 0.0
-
     def null_theta(self) -> Array:
         """The best fit with no columns."""
         theta = np.zeros(self.free.shape)
@@ -128,15 +144,30 @@ class Regression(SmoothProblem):
 
     def present_theta(self) -> Array:
         theta = np.concatenate([to_host(self.model.coef), to_host(self.model.intercept)[..., None]], axis=-1)
-        theta[..., -1] += product(theta, self.origin)
-        theta *= self.free
+        return self.own_theta(theta)
+
+    def own_theta(self, theta: Array) -> Array:
+        """From a table for the user's columns."""
+        theta = self._converted(self.data.whole.own_coefficients, theta) * self.free
         return theta - theta.mean(axis=0) if self.base.sum_zero else theta
 
+    def user_theta(self, theta: Array) -> Array:
+        return self._converted(self.data.whole.user_coefficients, theta)
+
+    def _converted(self, convert: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]], table: Array) -> Array:
+        if not (self.recombined or self.origin.any()):
+            return table
+        there = torch.from_numpy(table).to(float64_device(self.stored.device))
+        slopes, level = convert(there[..., :-1], there[..., -1])
+        return to_host(torch.cat([slopes, level[..., None]], dim=-1))
+
     def estimate(self, point: Iterate) -> Estimate:
-        theta, gradient = point.theta, point.gradient + point.gradient[..., -1:] * self.origin
+        theta, columns = self.user_theta(point.theta), self.data.whole
+        gradient = self._converted(
+            lambda slopes, level: (columns.user_gradient(slopes, level), level), point.gradient
+        )
         stored = theta.astype(np.float32).astype(np.float64) if self.stored.dtype == torch.float32 else theta
-        # The intercept makes up for the rounding of the coefficients.
-        intercept = theta[..., -1] - product(stored, self.origin) + product(theta - stored, self.base.center)
+        intercept = theta[..., -1] + product(theta - stored, self.means)  # makes up for that rounding
         intercept = intercept - intercept.mean() if intercept.ndim else intercept
         gradient = self.free * (gradient if self.l1 is None else subgradient(theta, gradient, self.l1))
         estimate = Estimate({"coef": stored[..., :-1]}, {"coef": gradient[..., :-1]})

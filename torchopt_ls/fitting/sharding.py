@@ -4,18 +4,13 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import replace
 
-import torch
 from torch import Tensor, nn
 
 from ..core.objective import Objective
 from ..core.optimizer import Optimizer
 from ..core.ranks import Ranks, world_size
 from ..core.records import Result
-from ..design.matrix import DenseDesign, StoredDesign
-from ..design.sparse import SparseDesign
-from ..losses.rows import RowLoss
 from ..objectives.huber import HuberRegression
 from ..objectives.linear_model import LinearModel
 from ..objectives.logistic import LogisticRegression
@@ -57,17 +52,6 @@ def require_rows(model: LinearModel, ranks: Ranks) -> None:
     """Among several ranks a model may be built without rows or weight, but not fitted without."""
     if world_size() > 1 and not ranks.any(model.has_rows()):
         raise ValueError("X has no rows, or weights is zero in every row, on all the ranks of this fit")
-
-
-def rows_of(model: LinearModel) -> tuple[StoredDesign, RowLoss]:
-    """An empty shard takes part as one row of no weight."""
-    design, rows = model.design(), model.row_loss()
-    if design.rows:
-        return design, rows
-    zero = torch.zeros(1, dtype=design.dtype, device=design.device)
-    if isinstance(design, SparseDesign):
-        return replace(design, starts=design.starts.new_zeros(2)), rows.blank(zero)
-    return DenseDesign(zero.new_zeros((1, design.columns))), rows.blank(zero)
 
 
 class Shard(Objective):

@@ -26,6 +26,8 @@ SAMPLE_SHARE, SAMPLE_ROWS, SAMPLE_SAVING, SAMPLE_ITERATIONS = 1 / 16, 30, 4, 40
 FLOAT32_GAP, DIVERGING_GAP = 100 * torch.finfo(torch.float32).eps ** 2, 1e-8
 # Dense passes over many classes are bound by arithmetic, so their float32 copy may be this large.
 LARGEST_COPY = 2**28
+# A Hessian with a smaller pivot than this leaves the coefficients under seven digits.
+WEAK_PIVOT = 1e-10
 
 
 class RegressionFit:
@@ -50,17 +52,40 @@ class RegressionFit:
         self.solver, self.goal = Solver(problem, progress), tolerance
 
     def run(self, warm_start: bool) -> tuple[Result, list[str]]:
-        solver, problem = self.solver, self.problem
+        problem = self.problem
         if lacking := problem.survey.lacks_a_class:
-            solver.start(problem.present_theta())
+            self.solver.start(problem.present_theta())
             stop = Stop(Status.UNBOUNDED, one_class_message("y lacks a class"))
         else:
             stop = self._approach(warm_start) or self._solve(self.goal, final=True)
+        if self._ridge_is_too_weak(stop):
+            stop = self._solve_recombined() or stop
         while stop.status.converged and not self.data.rows.convex and self._leave_saddle():
             stop = self._solve(self.goal, final=True)
-        return solver.progress.finish(
-            stop, solver.point, problem.estimate(solver.point), not lacking
-        ), self.notes
+        point = self.solver.point
+        return self.solver.progress.finish(stop, point, problem.estimate(point), not lacking), self.notes
+
+    def _ridge_is_too_weak(self, stop: Stop) -> bool:
+        """Whether the columns are nearly collinear in spite of it. With no penalty that is tested first."""
+        problem, ended = self.problem, stop.status in (Status.STOPPED, Status.NON_FINITE, Status.UNBOUNDED)
+        suspect = (
+            self.solver.preconditioner.least_pivot < WEAK_PIVOT or stop.status is Status.LINE_SEARCH_FAILED
+        )
+        suspect |= problem.singular
+        ridged = problem.model.l2 > 0 and problem.l1 is None and not problem.recombined
+        return (
+            ridged and suspect and not ended and not self.solver.progress.spent and problem.can_afford_gram()
+        )
+
+    def _solve_recombined(self) -> Stop | None:
+        problem, theta = self.problem, self.problem.user_theta(self.solver.point.theta)
+        problem.orthogonalise()
+        if not problem.recombined:
+            return None
+        self.solver = Solver(problem, self.solver.progress)
+        self.solver.start(problem.own_theta(theta))
+        self.solver.refresh(exact=True)
+        return self._solve(self.goal, final=True)
 
     def _approach(self, warm_start: bool) -> Stop | None:
         """Get near the optimum on a cheaper view, and end on the whole data. Returns a callback's stop."""

@@ -10,15 +10,17 @@ import torch
 from torch import Tensor
 
 from ..core.ranks import Ranks
-from ..core.vector import from_host, to_host
+from ..core.vector import float64_device, from_host, to_host
 from ..design.host import Array
 from ..design.matrix import Design, Part, StoredDesign
 from ..design.products import product
+from ..design.qr import orthogonalise
 from ..design.sample import draw_rows
 from . import kernels
 from .hessians import coupled_hessian
 from .rows import Huber, RowLoss
 from .separation import separating_columns
+from .survey import Survey
 
 
 @dataclass(frozen=True)
@@ -42,10 +44,19 @@ class View:
 class Data:
     """Takes and returns tables on the host, summed over the ranks. It knows nothing of penalties."""
 
-    def __init__(self, design: Design, rows: RowLoss, ranks: Ranks, spare_bytes: float, passes: int) -> None:
+    def __init__(
+        self,
+        design: Design,
+        rows: RowLoss,
+        ranks: Ranks,
+        spare_bytes: float,
+        passes: int,
+        shift: Tensor | None = None,
+    ) -> None:
         self.ranks, self.spare_bytes = ranks, spare_bytes
-        self.whole, self.all_rows = design, rows
-        self.may_compile = kernels.compiling_pays(design, rows, passes)
+        self.stored, self.all_rows = design, rows
+        self.whole = design if shift is None else design.shifted(shift)  # the columns that are fitted
+        self.may_compile = kernels.compiling_pays(self.whole, rows, passes)
         self.look_at(View(design.dtype))
 
     def look_at(self, view: View) -> None:
@@ -135,11 +146,22 @@ class Data:
             changes.append((change if weights is None else change.movedim(0, -1) * (weights > 0)).max())
         return self.ranks.stack(torch.stack(changes).max()).max().item()
 
+    def orthogonalise(self, center: Array | None, l2: float) -> tuple[dict[int, list[int]], Survey | None]:
+        """Find the dependent columns. If the others must be recombined, go on with those, and survey them."""
+        assert isinstance(self.stored, StoredDesign)
+        means = None if center is None else torch.from_numpy(center).to(float64_device(self.stored.device))
+        dependent, recombined = orthogonalise(self.stored, self.all_rows.weights, means, l2, self.ranks)
+        if recombined is None:
+            return dependent, None
+        self.whole = recombined
+        self.look_at(View(torch.float64))
+        return dependent, Survey(recombined, self.rows, center is not None, self.ranks, True)
+
     def least_mistake(self) -> float:
         return min(self.ranks.gather(self.all_rows.least_mistake()))
 
     def separating_columns(self) -> list[int]:
-        return separating_columns(self.whole, self.all_rows, self.ranks)
+        return separating_columns(self.stored, self.all_rows, self.ranks)
 
     def retune(self, theta: Array, next_delta: Callable[[Huber, Tensor], float | None]) -> float:
         """Re-estimate Huber's threshold from the residuals. Returns its relative change."""

@@ -46,30 +46,23 @@ class LinearLoss:
     def hessian(self, theta: Tensor) -> Tensor:
         if self.rows.quadratic:
             return self.with_ridge(self.features.gram(self.rows.weights))
-        features, hessian = self.features, self.data_hessian(self.features, theta)
+        features, hessian = self.features, self.data_hessian(theta)
         if features.outputs:
             hessian = hessian[features.layout()][:, features.layout()]
         return self.with_ridge(hessian)
 
-    def data_hessian(self, features: Features, theta: Tensor) -> Tensor:
-        """At ``theta``, without the ridge, in the coordinates of other ``features`` of the same rows.
-
-        Each output's intercept comes straight after its slopes.
-        """
-        if not self.features.outputs:
-            return features.gram(self.rows.curvature(self.features.times(theta)))
-        design, own, size = features.design, self.features.design, self.features.size
-        coef, intercept = (part.to(own.dtype) for part in self.features.coefficients(theta))
-        assert isinstance(design, StoredDesign) and isinstance(own, StoredDesign)
+    def data_hessian(self, theta: Tensor) -> Tensor:
+        """Without the ridge. Each output's intercept comes straight after its slopes."""
+        features, design = self.features, self.features.design
+        if not features.outputs:
+            return features.gram(self.rows.curvature(features.times(theta)))
+        coef, intercept = (part.to(design.dtype) for part in features.coefficients(theta))
+        assert isinstance(design, StoredDesign)
         blocks = (
-            (
-                features.rows_of(block),
-                self.rows.select(span),
-                rows_times(own.dense_rows(span), coef) + intercept,
-            )
-            for span, block in design.dense_blocks(spare=2 * size)
+            (features.rows_of(block), self.rows.select(span), rows_times(block, coef) + intercept)
+            for span, block in design.dense_blocks(spare=2 * features.size)
         )
-        hessian = coupled_hessian(blocks, np.arange(size), features.width)
+        hessian = coupled_hessian(blocks, np.arange(features.size), features.width)
         return features.ranks.sum(hessian.to(widest_dtype(design.device)))
 
     def hessian_operator(self, theta: Tensor) -> Callable[[Tensor], Tensor]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,9 +10,11 @@ import torch
 from torch import Tensor
 
 from ..core import checks
+from ..core.ranks import Ranks
 from ..core.vector import widest_dtype
 from ..losses.rows import Huber
-from .linear_model import LinearModel
+from ..losses.summed import LinearLoss
+from .inference import ModelWithErrors
 
 # delta is 1.345 deviations, for 95% efficiency under normal errors; the median of |normal| is 0.6745.
 DELTA_PER_MEDIAN = 1.345 / 0.6745
@@ -53,7 +56,7 @@ class ScaleSearch:
         return max(rows.delta + stride * change, (rows.delta + change) / 4)
 
 
-class HuberRegression(LinearModel):
+class HuberRegression(ModelWithErrors):
     """``sum_i w_i h(y_i - eta_i)``, with ``h(r) = r^2 / 2`` up to ``delta`` and linear beyond.
 
     The penalty ``l1 |coef|_1 + l2 / 2 |coef|^2`` is added.
@@ -112,3 +115,32 @@ class HuberRegression(LinearModel):
     def mm_update(self) -> Callable[[], None]:
         """The concave-convex update: ``r^2 / 2`` plus the tangent of the concave remainder."""
         return self.bound_update(self.weights)
+
+    def information(self, loss: LinearLoss, theta: Tensor) -> Tensor:
+        """As if every row had the mean curvature, which is the share of the rows within ``delta``."""
+        weight, inliers, _ = self._residual_sums(loss.features.ranks)
+        return loss.features.gram(loss.rows.weights) * (inliers / weight)
+
+    def dispersion(self, ranks: Ranks, unknowns: float) -> float:
+        """With ``information`` this gives Huber's corrected covariance, which statsmodels calls H1."""
+        weight, inliers, squares = self._residual_sums(ranks)
+        if weight <= unknowns or not inliers:
+            return math.nan
+        correction = 1 + unknowns / weight * (weight - inliers) / inliers
+        return correction**2 * squares / (weight - unknowns) * weight / inliers
+
+    def statistics(self, ranks: Ranks, unknowns: float) -> tuple[dict[str, float], None]:
+        weight, inliers, _ = self._residual_sums(ranks)
+        return {
+            "loss": self.data_loss(ranks),
+            "delta": self.delta.item(),
+            "share past delta": 1 - inliers / weight,
+        }, None
+
+    def _residual_sums(self, ranks: Ranks) -> list[float]:
+        """The weight of all rows and of those within ``delta``, and the sum of the clipped squares."""
+        loss, theta = self.exact_loss(ranks)
+        assert isinstance(loss.rows, Huber)
+        sizes, delta = (loss.features.times(theta) - loss.rows.y).abs(), loss.rows.delta
+        each = torch.stack([torch.ones_like(sizes), sizes <= delta, sizes.clamp(max=delta) ** 2], dim=1)
+        return ranks.sum(loss.rows.weigh(each).sum(dim=0)).tolist()

@@ -12,12 +12,12 @@ from torch import Tensor
 from ..core.ranks import Ranks
 from ..inputs import labels
 from ..losses.rows import SigmoidSquared, Squared
-from .likelihood import LikelihoodModel
+from .inference import ModelWithErrors
 from .linear_model import LinearModel
 from .predictions import SigmoidPredictions
 
 
-class LeastSquares(LikelihoodModel):
+class LeastSquares(ModelWithErrors):
     """``sum_i w_i (y_i - eta_i)^2 / 2 + l1 |coef|_1 + l2 / 2 |coef|^2``.
 
     That is ordinary least squares, ridge, lasso or elastic net, for ``eta = X coef + intercept``.
@@ -58,7 +58,15 @@ class LeastSquares(LikelihoodModel):
     def statistics(self, ranks: Ranks, unknowns: float) -> tuple[dict[str, float], float]:
         squares, rows = 2 * self.data_loss(ranks), self._observations(ranks)
         aic = rows * (math.log(2 * math.pi * squares / rows) + 1) + 2 * unknowns if squares else -math.inf
-        return {"deviance": squares, "AIC": aic}, rows - unknowns
+        total = self._total_squares(ranks)
+        explained = 1 - squares / total if total else math.nan
+        return {"deviance": squares, "AIC": aic, "R-squared": explained}, rows - unknowns
+
+    def _total_squares(self, ranks: Ranks) -> float:
+        """About the mean or, without an intercept, about 0."""
+        rows = self.exact_loss(ranks)[0].rows
+        level = rows.null_predictor(ranks.sum(rows.totals())) * self.has_intercept
+        return 2 * ranks.sum(rows.value_and_slope(level)[0].sum()).item()
 
     def _observations(self, ranks: Ranks) -> float:
         return ranks.sum(self.row_loss().totals())[1].item()

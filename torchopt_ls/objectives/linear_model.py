@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..core.vector import float64_device, moved, require_float64, widest_dtype
 from ..design.features import Features
 from ..design.matrix import DenseDesign, StoredDesign
 from ..design.sparse import SparseDesign
-from ..design.standardise import original, penalty_weights, solve_semidefinite, standardise
+from ..design.standardise import original, penalty_weights, solve_semidefinite, standardise, standardised
 from ..inputs import arrays, labels
 from ..inputs.row_order import RowOrder
 from ..inputs.schema import Schema, first_table
@@ -139,6 +140,16 @@ class LinearModel(LinearPredictions, Model):
     def row_loss(self) -> RowLoss:
         raise NotImplementedError
 
+    def rows_to_fit(self) -> tuple[StoredDesign, RowLoss]:
+        """A rank with no rows takes part with one row of no weight."""
+        design, rows = self.design(), self.row_loss()
+        if design.rows:
+            return design, rows
+        zero = torch.zeros(1, dtype=design.dtype, device=design.device)
+        if isinstance(design, SparseDesign):
+            return replace(design, starts=design.starts.new_zeros(2)), rows.blank(zero)
+        return DenseDesign(zero.new_zeros((1, design.columns))), rows.blank(zero)
+
     def linear_loss(self) -> LinearLoss:
         design = self.design().in_float64() if self.intercept.dtype == torch.float64 else self.design()
         features = Features(design, self.has_intercept, tuple(self.intercept.shape))
@@ -199,12 +210,14 @@ class LinearModel(LinearPredictions, Model):
         """
         require_float64("MM", self.coef.device)
         features = self.standardised_features(curvature_bound)
-        bound = features.gram(curvature_bound) + torch.diag(penalty_weights(features, self.l2, 2))
+        loss = LinearLoss(features, self.row_loss().to(torch.float64), penalty_weights(features, self.l2, 2))
+        bound = loss.with_ridge(features.gram(curvature_bound))
         inverse = solve_semidefinite(bound, torch.diag(torch.ones_like(bound[0])))
 
         def update() -> None:
-            gradient = self.loss_and_gradient()[1]
-            self.move_by(features, -inverse.mv(self.gradient_in(features, gradient)))
+            loss.rows = self.row_loss().to(torch.float64)  # Huber's threshold may have changed
+            theta = standardised(features, self.coef, self.intercept)
+            self.assign(*original(features, theta - inverse.mv(loss.value_and_gradient(theta)[1])))
 
         return update
 
@@ -213,16 +226,7 @@ class LinearModel(LinearPredictions, Model):
         checks.matrix_fits(
             type(self).__name__, size, size, torch.float64, checks.MAX_BYTES, "Use fit or LBFGS."
         )
-        return standardise(self.design(), weights, self.has_intercept, Ranks(), drop=not self.l2).features
-
-    def gradient_in(self, features: Features, gradient: Tensor) -> Tensor:
-        by_coef, by_intercept = features.split(gradient)
-        shift = features.design.shift
-        return features.pull_back(by_coef if shift is None else by_coef - by_intercept * shift, by_intercept)
-
-    def move_by(self, features: Features, change: Tensor) -> None:
-        coef, intercept = original(features, change)
-        self.assign(self.coef + coef, self.intercept + intercept)
+        return standardise(self.design(), weights, self.has_intercept, Ranks(), self.l2).features
 
     def estimates(self) -> tuple[list[str], Tensor]:
         """The name and value of each unknown, with the intercept first."""

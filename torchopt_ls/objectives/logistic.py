@@ -19,14 +19,14 @@ from ..design.standardise import standardised
 from ..inputs import arrays, labels
 from ..losses.rows import Binomial
 from ..losses.separation import CERTAIN, escapes, one_class_message, separation_message
-from .likelihood import LikelihoodModel
+from .inference import ModelWithErrors
 from .predictions import BinaryPredictions
 
 # Past this many columns, a run by a general optimiser is checked for complete separation only.
 LARGEST_CHECKED = 2048
 
 
-class LogisticRegression(BinaryPredictions, LikelihoodModel):
+class LogisticRegression(BinaryPredictions, ModelWithErrors):
     """``sum_i w_i (t_i log(1 + exp(eta_i)) - y_i eta_i)`` with ``eta = X coef + intercept``.
 
     The penalty ``l1 |coef|_1 + l2 / 2 |coef|^2`` is added. ``l2`` is scikit-learn's ``1 / C``.

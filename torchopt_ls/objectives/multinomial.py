@@ -12,11 +12,11 @@ from ..core.vector import float64_device
 from ..inputs import labels
 from ..losses.rows import Softmax
 from ..losses.separation import one_class_message, separation_message
-from .likelihood import LikelihoodModel
+from .inference import ModelWithErrors
 from .predictions import SoftmaxPredictions
 
 
-class MultinomialRegression(SoftmaxPredictions, LikelihoodModel):
+class MultinomialRegression(SoftmaxPredictions, ModelWithErrors):
     """``-sum_i w_i log softmax(coef x_i + intercept)[y_i] + l2 / 2 |coef|^2``.
 
     Adding one vector to every class changes no probability, so :func:`fit` returns the
@@ -48,17 +48,23 @@ class MultinomialRegression(SoftmaxPredictions, LikelihoodModel):
                 f"y must hold class labels, but has {given[fractional][0]} at row {fractional.argmax()}"
             )
         self.classes, codes = labels.encode("y", given)
-        self.keep(y=torch.tensor(codes, dtype=torch.long, device=self.coef.device))
+        self.keep(y=torch.from_numpy(codes.copy()).to(self.coef.device, torch.long))
         self.make_parameters((len(self.classes),))
 
     def row_loss(self) -> Softmax:
         return Softmax(self.weights, self.y, len(self.classes))
 
-    def contrasts(self) -> Tensor:
-        """Helmert's: the scores that sum to zero."""
-        index = torch.arange(len(self.classes), dtype=torch.float64, device=float64_device(self.coef.device))
+    def contrasts(self, ranks: Ranks) -> Tensor:
+        """Helmert's: the scores that sum to zero, over the classes that can be fitted."""
+        totals = ranks.sum(self.row_loss().totals()).to(float64_device(self.coef.device))
+        fitted = totals > 0 if self.has_intercept else totals >= 0
+        index = torch.arange(int(fitted.sum()), dtype=torch.float64, device=totals.device)
         order = index[1:, None]
-        return ((index < order).double() - order * (index == order)) / (order * (order + 1)).sqrt()
+        contrasts = index.new_zeros((len(order), len(totals)))
+        contrasts[:, fitted] = ((index < order).double() - order * (index == order)) / (
+            order * (order + 1)
+        ).sqrt()
+        return contrasts
 
     def share_classes(self, ranks: Ranks) -> None:
         """Agree on the classes, since one rank's rows may lack some."""

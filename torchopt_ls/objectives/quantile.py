@@ -9,7 +9,7 @@ import torch
 
 from ..core import checks
 from ..core.vector import require_float64
-from ..design.standardise import penalty_weights, solve_semidefinite
+from ..design.standardise import original, penalty_weights, solve_semidefinite, standardised
 from ..losses.rows import Pinball
 from .linear_model import LinearModel
 
@@ -68,10 +68,12 @@ class QuantileRegression(LinearModel):
             if not sizes.any():  # an exact fit
                 return
             slopes = rows.weigh(errors / (2 * sizes) + (0.5 - self.quantile))
-            shrinkage = features.join(self.l2 * self.coef.double(), ridge.new_zeros(()))
-            gradient = features.transposed_times(slopes) + self.gradient_in(features, shrinkage)
+            gradient = features.transposed_times(slopes) + ridge * standardised(
+                features, self.coef, self.intercept
+            )
             hessian = features.gram(rows.weigh(0.5 / sizes)) + torch.diag(ridge)
-            self.move_by(features, -solve_semidefinite(hessian, gradient[:, None])[:, 0])
+            coef, intercept = original(features, -solve_semidefinite(hessian, gradient[:, None])[:, 0])
+            self.assign(self.coef + coef, self.intercept + intercept)
             if self.loss_and_gradient()[0] > before:  # the guarded surrogate does not quite touch
                 self.assign(*start)
 

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
 
 from torch import Tensor
 
+from .student import critical_value, two_sided_p
+
 # Rows past which a table is not written to a log.
 LARGEST_REPORT = 2000
+# The width and form of each column of figures.
+FORMATS = [(13, ".6g"), (12, ".5g"), (9, ".3f"), (9, ".3g"), (11, ".5g"), (11, ".5g")]
 
 
 class Summary(str):
@@ -18,9 +23,12 @@ class Summary(str):
         names: one for each row of the table.
         estimates: the fitted values.
         standard_errors: NaN for a value that the data does not determine.
-        z: each estimate over its standard error (Student's t, for least squares).
+        z: each estimate over its standard error (Student's t, for least squares with its default errors).
         p: the two-sided p-value of each.
+        lower_limits: the lower confidence limit of each.
+        upper_limits: the upper one.
         statistics: figures for the whole fit, by name, such as ``"deviance"`` and ``"AIC"``.
+        notes: the sentences under the table.
     """
 
     names: list[str]
@@ -28,7 +36,10 @@ class Summary(str):
     standard_errors: list[float]
     z: list[float]
     p: list[float]
+    lower_limits: list[float]
+    upper_limits: list[float]
     statistics: dict[str, float]
+    notes: list[str]
 
     def __repr__(self) -> str:
         return str(self)
@@ -42,22 +53,42 @@ def summarise(
     statistics: Mapping[str, float],
     notes: Sequence[str] = (),
     freedom: float | None = None,
+    level: float = 0.95,
 ) -> Summary:
-    """With ``freedom``, the tests are Student's t."""
+    """With ``freedom``, the tests and limits are Student's."""
     values, spreads, scores = estimates.tolist(), errors.tolist(), (estimates / errors).tolist()
-    p = [math.erfc(abs(z) / math.sqrt(2)) if freedom is None else student_p(z, freedom) for z in scores]
+    p, reach = [two_sided_p(z, freedom) for z in scores], critical_value(level, freedom) * errors
+    lower, upper = (estimates - reach).tolist(), (estimates + reach).tolist()
     printable, width = _printable(names)
+    heads = [
+        "estimate",
+        "std. error",
+        "z" if freedom is None else "t",
+        "p",
+        f"{50 - 50 * level:g}%",
+        f"{50 + 50 * level:g}%",
+    ]
     lines = [
         title,
-        f"{'':{width}}  {'estimate':>13}  {'std. error':>12}  {'z' if freedom is None else 't':>9}  {'p':>9}",
+        "  ".join(
+            [" " * width, *(f"{head:>{size}}" for head, (size, _) in zip(heads, FORMATS, strict=True))]
+        ),
     ]
-    for name, *row in zip(printable, values, spreads, scores, p, strict=True):
-        lines.append(f"{name:{width}}  {row[0]:13.6g}  {row[1]:12.5g}  {row[2]:9.3f}  {row[3]:9.3g}")
+    for name, *row in zip(printable, values, spreads, scores, p, lower, upper, strict=True):
+        cells = (f"{value:{size}{form}}" for value, (size, form) in zip(row, FORMATS, strict=True))
+        lines.append("  ".join([f"{name:{width}}", *cells]))
     lines.append(", ".join(f"{name} {value:.8g}" for name, value in statistics.items()))
     summary = Summary("\n".join([*lines, *notes]))
     summary.names, summary.estimates, summary.standard_errors = list(names), values, spreads
     summary.z, summary.p, summary.statistics = scores, p, dict(statistics)
+    summary.lower_limits, summary.upper_limits, summary.notes = lower, upper, list(notes)
     return summary
+
+
+def check_level(level: Any) -> float:
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95, got {level!r}")
+    return float(level)
 
 
 def estimates_table(names: Sequence[str], estimates: Tensor) -> str:
@@ -72,29 +103,3 @@ def _printable(names: Sequence[str]) -> tuple[list[str], int]:
     """A name with a line break or a terminal escape is shown quoted."""
     printable = [name if name.isprintable() else repr(name) for name in names]
     return printable, max(map(len, printable))
-
-
-def student_p(t: float, freedom: float) -> float:
-    """``P(|T| > |t|)``, which is the incomplete beta function ``I_x(freedom / 2, 1 / 2)``."""
-    if math.isnan(t) or freedom <= 0:
-        return math.nan
-    x = freedom / (freedom + t * t)
-    if x in (0.0, 1.0):
-        return x
-    a, b, rest = freedom / 2, 0.5, t * t / (freedom + t * t)
-    front = math.exp(
-        math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b) + a * math.log(x) + b * math.log(rest)
-    )
-    if x < (a + 1) / (a + b + 2):
-        return front * _beta_fraction(a, b, x) / a
-    return 1 - front * _beta_fraction(b, a, rest) / b
-
-
-def _beta_fraction(a: float, b: float, x: float, depth: int = 300) -> float:
-    """The incomplete beta function's continued fraction, summed from its tail."""
-    tail = 1.0
-    for m in range(depth, -1, -1):
-        tail = 1 - (a + m) * (a + b + m) * x / ((a + 2 * m) * (a + 2 * m + 1)) / tail
-        if m:
-            tail = 1 + m * (b - m) * x / ((a + 2 * m - 1) * (a + 2 * m)) / tail
-    return 1 / tail

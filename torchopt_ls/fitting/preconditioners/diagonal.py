@@ -26,6 +26,7 @@ class Preconditioner:
     center: Array
     sum_zero: bool = False
     doubt: float = 1.0
+    least_pivot = 1.0  # of its factor, as a share of the diagonal
 
     @cached_property
     def units(self) -> Array:

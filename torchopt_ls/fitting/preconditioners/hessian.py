@@ -25,6 +25,7 @@ class HessianPreconditioner(Preconditioner):
     ) -> None:
         super().__init__(base.diagonal, center, base.sum_zero)
         self.entries, self.matrix, self.cholesky = entries, matrix, Cholesky(matrix, least_pivot)
+        self.least_pivot = self.cholesky.least_pivot
         self.sound = least_pivot > 0  # and not merely damped until it could be factored
         self.face = np.ones(len(entries), bool)
         self.solve_face: Callable[[Array], Array] = self.cholesky.solve

@@ -22,9 +22,9 @@ from ...core.records import Result, Status, Stop
 from ...core.vector import to_host
 from ...design.features import Features
 from ...design.host import dot
-from ...design.matrix import DenseDesign
+from ...design.matrix import DenseDesign, StoredDesign
 from ...design.sample import draw_rows
-from ...design.standardise import original, penalty_weights, solve_semidefinite, standardise, whole_center
+from ...design.standardise import original, penalty_weights, solve_semidefinite, standardise
 from ...losses.rows import Pinball
 from ...losses.summed import LinearLoss
 from ...objectives.quantile import QuantileRegression
@@ -45,7 +45,7 @@ def fit_quantile(
     model: QuantileRegression, progress: Progress, tolerance: float | None
 ) -> tuple[Result, list[str]]:
     """Returns warnings too. The method needs a start inside its bounds, so it has no use for a warm one."""
-    columns = standardise(model.design(), model.weights, model.has_intercept, Ranks(), drop=not model.l2)
+    columns = standardise(model.design(), model.weights, model.has_intercept, Ranks(), model.l2)
     features, tolerance = columns.features, max(tolerance or 0.0, FINAL_GAP)
     rows, ridge = model.row_loss().to(torch.float64, features.design.device), None
     if model.l2 or columns.dependent:
@@ -125,7 +125,7 @@ def _merged(loss: LinearLoss, rows: Pinball, sides: Tensor) -> LinearLoss:
 def _sides(loss: LinearLoss, theta: Tensor, gram: Tensor, share: float) -> Tensor:
     """Keep the rows nearest the plane, in units of the fit's own error at each."""
     features = loss.features
-    assert isinstance(loss.rows, Pinball) and isinstance(features.design, DenseDesign)
+    assert isinstance(loss.rows, Pinball) and isinstance(features.design, StoredDesign)
     inverse = solve_semidefinite(gram, torch.diag(torch.ones_like(theta)))
     blocks = (features.rows_of(block) for _, block in features.design.dense_blocks())
     leverages = torch.cat([(block @ inverse).mul_(block).sum(dim=1) for block in blocks])
@@ -135,7 +135,7 @@ def _sides(loss: LinearLoss, theta: Tensor, gram: Tensor, share: float) -> Tenso
 
 
 def _rows_at(loss: LinearLoss, index: Tensor) -> Tensor:
-    assert isinstance(loss.features.design, DenseDesign)
+    assert isinstance(loss.features.design, StoredDesign)
     return loss.features.design.dense_rows(index)
 
 
@@ -156,7 +156,9 @@ def _estimate(features: Features, point: Iterate) -> Estimate:
     )
     (by_slopes, by_level), units = features.split(gradient), features.multiplier
     assert units is not None
-    by_coef = (by_slopes / units + by_level * whole_center(features)).masked_fill(units == 0, 0)
+    by_coef = (by_slopes / units).masked_fill(units == 0, 0)
+    by_coef = by_coef if features.center is None else by_coef + by_level * features.center
+    by_coef = features.design.user_gradient(by_coef, by_level).masked_fill(units == 0, 0)
     names = ["coef", "intercept"][: 1 + features.intercept]
     values, gradients = map(to_host, original(features, theta)), map(to_host, (by_coef, by_level))
     return Estimate(dict(zip(names, values, strict=False)), dict(zip(names, gradients, strict=False)))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ...design.matrix import DenseDesign
+from ...design.matrix import StoredDesign
 from ...losses.rows import Pinball
 from ...losses.summed import LinearLoss
 
@@ -18,7 +18,7 @@ INDEPENDENT = 1e-7
 def nearest_vertex(loss: LinearLoss, theta: Tensor) -> tuple[Tensor, bool] | None:
     """The fit through the nearest independent rows, and whether its duals prove it optimal."""
     features, rows, design = loss.features, loss.rows, loss.features.design
-    assert isinstance(rows, Pinball) and isinstance(design, DenseDesign) and features.multiplier is not None
+    assert isinstance(rows, Pinball) and isinstance(design, StoredDesign) and features.multiplier is not None
     live = features.join(features.multiplier, theta.new_ones(())) > 0
     if not live.any() or (
         loss.ridge is not None and loss.ridge[live].any()

@@ -1,0 +1,66 @@
+"""A data matrix with other columns that span the same space, and are far from collinear."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .matrix import ALL, WHOLE, DenseDesign, Design, StoredDesign, block_power_sums
+
+
+@dataclass
+class RecombinedDesign(StoredDesign):
+    """``(source - center) transform``, in float64. It is made afresh for each block, and always alike."""
+
+    source: StoredDesign
+    center: Tensor | None
+    transform: Tensor
+
+    def __post_init__(self) -> None:
+        self.rows, self.columns = self.source.rows, self.source.columns
+        self.dtype, self.device = self.source.dtype, self.source.device
+        self.entries = self.rows * self.columns
+        identity = torch.diag(torch.ones_like(self.transform[0]))
+        self.changed = (self.transform != identity).any(dim=0).nonzero()[:, 0]
+        self.work = self.entries * (3 + len(self.changed) // 16)
+
+    def dense_rows(self, rows: slice | Tensor, columns: Tensor | None = None) -> Tensor:
+        block = self.source.dense_rows(rows)
+        block = block.clone() if self.center is None else block - self.center
+        block[:, self.changed] = block @ self.transform[:, self.changed]
+        return block if columns is None else block[:, columns]
+
+    def blocks(self, outputs: int = 1) -> Iterator[tuple[slice, Design]]:
+        for span, block in self.dense_blocks(spare=6 * outputs):
+            yield span, DenseDesign(block)
+
+    def times(self, coef: Tensor) -> Tensor:
+        return DenseDesign(self.dense_rows(ALL)).times(coef)
+
+    def transposed_times(self, values: Tensor) -> Tensor:
+        return DenseDesign(self.dense_rows(ALL)).transposed_times(values)
+
+    def power_sums(self, weights: Tensor | None) -> Tensor:
+        return block_power_sums(self, None if weights is None else weights.to(self.device, self.dtype), WHOLE)
+
+    def in_float64(self) -> RecombinedDesign:
+        return self
+
+    def user_coefficients(self, coef: Tensor, intercept: Tensor) -> tuple[Tensor, Tensor]:
+        coef = coef @ self.transform.T
+        return coef, intercept if self.center is None else intercept - coef @ self.center
+
+    def own_coefficients(self, coef: Tensor, intercept: Tensor) -> tuple[Tensor, Tensor]:
+        own = torch.linalg.solve(self._invertible().T, coef.reshape(-1, self.columns), left=False)
+        return own.reshape(coef.shape), intercept if self.center is None else intercept + coef @ self.center
+
+    def user_gradient(self, by_coef: Tensor, by_intercept: Tensor) -> Tensor:
+        turned = torch.linalg.solve(self._invertible(), by_coef.reshape(-1, self.columns), left=False)
+        turned = turned.reshape(by_coef.shape)
+        return turned if self.center is None else turned + by_intercept[..., None] * self.center
+
+    def _invertible(self) -> Tensor:
+        return self.transform + torch.diag((~self.transform.any(dim=0)).to(self.dtype))

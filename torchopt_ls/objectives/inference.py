@@ -1,0 +1,184 @@
+"""Standard errors and summaries for the regressions."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core import checks
+from ..core.ranks import Ranks
+from ..core.vector import moved
+from ..design.features import Features
+from ..design.standardise import original, penalty_weights, solve_semidefinite, standardise, standardised
+from ..losses.summed import LinearLoss
+from .linear_model import LinearModel
+from .sandwich import Clusters, check_robust, read_clusters, robust_note, sandwich
+from .scores import RowScores
+from .summary import LARGEST_REPORT, Summary, check_level, summarise
+
+# Multiplications in a Hessian up to which a logged table has standard errors.
+REPORT_WORK = 1e9
+
+
+class ModelWithErrors(LinearModel):
+    """A regression whose estimates have standard errors."""
+
+    @torch.no_grad()
+    def covariance(self, process_group: Any = None, *, robust: bool = False, clusters: Any = None) -> Tensor:
+        """The covariance of the estimates. By default it rests on the loss's Hessian, ``l2`` included.
+
+        The intercept comes first; with several classes, each has such a block. Entries for a
+        column that repeats others are NaN.
+
+        Args:
+            process_group: after a sharded fit, that group. Every rank must make the call.
+            robust: use the sandwich estimator (HC0), which stays valid when the model's variance is
+                wrong. Each row counts as one observation, whatever its weight.
+            clusters: a label for each row. Rows with the same label may be dependent. With ``G``
+                clusters, ``N`` rows and ``K`` parameters, the sandwich is multiplied by
+                ``G / (G - 1) * (N - 1) / (N - K)``.
+        """
+        with (ranks := self._ranks(process_group)).together():
+            covariance = self._inference(ranks, check_robust(robust), self._clusters(clusters, ranks))[0]
+        return moved(covariance, self.coef.device, self.coef.dtype)
+
+    @torch.no_grad()
+    def summary(
+        self, process_group: Any = None, *, robust: bool = False, clusters: Any = None, level: float = 0.95
+    ) -> Summary:
+        """Each estimate with its standard error, test and confidence limits, then figures for the whole fit.
+
+        With ``l1`` there are no standard errors, and the table shows NaN for them.
+
+        Args:
+            process_group: as for ``covariance``.
+            robust: as for ``covariance``.
+            clusters: as for ``covariance``.
+            level: the confidence level of the limits.
+        """
+        with (ranks := self._ranks(process_group)).together():
+            robust, level, groups = check_robust(robust), check_level(level), self._clusters(clusters, ranks)
+            self.warn_unless_fitted()
+            (names, estimates), notes = self.estimates(), self.fit_notes()
+            if self.l1:
+                errors, unknowns = torch.full_like(estimates, math.nan), float(estimates.count_nonzero())
+                notes.append("There are no standard errors under an l1 penalty.")
+            else:
+                covariance, unknowns = self._inference(ranks, robust, groups)
+                errors = covariance.diagonal().clamp(min=0).sqrt()
+                notes += self._error_notes(errors, robust, groups, ranks)
+            statistics, freedom = self.statistics(ranks, unknowns)
+        if self.l2:
+            notes.append(
+                "With l2, errors come from the penalised Hessian"
+                + ", and AIC counts effective parameters" * ("AIC" in statistics)
+                + "."
+            )
+        title, freedom = f"{type(self).__name__}({self.extra_repr()})", None if robust or groups else freedom
+        return summarise(title, names, estimates, errors, statistics, notes, freedom, level)
+
+    def report(self) -> str | None:
+        size = self.coef.numel()
+        cheap = size <= LARGEST_REPORT and self.design().rows * size**2 <= REPORT_WORK
+        return self.summary() if cheap and not self.sharded else super().report()
+
+    def statistics(self, ranks: Ranks, unknowns: float) -> tuple[dict[str, float], float | None]:
+        """Figures for the whole fit and, where the tests are Student's, their degrees of freedom."""
+        raise NotImplementedError
+
+    def dispersion(self, ranks: Ranks, unknowns: float) -> float:
+        """The factor on the inverse of ``information``."""
+        return 1.0
+
+    def information(self, loss: LinearLoss, theta: Tensor) -> Tensor:
+        """The Hessian of ``loss`` as the model expects it, for errors that are not robust."""
+        return loss.data_hessian(theta)
+
+    def contrasts(self, ranks: Ranks) -> Tensor | None:
+        """With several outputs, orthonormal rows that span the combinations which the data determines."""
+        return None
+
+    def has_fractional_weights(self) -> bool:
+        return self.weights is not None and bool((self.weights != self.weights.round()).any())
+
+    def exact_loss(self, ranks: Ranks) -> tuple[LinearLoss, Tensor]:
+        """The loss without its penalty, and the estimates, in float64 on a device that has it."""
+        stored, rows = self.rows_to_fit()
+        design = stored.in_float64()
+        features = Features(design, self.has_intercept, tuple(self.intercept.shape), ranks=ranks)
+        theta = moved(self.theta().detach(), design.device, design.dtype)
+        return LinearLoss(features, rows.to(design.dtype, design.device)), theta
+
+    def data_loss(self, ranks: Ranks) -> float:
+        loss, theta = self.exact_loss(ranks)
+        return loss.value_and_gradient(theta)[0].item()
+
+    def _ranks(self, process_group: Any) -> Ranks:
+        if self.sharded and process_group is None:
+            raise ValueError("process_group is needed, on every rank: the fit used rows from all of them")
+        return Ranks(process_group)
+
+    def _clusters(self, given: Any, ranks: Ranks) -> Clusters | None:
+        if given is None:
+            return None
+        replace(self.row_order).check("clusters", given)
+        return read_clusters(given, self.design().rows, self.row_loss().weights, ranks)
+
+    def _error_notes(self, errors: Tensor, robust: bool, groups: Clusters | None, ranks: Ranks) -> list[str]:
+        notes = robust_note(robust, groups)
+        if not notes and ranks.any(self.has_fractional_weights()):
+            notes.append(
+                "These errors count each weight as so many copies of its row. For precision or sampling "
+                "weights use robust=True, which does not depend on their scale."
+            )
+            if errors.isnan().all():  # for lack of copies
+                return notes
+        return notes + ["nan marks a value that the data does not determine."] * bool(errors.isnan().any())
+
+    def _inference(self, ranks: Ranks, robust: bool, clusters: Clusters | None) -> tuple[Tensor, float]:
+        """The covariance in float64, and the effective number of parameters."""
+        if self.l1:
+            raise ValueError("covariance is not supported with l1, which has no Hessian at its zeros")
+        size = self.theta().numel()
+        checks.matrix_fits("covariance", size, size, torch.float64, checks.MAX_BYTES, "Use fewer columns.")
+        (design, rows), contrasts = self.rows_to_fit(), self.contrasts(ranks)
+        features = standardise(design, rows.weights, self.has_intercept, ranks, self.l2).features
+        several = replace(features, outputs=tuple(self.intercept.shape))
+        loss = LinearLoss(several, rows.to(torch.float64, features.design.device))
+        theta, ridge = standardised(several, self.coef, self.intercept), penalty_weights(features, self.l2, 2)
+        sandwiched = robust or clusters is not None
+        hessian = loss.data_hessian(theta) if sandwiched else self.information(loss, theta)
+        if contrasts is not None:
+            table = hessian.view(contrasts.shape[1], features.width, contrasts.shape[1], features.width)
+            ridge = ridge.repeat(len(contrasts))
+            hessian = torch.einsum("ak,kilj,bl->aibj", contrasts, table, contrasts).reshape(
+                len(ridge), len(ridge)
+            )
+        hessian = hessian + torch.diag(ridge)
+        inverse = solve_semidefinite(hessian, torch.diag(torch.ones_like(ridge)))
+        unknowns = round(((inverse * hessian).sum() - inverse.diagonal().dot(ridge)).item(), 6)
+        if sandwiched:
+            slopes, level = several.split(theta)
+            table = torch.cat([slopes, level[..., None]], dim=-1)[..., : features.width]
+            scores = RowScores(features, loss.rows, torch.atleast_2d(table), contrasts)
+            covariance = sandwich(inverse, scores, clusters, unknowns)
+        else:
+            covariance = inverse * self.dispersion(ranks, unknowns)
+        units = _to_user_units(features, contrasts)
+        return units @ covariance @ units.T, unknowns
+
+
+def _to_user_units(features: Features, contrasts: Tensor | None) -> Tensor:
+    """The matrix from standardised parameters to the summary's rows. Undetermined ones are NaN."""
+    assert features.multiplier is not None
+    each = replace(features, outputs=(features.width,))
+    basis = torch.diag(features.multiplier.new_ones(features.width))
+    coef, intercept = original(each, each.join(basis[:, : features.design.columns], basis[:, -1]))
+    units = torch.cat([intercept[None], coef.T]) if features.intercept else coef.T
+    if contrasts is not None:
+        units = (contrasts.T[:, None, :, None] * units[:, None]).flatten(2).flatten(0, 1)
+    return units.masked_fill(~units.any(dim=1, keepdim=True), math.nan)

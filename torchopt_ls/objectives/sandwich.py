@@ -1,0 +1,86 @@
+"""The sandwich estimator ``H^-1 M H^-1``. Its middle sums the outer products of independent scores."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.ranks import Ranks
+from ..inputs import labels
+
+# With fewer clusters than this, the errors tend to be too small.
+FEW_CLUSTERS = 30
+
+
+@dataclass
+class Clusters:
+    """``codes`` numbers each row's cluster, over all ranks. The counts leave out what has no weight.
+
+    Attributes:
+        size: the clusters that are numbered.
+        count: the clusters that count.
+        rows: the rows that count.
+        copies: how many identical clusters each stands for, if not one.
+    """
+
+    codes: Tensor
+    size: int
+    count: float
+    rows: float
+    copies: Tensor | None = None
+
+    def correction(self, unknowns: float) -> float:
+        """The small-sample factor of Stata and statsmodels: ``G / (G - 1) * (N - 1) / (N - K)``."""
+        if self.count <= 1 or self.rows <= unknowns:
+            return math.nan
+        return self.count / (self.count - 1) * (self.rows - 1) / (self.rows - unknowns)
+
+    def note(self, what: str = "clusters") -> str:
+        few = f" With under {FEW_CLUSTERS}, they tend to be too small." * (self.count < FEW_CLUSTERS)
+        return f"Standard errors are clustered, in {self.count:,.10g} {what}.{few}"
+
+
+class Scores(Protocol):
+    """Each row's gradient at the estimates, with its weight. Results are summed over the ranks."""
+
+    def by_row(self) -> Tensor:
+        """The sum of their outer products."""
+
+    def by_cluster(self, clusters: Clusters) -> Tensor:
+        """The same for their sums within each cluster."""
+
+
+def sandwich(inverse: Tensor, scores: Scores, clusters: Clusters | None, unknowns: float) -> Tensor:
+    """Without clusters this is White's HC0, which has no small-sample factor."""
+    middle = (
+        scores.by_row() if clusters is None else scores.by_cluster(clusters) * clusters.correction(unknowns)
+    )
+    return inverse @ middle @ inverse
+
+
+def robust_note(robust: bool, clusters: Clusters | None) -> list[str]:
+    return [clusters.note()] if clusters else ["Standard errors are robust (HC0)."] * robust
+
+
+def check_robust(robust: Any) -> bool:
+    if not isinstance(robust, bool | np.bool_ | int) or robust not in (True, False):
+        raise ValueError(f"robust must be True or False, got {robust!r}")
+    return bool(robust)
+
+
+def read_clusters(given: Any, rows: int, weights: Tensor | None, ranks: Ranks) -> Clusters:
+    """A label means the same cluster on every rank."""
+    found, codes = labels.encode("clusters", labels.as_labels("clusters", given, rows))
+    if ranks.size > 1:
+        known = list(dict.fromkeys(label for shard in ranks.gather(found) for label in shard))
+        found, codes = known, np.array(labels.positions("clusters", found, known), np.int64)[codes]
+    counted = codes if weights is None else codes[weights.numpy(force=True) > 0]
+    sizes = ranks.sum_array(np.bincount(counted, minlength=len(found)))
+    if (count := np.count_nonzero(sizes)) < 2:
+        raise ValueError("clusters must name at least two clusters, but all rows are in one")
+    return Clusters(torch.from_numpy(codes.copy()), len(found), int(count), int(sizes.sum()))

@@ -1,0 +1,100 @@
+"""Each row's or game's gradient, in the sums that the sandwich estimator needs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..design.features import Features
+from ..design.matrix import Part, StoredDesign, block_bytes
+from ..design.pairs import PairDesign
+from ..design.sparse import quiet_sparse
+from ..losses.rows import RowLoss
+from .sandwich import Clusters
+
+
+@dataclass
+class RowScores:
+    """In the coordinates of ``features``, and of ``contrasts`` between several outputs.
+
+    ``table`` holds the estimates in the first of those: a row for each output, with the intercept last.
+    """
+
+    features: Features
+    rows: RowLoss
+    table: Tensor
+    contrasts: Tensor | None
+
+    def __post_init__(self) -> None:
+        self.size = self.features.width * (1 if self.contrasts is None else len(self.contrasts))
+
+    def by_row(self) -> Tensor:
+        total = self.table.new_zeros((self.size, self.size))
+        for _, scores in self._blocks(None):
+            total.addmm_(scores.T, scores)
+        return self.features.ranks.sum(total)
+
+    def by_cluster(self, clusters: Clusters) -> Tensor:
+        """A few clusters at a time, since there may be nearly as many as rows."""
+        total = self.table.new_zeros((self.size, self.size))
+        codes, order = clusters.codes.to(total.device).sort()
+        step = max(block_bytes(total.device) // (8 * max(self.size, 1)), 1)
+        starts = torch.arange(0, clusters.size + step, step, device=total.device)
+        edges = torch.searchsorted(codes, starts).tolist()
+        for start, first, last in zip(starts.tolist(), edges, edges[1:], strict=False):
+            sums = total.new_zeros((min(step, clusters.size - start), self.size))
+            for span, scores in self._blocks(order[first:last]):
+                sums.index_add_(0, codes[first:last][span] - start, scores)
+            sums = self.features.ranks.sum(sums)
+            total.addmm_(sums.T, sums)
+        return total
+
+    def _blocks(self, index: Tensor | None) -> Iterator[tuple[slice, Tensor]]:
+        design, rows = self.features.design, self.rows if index is None else self.rows.select(index)
+        assert isinstance(design, StoredDesign)
+        for span, block in design.dense_blocks(Part(index), spare=self.size + 6 * len(self.table)):
+            block = self.features.rows_of(block)
+            slopes = rows.select(span).value_and_slope(
+                (block @ self.table.T).view(len(block), *rows.output_shape)
+            )[1]
+            slopes = slopes[:, None] if self.contrasts is None else slopes @ self.contrasts.T
+            yield span, (slopes[:, :, None] * block[:, None]).flatten(1)
+
+
+@dataclass
+class GameScores:
+    """A game's score is its slope times the row of its pair.
+
+    Attributes:
+        pairs: each game's row of ``design``.
+        slopes: each game's, with its weight.
+        copies: how many independent games each stands for.
+    """
+
+    design: PairDesign
+    pairs: Tensor
+    slopes: Tensor
+    copies: Tensor | float = 1.0
+
+    def by_row(self) -> Tensor:
+        squares = self.slopes.new_zeros(self.design.rows).index_add_(
+            0, self.pairs, self.copies * self.slopes**2
+        )
+        return self.design.gram(squares)
+
+    def by_cluster(self, clusters: Clusters) -> Tensor:
+        """A cluster mostly meets few items, so its sums are held sparsely."""
+        design, codes, slopes = self.design, clusters.codes.to(self.slopes.device), self.slopes
+        if clusters.copies is not None:
+            slopes = slopes * clusters.copies.rsqrt().nan_to_num(posinf=0.0)[codes]
+        entries = [(design.first[self.pairs], slopes), (design.second[self.pairs], -slopes)]
+        if design.venue is not None:
+            entries.append((torch.full_like(codes, design.items), slopes * design.venue[self.pairs]))
+        places = torch.cat([torch.stack([codes, columns]) for columns, _ in entries], dim=1)
+        values, shape = torch.cat([values for _, values in entries]), (clusters.size, design.columns)
+        with quiet_sparse():
+            sums = torch.sparse_coo_tensor(places, values, shape, check_invariants=False).coalesce()
+            return torch.sparse.mm(sums.T, sums).to_dense()
