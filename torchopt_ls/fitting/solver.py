@@ -204,7 +204,7 @@ class Solver:
         if gap <= max(eps / 100, 1e-13) or (at_rounding and eps < 1e-9):
             status = Status.CONVERGED if at_rounding else Status.PRECISION_LIMIT
             return Stop(
-                status, f"The gradient is as small as rounding allows, at a relative gap of {gap:.3g}."
+                status, f"The gradient is as small as rounding allows, at a loss of {self.point.loss:.6g}."
             )
         message = f"No step lowers the loss, though the estimated relative gap to the optimum is {gap:.3g}."
         return Stop(Status.LINE_SEARCH_FAILED, f"{message} Remove nearly collinear columns, or add l2.")

@@ -12,25 +12,13 @@ from torch import Tensor
 from ..core import checks
 from ..core.ranks import Ranks
 from ..core.vector import widest_dtype
+from ..design.robust import median
 from ..losses.rows import Huber
 from ..losses.summed import LinearLoss
 from .inference import ModelWithErrors
 
 # delta is 1.345 deviations, for 95% efficiency under normal errors; the median of |normal| is 0.6745.
 DELTA_PER_MEDIAN = 1.345 / 0.6745
-
-
-def median(values: Tensor, weights: Tensor | None) -> float:
-    """The median, as if each value were repeated by its weight."""
-    if weights is None:
-        lower = values.median()
-        above = torch.where(values > lower, values, torch.inf).min()
-        return torch.where(2 * (values <= lower).sum() > len(values), lower, (lower + above) / 2).item()
-    ordered, order = values.sort()
-    mass = weights[order].to(widest_dtype(values.device)).cumsum(0)
-    halves = mass[-1] / 2 * mass.new_tensor([1 - 1e-12, 1 + 1e-12])
-    places = torch.searchsorted(mass, halves[:1]), torch.searchsorted(mass, halves[1:], right=True)
-    return ordered[torch.cat(places).clamp(max=len(mass) - 1)].mean().item()
 
 
 class ScaleSearch:

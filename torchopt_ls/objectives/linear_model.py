@@ -15,6 +15,7 @@ from ..core.ranks import Ranks
 from ..core.vector import float64_device, moved, require_float64, widest_dtype
 from ..design.features import Features
 from ..design.matrix import DenseDesign, StoredDesign
+from ..design.robust import robust_center_and_spread
 from ..design.sparse import SparseDesign
 from ..design.standardise import original, penalty_weights, solve_semidefinite, standardise, standardised
 from ..inputs import arrays, labels
@@ -29,8 +30,6 @@ from .summary import LARGEST_REPORT, estimates_table
 SPARSE_BUFFERS = ("row_starts", "column_indices", "entries")
 # float32 keeps four digits of the variation in a target that lies this many deviations from 0.
 FAR_TARGET = 1e3
-# Rows that estimate that.
-TARGET_ROWS = 4096
 
 
 class LinearModel(LinearPredictions, Model):
@@ -108,9 +107,8 @@ class LinearModel(LinearPredictions, Model):
             y=arrays.as_target("y", self.row_order.check("y", y), design.rows, design.device, design.dtype)
         )
         if self.y.dtype != design.dtype:
-            sample = self.y[:: design.rows // TARGET_ROWS + 1]
-            center, spread = sample.median(), (sample - sample.median()).abs().median()
-            if center.abs() > FAR_TARGET * spread or self.y.float().isinf().any():
+            center, spread = robust_center_and_spread(self.y, None)
+            if abs(center) > FAR_TARGET * spread or self.y.float().isinf().any():
                 self.widen_intercept()
 
     def widen_intercept(self) -> None:

@@ -9,6 +9,7 @@ import torch
 
 from ..core import checks
 from ..core.vector import require_float64
+from ..design.robust import robust_center_and_spread
 from ..design.standardise import original, penalty_weights, solve_semidefinite, standardised
 from ..losses.rows import Pinball
 from .linear_model import LinearModel
@@ -59,12 +60,15 @@ class QuantileRegression(LinearModel):
         require_float64("MM", self.coef.device)
         features = self.standardised_features(self.weights)
         ridge, rows = penalty_weights(features, self.l2, 2), self.row_loss().to(torch.float64)
-        guard = torch.finfo(self.intercept.dtype).eps ** 0.6
+        guard, spread = (
+            torch.finfo(self.intercept.dtype).eps ** 0.6,
+            robust_center_and_spread(rows.y, rows.weights)[1],
+        )
 
         def update() -> None:
             before, start = self.loss_and_gradient()[0], (self.coef.clone(), self.intercept.clone())
             errors = self.eta().double() - rows.y
-            sizes = errors.abs().clamp(min=guard * errors.abs().mean())
+            sizes = errors.abs().clamp(min=guard * errors.abs().clamp(max=10 * spread).mean())
             if not sizes.any():  # an exact fit
                 return
             slopes = rows.weigh(errors / (2 * sizes) + (0.5 - self.quantile))

@@ -23,6 +23,7 @@ from ...core.vector import to_host
 from ...design.features import Features
 from ...design.host import dot
 from ...design.matrix import DenseDesign, StoredDesign
+from ...design.robust import robust_center_and_spread
 from ...design.sample import draw_rows
 from ...design.standardise import original, penalty_weights, solve_semidefinite, standardise
 from ...losses.rows import Pinball
@@ -39,6 +40,8 @@ SAMPLE_GAP = 1e-3
 # The band reaches this many of the first fit's standard errors to each side.
 BAND_ERRORS = 3.0
 MAX_ROUNDS = 6
+# A value of y is an outlier past this many typical deviations from the median.
+OUTLIER_SPREADS = 1e4
 
 
 def fit_quantile(
@@ -54,10 +57,12 @@ def fit_quantile(
         ridge = penalty_weights(features, model.l2, 2) + penalty_weights(held, rows.totals()[1].item(), 1)
     loss, estimate = LinearLoss(features, rows, ridge), partial(_estimate, features)
     gram = loss.with_ridge(columns.gram)
-    theta = solve_semidefinite(gram, features.transposed_times(rows.weigh(rows.y))[:, None])[:, 0]
+    center, spread = robust_center_and_spread(rows.y, rows.weights)
+    limit = OUTLIER_SPREADS * spread
+    theta = _least_squares(loss, gram, rows.y.clamp(center - limit, center + limit))
     value, gradient = loss.value_and_gradient(theta)
     point, gap = Iterate(to_host(theta), value.item(), to_host(gradient)), math.inf if value else 0.0
-    candidates, progress.evaluations = _iterates(loss, rows, theta, gram, tolerance), 1
+    candidates, progress.evaluations = _with_outliers_clipped(loss, theta, gram, tolerance, center, limit), 1
     stop: Stop | None
     while True:
         met, standing = compare("relative duality gap", gap, tolerance)
@@ -78,6 +83,33 @@ def fit_quantile(
             break
     notes = [collinearity_message(columns.dependent, model.names())] if columns.dependent else []
     return progress.finish(stop, point, estimate(point)), notes
+
+
+def _least_squares(loss: LinearLoss, gram: Tensor, y: Tensor) -> Tensor:
+    return solve_semidefinite(gram, loss.features.transposed_times(loss.rows.weigh(y))[:, None])[:, 0]
+
+
+def _with_outliers_clipped(
+    loss: LinearLoss, theta: Tensor, gram: Tensor, tolerance: float, center: float, limit: float
+) -> Iterator[Candidate]:
+    """A wild value would drown the others' digits, and it matters only by its side of the plane.
+
+    So it is brought in to ``limit``, which is raised until the plane does not reach it.
+    """
+    rows = loss.rows
+    assert isinstance(rows, Pinball)
+    while (sides := rows.weigh(rows.y - (y := rows.y.clamp(center - limit, center + limit))).sign()).any():
+        clipped = replace(rows, y=y)
+        for iterate, _, _, gap in _iterates(replace(loss, rows=clipped), clipped, theta, gram, tolerance):
+            margins = sides * (y - loss.features.times(iterate))
+            reached = bool((margins[sides != 0] < limit / 100).any())
+            value, gradient = loss.value_and_gradient(iterate)
+            yield iterate, value.item(), gradient, 1.0 if reached else gap
+            if gap <= tolerance:
+                break
+        limit *= OUTLIER_SPREADS
+    clipped = replace(rows, y=y)  # in rows of no weight
+    yield from _iterates(replace(loss, rows=clipped), clipped, theta, gram, tolerance)
 
 
 def _iterates(

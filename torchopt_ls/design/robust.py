@@ -1,0 +1,33 @@
+"""The centre and spread of a column, in forms that a few wild values cannot move."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..core.vector import widest_dtype
+
+# Rows that estimate them.
+SAMPLE_ROWS = 4096
+
+
+def median(values: Tensor, weights: Tensor | None) -> float:
+    """The median, as if each value were repeated by its weight."""
+    if weights is None:
+        lower = values.median()
+        above = torch.where(values > lower, values, torch.inf).min()
+        return torch.where(2 * (values <= lower).sum() > len(values), lower, (lower + above) / 2).item()
+    ordered, order = values.sort()
+    mass = weights[order].to(widest_dtype(values.device)).cumsum(0)
+    halves = mass[-1] / 2 * mass.new_tensor([1 - 1e-12, 1 + 1e-12])
+    places = torch.searchsorted(mass, halves[:1]), torch.searchsorted(mass, halves[1:], right=True)
+    return ordered[torch.cat(places).clamp(max=len(mass) - 1)].mean().item()
+
+
+def robust_center_and_spread(values: Tensor, weights: Tensor | None) -> tuple[float, float]:
+    """About the median, and the median distance from it of the values that differ. That is 1 if none does."""
+    values = values if weights is None else values[weights > 0]
+    center = values[:: len(values) // SAMPLE_ROWS + 1].median()
+    others = values[values != center]
+    distances = (others[:: len(others) // SAMPLE_ROWS + 1] - center).abs()
+    return center.item(), distances.median().item() if len(others) else 1.0
