@@ -35,3 +35,70 @@ def test_wild_values_count_only_by_their_side(model, seed, rows, size, device):
 def test_a_plane_that_reaches_its_outliers(device):
     x = np.r_[np.linspace(0, 1, 30), 1e7, 2e7, 3e7]
     assert_close(fitted(tls.QuantileRegression(x, np.r_[np.sin(x[:30]), 3 * x[30:]]), device).coef, [3], 1e-6)
+
+
+def failed(model, message, device, *optimizer, **options):
+    with pytest.warns(tls.ConvergenceWarning, match=message) as caught:
+        result = tls.fit(model.to(device), *optimizer, **options)
+    assert result.status is tls.Status.UNBOUNDED
+    assert not any(word in str(warning.message) for warning in caught for word in ("closure", "dropout"))
+    assert model.theta().isfinite().all()
+    return result
+
+
+@pytest.mark.parametrize(("rows", "columns", "classes"), [(12, 40, 3), (1000, 300, 10)])
+@pytest.mark.filterwarnings("ignore:X has collinear")
+def test_separable_classes(rows, columns, classes, device):
+    X, y = np.random.default_rng(0).standard_normal((rows, columns)), np.arange(rows) % classes
+    model = tls.MultinomialRegression(X, y)
+    failed(model, "separation.*l2", device)
+    assert_close(model.predict(), y)
+
+
+@pytest.mark.parametrize("model", [tls.LogisticRegression, tls.MultinomialRegression])
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_matrix])
+@pytest.mark.parametrize("optimizer", [None, tls.BFGS])
+@pytest.mark.parametrize("intercept", [True, False])
+def test_a_rare_indicator_that_separates_is_named(model, layout, optimizer, intercept, device):
+    X, y = logistic_data(400)
+    rare = (np.arange(400) % 40 == 0) * y
+    y = y + (model is tls.MultinomialRegression) * (np.arange(400) % 2)
+    fit = model(layout(np.column_stack([X[:, :2], -rare, X[:, 2:]])), y, intercept=intercept)
+    result = failed(fit, "column 'x2' has a value past which", device, optimizer, max_iter=200)
+    assert result.message in fit.summary()
+    fit.coef.data.zero_()
+    assert "separation" not in fit.summary()
+
+
+def test_columns_that_separate_together_are_named(device):
+    frame = pd.DataFrame(np.random.default_rng(0).standard_normal((200, 4)), columns=list("abcd"))
+    failed(tls.LogisticRegression(frame, 2 * frame.d > frame.b), "those of 'd', 'b'\\.", device)
+
+
+@pytest.mark.parametrize("warm", [False, True])
+def test_a_class_of_no_weight_leaves_the_others_fitted(warm, device):
+    X, y = regression_data()
+    labels = np.array(list("abcd"))[np.digitize(y, [-1.5, -0.5, 0.5])]
+    model = tls.MultinomialRegression(X, labels, labels != "b", l2=1.0)
+    others = fitted(tls.MultinomialRegression(X[labels != "b"], labels[labels != "b"], l2=1.0), device)
+    failed(model, "class 'b'", device, warm_start=warm)
+    assert_close(model.predict_proba(X)[:, [0, 2, 3]], others.predict_proba(X))
+    errors = np.reshape(model.summary().standard_errors, (4, 5))
+    assert_close(errors[[0, 2, 3]].ravel(), others.summary().standard_errors)
+    assert np.isnan(errors[1]).all()
+
+
+@pytest.mark.parametrize("label", [0, 1])
+def test_the_only_class_is_predicted(label, device):
+    failed(model := tls.LogisticRegression([1, 2, 3], [label] * 3, l2=1.0), "only one class", device)
+    assert_close(model.predict_proba([0, 9]), [label] * 2)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_model_that_is_not_fitted_says_so(device):
+    model = tls.LogisticRegression([-1, 1, -1, 1], [0, 0, 1, 1]).to(device)
+    for ask in (model.predict, model.predict_proba, model.summary):
+        with pytest.warns(UserWarning, match="not fitted"):
+            ask()
+    tls.LBFGS(model.parameters()).solve(model)  # whose optimum is the start
+    assert_close(model.predict_proba(), [0.5] * 4)

@@ -162,6 +162,13 @@ class StoredDesign(Design):
     def power_sums(self, weights: Tensor | None) -> Tensor:
         """Three rows: the weighted sums of 1, of each column and of its square. Dense rows are sampled."""
 
+    def ranges(self, rows: Tensor) -> Tensor:
+        """Each column's least and greatest value in those rows, as two rows. For none: inf and -inf."""
+        ends = torch.full((2, self.columns), torch.inf, dtype=self.dtype, device=self.device)
+        for _, block in self.dense_blocks(Part(rows)) if len(rows) else ():
+            ends = ends.minimum(torch.stack([block.amin(dim=0), -block.amax(dim=0)]))
+        return torch.stack([ends[0], -ends[1]])
+
     def first_non_finite(self) -> tuple[int, int] | None:
         """Its row and column."""
         for span, block in self.dense_blocks():

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..core.vector import float64_device, moved, widest_dtype
-from .matrix import ALL, TEMPORARIES, Part, StoredDesign, block_bytes
+from .matrix import ALL, TEMPORARIES, Part, StoredDesign, block_bytes, spans
 
 # A sparse entry costs about as much as this many dense ones.
 SPARSE_WORK = 8
@@ -131,6 +131,20 @@ class SparseDesign(StoredDesign):
         sums[0] = self.rows if weights is None else weights.sum(dtype=sums.dtype)
         return sums
 
+    def ranges(self, rows: Tensor) -> Tensor:
+        low = torch.full((self.columns,), torch.inf, dtype=self.dtype, device=self.device)
+        high, counts = -low, torch.zeros_like(low, dtype=torch.long)
+        for span in spans(
+            len(rows), block_bytes(self.device) * self.rows // (ENTRY_BYTES * self.entries + 1)
+        ):
+            block = self._rows_at(rows[span])
+            places = block.indices.long()
+            low.scatter_reduce_(0, places, block.values, "amin")
+            high.scatter_reduce_(0, places, block.values, "amax")
+            counts += places.bincount(minlength=self.columns)
+        ends = torch.stack([low, high])
+        return ends.where(counts == len(rows), torch.stack([low.clamp(max=0), high.clamp(min=0)]))
+
     def first_non_finite(self) -> tuple[int, int] | None:
         if self.values.sum().isfinite() or not len(places := (~self.values.isfinite()).nonzero()):
             return None
@@ -150,9 +164,9 @@ class SparseDesign(StoredDesign):
         for (top, first), (end, last) in itertools.pairwise(
             zip(edges, self.starts[edges].tolist(), strict=True)
         ):
-            spans = slice(top, end), slice(first, last)
+            stretches = slice(top, end), slice(first, last)
             spare -= (last - first) * self.entry_bytes(self.dtype) + self.columns * self.indices.itemsize
-            yield *spans, replace(self._part(*spans), spare_bytes=1) if spare > 0 else None
+            yield *stretches, replace(self._part(*stretches), spare_bytes=1) if spare > 0 else None
 
     def _part(self, rows: slice, entries: slice) -> SparseDesign:
         starts = self.starts[rows.start : rows.stop + 1] - entries.start

@@ -14,7 +14,7 @@ from ..core.vector import float64_device, moved, to_host
 from ..design.host import Array, product
 from ..design.standardise import LARGE_OFFSET
 from ..losses.data import Data, View
-from ..losses.rows import Huber
+from ..losses.rows import Huber, Softmax
 from ..losses.survey import Survey
 from ..objectives.huber import HuberRegression
 from ..objectives.linear_model import LinearModel
@@ -35,6 +35,8 @@ LARGEST_DOUBT = 1e6
 FLOAT32_RANGE = 1e22
 # A Gram matrix of all rows is made up to this many columns, if it costs no more than so many passes.
 MOST_COLUMNS, MOST_PASSES = 4096, 1000
+# The intercept of a class that never occurs, whose probability is then under rounding.
+NEVER = -40.0
 
 
 class Regression(SmoothProblem):
@@ -42,6 +44,7 @@ class Regression(SmoothProblem):
 
     Attributes:
         origin: ``theta`` is for the columns less this, which is 0 unless a column lies far from 0.
+        present: if a class has no weight, which have. ``theta`` is for those alone.
         recombined: whether it is for other columns, since the user's are nearly collinear.
         whole: the view of all the data, on which the fit ends.
         narrow: whether float32 can hold the data, and is worth its conversions.
@@ -55,7 +58,12 @@ class Regression(SmoothProblem):
             delta = model.first_delta() if model.estimates_delta and not warm_start else rows.delta
             rows = replace(rows, delta=delta, outlier_share=OUTLIER_SHARE)
         survey = Survey(design, rows, model.has_intercept, leader.ranks, warm_start)
-        self.stored, self.means, self.survey = design, survey.center, survey
+        self.present = survey.present if survey.lacks_a_class else None
+        if isinstance(rows, Softmax) and survey.lacks_a_class and survey.present.sum() > 1:
+            rows = rows.among(torch.from_numpy(survey.present))
+            survey = Survey(design, rows, model.has_intercept, leader.ranks, warm_start)
+        self.stored, self.survey = design, survey
+        self.means, self.spreads = survey.center, np.sqrt(survey.squares[:-1])  # of the user's columns
         self.spare_bytes = max(SPARE_BYTES, SPARE_SHARE * self.bytes_of(View(design.dtype)))
         passes = 40 if design.sparse else 5  # sparse data has too many columns to sample
         self.data = leader.of(Data(design, rows, leader.ranks, self.spare_bytes, passes, self._far_means()))
@@ -144,7 +152,7 @@ class Regression(SmoothProblem):
 
     def present_theta(self) -> Array:
         theta = np.concatenate([to_host(self.model.coef), to_host(self.model.intercept)[..., None]], axis=-1)
-        return self.own_theta(theta)
+        return self.own_theta(theta if theta.shape == self.free.shape else theta[self.present])
 
     def own_theta(self, theta: Array) -> Array:
         """From a table for the user's columns."""
@@ -170,9 +178,26 @@ class Regression(SmoothProblem):
         intercept = theta[..., -1] + product(theta - stored, self.means)  # makes up for that rounding
         intercept = intercept - intercept.mean() if intercept.ndim else intercept
         gradient = self.free * (gradient if self.l1 is None else subgradient(theta, gradient, self.l1))
+        if self.present is not None:
+            stored, intercept, gradient = self._with_absent_classes(self.present, stored, intercept, gradient)
         estimate = Estimate({"coef": stored[..., :-1]}, {"coef": gradient[..., :-1]})
         if self.model.has_intercept:
             estimate.values["intercept"], estimate.gradients["intercept"] = intercept, gradient[..., -1]
         if isinstance(self.model, HuberRegression) and isinstance(self.data.rows, Huber):
             estimate.values["delta"] = np.array(self.data.rows.delta)
         return estimate
+
+    def _with_absent_classes(self, present: Array, *fitted: Array) -> list[Array]:
+        """The slopes, intercepts and gradient for all classes, from those for the fitted ones."""
+        if len(fitted[0]) == len(present) or fitted[0].ndim == 1:
+            return list(fitted)
+        tables = [np.full((len(present), *part.shape[1:]), NEVER * (part.ndim == 1)) for part in fitted]
+        for table, part in zip(tables, fitted, strict=True):
+            table[present] = part
+        return tables
+
+    def one_class_theta(self) -> Array:
+        """Where only one class occurs, the parameters that always predict it."""
+        theta, present = np.zeros(self.free.shape), self.survey.present
+        theta[..., -1] = NEVER * ~present if theta.ndim > 1 else NEVER * (-1 if present[0] else 1)
+        return theta * self.free

@@ -4,9 +4,14 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from ..core.records import Status, Stop
+from ..design.host import Array
 from ..inputs.labels import listing
-from ..losses.separation import separation_message
+from ..losses.separation import by_columns, separation_message
+from .problem import SmoothProblem
+from .progress import Estimate
 from .solver import Solver
 
 # Under separation each Newton step goes on moving some logit by about 1, for no gain. It is called
@@ -27,9 +32,8 @@ def minimise_unless_separated(solver: Solver, tolerance: float) -> Stop:
         if not stop.status.converged and stop.status is not Status.LINE_SEARCH_FAILED:
             return stop
         newton = solver.refresh(exact=change >= RUNAWAY_CHANGE or not stop.status.converged)
-        if not newton and not check and (columns := problem.data.separating_columns()):
-            names = listing([problem.names()[column] for column in columns])
-            return _separated(f"where {names} is not zero, its sign gives the class")
+        if not newton and not check and problem.data.separating_columns(bool(problem.free[..., -1].any())):
+            return _separated("a column gives the class")
         if newton and problem.singular and problem.independent:
             return _separated("the loss has lost its curvature along some combination of the columns")
         before, change = (
@@ -54,6 +58,17 @@ def minimise_unless_separated(solver: Solver, tolerance: float) -> Stop:
             break
     solver.measure_against(0.0)
     return solver.minimise(tolerance)
+
+
+def with_culprits(stop: Stop, problem: SmoothProblem, estimate: Estimate, spreads: Array) -> Stop:
+    """Name the columns that separate the classes alone, or else those with most part in it."""
+    names = problem.names()
+    if columns := problem.data.separating_columns("intercept" in estimate.values):
+        return _separated(by_columns([names[column] for column in columns]))
+    sizes = np.abs(np.atleast_2d(estimate.values["coef"])).max(axis=0) * spreads
+    leading = [names[column] for column in np.argsort(-sizes)[:5] if sizes[column] > sizes.max() / 4]
+    named = f" The largest standardised coefficients are those of {listing(leading)}." * bool(leading)
+    return Stop(stop.status, stop.message + named)
 
 
 def _separated(detail: str) -> Stop:

@@ -10,12 +10,11 @@ import torch
 from ..core.records import Result, Status, Stop
 from ..design.host import Array
 from ..losses.data import View
-from ..losses.separation import one_class_message
 from ..objectives.huber import HuberRegression, ScaleSearch
 from .collinearity import hold_collinear_columns
 from .progress import Progress
 from .regression import Regression
-from .separation import minimise_unless_separated
+from .separation import minimise_unless_separated, with_culprits
 from .solver import Solver, default_tolerance
 from .working_set import descend_on_working_sets
 
@@ -52,18 +51,25 @@ class RegressionFit:
         self.solver, self.goal = Solver(problem, progress), tolerance
 
     def run(self, warm_start: bool) -> tuple[Result, list[str]]:
-        problem = self.problem
-        if lacking := problem.survey.lacks_a_class:
-            self.solver.start(problem.present_theta())
-            stop = Stop(Status.UNBOUNDED, one_class_message("y lacks a class"))
+        problem, progress = self.problem, self.solver.progress
+        if problem.survey.lacks_a_class:
+            self.solver.start(problem.one_class_theta() if progress.max_iter else problem.present_theta())
+            stop = Stop(Status.CONVERGED, "")
         else:
             stop = self._approach(warm_start) or self._solve(self.goal, final=True)
         if self._ridge_is_too_weak(stop):
             stop = self._solve_recombined() or stop
         while stop.status.converged and not self.data.rows.convex and self._leave_saddle():
             stop = self._solve(self.goal, final=True)
-        point = self.solver.point
-        return self.solver.progress.finish(stop, point, problem.estimate(point), not lacking), self.notes
+        estimate = problem.estimate(self.solver.point)
+        if stop.status is Status.UNBOUNDED:
+            stop = with_culprits(stop, problem, estimate, problem.spreads)
+        if problem.present is not None and (stop.status.converged or stop.status is Status.UNBOUNDED):
+            message = problem.model.absence_message(
+                problem.present.tolist(), not problem.survey.lacks_a_class
+            )
+            stop = Stop(Status.UNBOUNDED, message if stop.status.converged else f"{stop.message} {message}")
+        return progress.finish(stop, self.solver.point, estimate), self.notes
 
     def _ridge_is_too_weak(self, stop: Stop) -> bool:
         """Whether the columns are nearly collinear in spite of it. With no penalty that is tested first."""

@@ -160,8 +160,8 @@ class Data:
     def least_mistake(self) -> float:
         return min(self.ranks.gather(self.all_rows.least_mistake()))
 
-    def separating_columns(self) -> list[int]:
-        return separating_columns(self.stored, self.all_rows, self.ranks)
+    def separating_columns(self, intercept: bool) -> list[int]:
+        return separating_columns(self.stored, self.all_rows, intercept, self.ranks)
 
     def retune(self, theta: Array, next_delta: Callable[[Huber, Tensor], float | None]) -> float:
         """Re-estimate Huber's threshold from the residuals. Returns its relative change."""

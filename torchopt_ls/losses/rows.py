@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar
@@ -65,6 +65,10 @@ class RowLoss(ABC):
     def importance(self) -> Tensor | None:
         """How much each row should be favoured by a sample."""
         return self.weights
+
+    def members(self) -> Iterator[Tensor]:
+        """For a classifier, a mask of each class's rows that have weight."""
+        raise NotImplementedError
 
     def least_mistake(self) -> float:
         """For a classifier, a total loss under this shows that every row is on its own side."""
@@ -174,6 +178,9 @@ class Binomial(RowLoss):
             return self.weights
         return self.failures.add_(self.successes, alpha=failures / successes)
 
+    def members(self) -> Iterator[Tensor]:
+        yield from (self.successes > 0, self.failures > 0)
+
     def least_mistake(self) -> float:
         if self.binary:
             return math.log(2) * _least_positive(self.weights)
@@ -233,8 +240,16 @@ class Softmax(RowLoss):
     def null_predictor(self, totals: Tensor) -> Tensor:
         return totals.log() - totals.log().mean()
 
+    def members(self) -> Iterator[Tensor]:
+        return (self.weigh(self.labels == label) > 0 for label in range(self.classes))
+
     def least_mistake(self) -> float:
         return math.log(2) * _least_positive(self.weights)
+
+    def among(self, present: Tensor) -> Softmax:
+        """The loss over the classes that this mask marks. The others must have no weight."""
+        places = (present.cumsum(0) - 1).clamp(min=0).to(self.labels.device)
+        return Softmax(self.weights, places[self.labels], int(present.sum()))
 
 
 def _across_classes(function: Callable[[Tensor, int], Tensor], eta: Tensor) -> Tensor:

@@ -30,6 +30,7 @@ class Survey:
         level: the best linear predictor with no columns.
         curvature: about what a unit of weight has there, for each output.
         null_loss: about the loss there, if it was asked for.
+        present: for a classifier, which classes have weight.
         lacks_a_class: whether a classifier's intercept has no finite optimum, or it has one class.
     """
 
@@ -44,6 +45,7 @@ class Survey:
         means, variances = column_moments(design, rows.weights, ranks)
         self.center = np.append(means * (variances > 0) * intercept, 0.0)
         self.squares = np.append(variances if intercept else variances + means**2, intercept)
+        self.present = np.array(totals) > 0
         self.lacks_a_class = rows.classifies and (len(totals) < 2 or (intercept and not all(totals)))
         self.level = np.zeros(rows.output_shape)
         if intercept and not self.lacks_a_class:

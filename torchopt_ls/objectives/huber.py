@@ -11,7 +11,6 @@ from torch import Tensor
 
 from ..core import checks
 from ..core.ranks import Ranks
-from ..core.vector import widest_dtype
 from ..design.robust import median
 from ..losses.rows import Huber
 from ..losses.summed import LinearLoss

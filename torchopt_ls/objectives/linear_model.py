@@ -22,6 +22,7 @@ from ..inputs import arrays, labels
 from ..inputs.row_order import RowOrder
 from ..inputs.schema import Schema, first_table
 from ..losses.rows import RowLoss
+from ..losses.separation import by_columns, one_class_message, separating_columns, separation_message
 from ..losses.summed import AnalyticLoss, LinearLoss
 from .model import Model
 from .predictions import LinearPredictions
@@ -231,6 +232,16 @@ class LinearModel(LinearPredictions, Model):
         table = torch.cat([self.intercept[..., None], self.coef], dim=-1)[..., int(not self.has_intercept) :]
         values = moved(table.detach().reshape(-1), float64_device(table.device), torch.float64)
         return self.row_names(["intercept"] * self.has_intercept + self.names()), values
+
+    def absence_message(self, present: list[bool], others_fitted: bool = False) -> str:
+        """For a classifier, given which classes have weight, in the order of its row loss's totals."""
+        return one_class_message([], False)
+
+    def separated_by_columns(self) -> str | None:
+        """For a classifier, a message that names the columns which separate the classes alone, if any do."""
+        columns = separating_columns(self.design(), self.row_loss(), self.has_intercept, Ranks())
+        names = self.names() if columns else []
+        return separation_message(by_columns([names[column] for column in columns])) if columns else None
 
     def row_names(self, names: list[str]) -> list[str]:
         return names

@@ -78,15 +78,21 @@ class MultinomialRegression(SoftmaxPredictions, ModelWithErrors):
 
     @torch.no_grad()
     def why_unbounded(self) -> str | None:
-        if self.has_intercept and not self.row_loss().totals().all():
-            return one_class_message("A class of y has no weight")
+        if self.has_intercept and not (present := self.row_loss().totals() > 0).all():
+            return self.absence_message(present.tolist())
         if self.l2 or len(self.classes) == 1:
             return None
+        if named := self.separated_by_columns():
+            return named
         eta = self.eta()
         rivals = (eta >= eta.gather(1, self.y[:, None])).sum(dim=1) - 1
         if self.row_loss().weigh(rivals).any():
             return None
         return separation_message("these coefficients rank every row's own class first")
+
+    def absence_message(self, present: list[bool], others_fitted: bool = False) -> str:
+        absent = [label for label, occurs in zip(self.classes, present, strict=True) if not occurs]
+        return one_class_message(absent, others_fitted)
 
     def row_names(self, names: list[str]) -> list[str]:
         return [f"{label}: {name}" for label in self.classes for name in names]
