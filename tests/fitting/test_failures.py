@@ -102,3 +102,35 @@ def test_a_model_that_is_not_fitted_says_so(device):
             ask()
     tls.LBFGS(model.parameters()).solve(model)  # whose optimum is the start
     assert_close(model.predict_proba(), [0.5] * 4)
+
+
+def mostly_zero(random):
+    return random.standard_normal((300, 4)), random.exponential(size=300) * (random.random(300) < 0.2)
+
+
+def few_rows(random):
+    return random.standard_normal((28, 26)), random.standard_normal(28)
+
+
+@pytest.mark.parametrize("make", [mostly_zero, few_rows])
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_hubers_scale_collapses_quickly_and_says_so(make, dtype, device):
+    X, y = (part.astype(dtype) for part in make(np.random.default_rng(0)))
+    model = tls.HuberRegression(X, y).to(device)
+    with pytest.warns(UserWarning, match="scale of the residuals collapsed"):
+        assert tls.fit(model).iterations < 120
+    assert "collapsed" in model.summary()
+    assert_close(model.predict(), fitted(tls.QuantileRegression(X, y), device).predict(), 1e-4)
+
+
+def test_an_optimiser_reports_the_collapse_too(device):
+    with pytest.warns(UserWarning, match="collapsed"):
+        tls.fit(tls.HuberRegression(*mostly_zero(np.random.default_rng(0))).to(device), tls.BFGS)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("noise", [1e-8, 1e-3])
+def test_small_noise_beside_outliers_is_no_collapse(noise, device):
+    x = np.arange(100.0)
+    model = fitted(tls.HuberRegression(x, x / 50 + noise * np.sin(x) + 50 * (x % 9 == 0)), device)
+    assert noise < model.delta < 3 * noise

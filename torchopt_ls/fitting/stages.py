@@ -10,7 +10,7 @@ import torch
 from ..core.records import Result, Status, Stop
 from ..design.host import Array
 from ..losses.data import View
-from ..objectives.huber import HuberRegression, ScaleSearch
+from ..objectives.huber import COLLAPSED, HuberRegression, ScaleSearch
 from .collinearity import hold_collinear_columns
 from .progress import Progress
 from .regression import Regression
@@ -168,14 +168,23 @@ class RegressionFit:
         model = self.problem.model
         if not (isinstance(model, HuberRegression) and model.estimates_delta):
             return self._solve_fixed_loss(tolerance, final)
-        search, change = ScaleSearch(self.problem.eps**0.6 if final else math.sqrt(tolerance)), 1.0
+        search = ScaleSearch(self.problem.eps**0.6 if final else math.sqrt(tolerance), model.spread())
+        change, earlier = 1.0, None
         while True:
-            rough = max((change / 30) ** 2, tolerance)
+            rough = max((min(change, 0.1) / 30) ** 2, tolerance)
             stop = self._solve_fixed_loss(rough, final and rough == tolerance)
             if stop.status in (Status.MAX_ITER, Status.STOPPED, Status.NON_FINITE):
                 return stop
-            if change := min(self.data.retune(self.solver.point.theta, search.next_delta), 1.0):
-                self.solver.start(self.solver.point.theta)
+            theta = start = self.solver.point.theta
+            delta, following = self.data.retune(theta, search.next_delta)
+            if search.collapsed and final:
+                self.notes.append(COLLAPSED)
+                return Stop(Status.PRECISION_LIMIT, "delta is as small as rounding allows.")
+            if change := min(abs(following - delta) / delta, 1.0):
+                if earlier is not None and following < delta / 4 and delta < earlier[0]:
+                    start = theta + (following - delta) / (earlier[0] - delta) * (earlier[1] - theta)
+                self.solver.start(start)
+                earlier = delta, theta
             elif rough == tolerance:
                 return stop
 

@@ -163,14 +163,16 @@ class Data:
     def separating_columns(self, intercept: bool) -> list[int]:
         return separating_columns(self.stored, self.all_rows, intercept, self.ranks)
 
-    def retune(self, theta: Array, next_delta: Callable[[Huber, Tensor], float | None]) -> float:
-        """Re-estimate Huber's threshold from the residuals. Returns its relative change."""
+    def retune(
+        self, theta: Array, next_delta: Callable[[Huber, Tensor], float | None]
+    ) -> tuple[float, float]:
+        """Re-estimate Huber's threshold from the residuals. Returns the old one and the new."""
         assert isinstance(self.rows, Huber) and isinstance(self.all_rows, Huber)
         (coef, intercept), before = self._upload(theta), self.rows.delta
         eta = torch.cat([block.times(coef) for _, block in self.design.blocks()]).add_(intercept)
         delta = next_delta(self.rows, eta) or before
         self.rows, self.all_rows = replace(self.rows, delta=delta), replace(self.all_rows, delta=delta)
-        return abs(delta - before) / before
+        return before, delta
 
     def _kept(self) -> slice | Array:
         return slice(self.design.columns) if self.view.columns is None else self.view.columns

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,36 +12,66 @@ from torch import Tensor
 
 from ..core import checks
 from ..core.ranks import Ranks
-from ..design.robust import median
+from ..core.records import Result, depth_of_caller
+from ..design.robust import median, robust_center_and_spread
 from ..losses.rows import Huber
 from ..losses.summed import LinearLoss
 from .inference import ModelWithErrors
 
 # delta is 1.345 deviations, for 95% efficiency under normal errors; the median of |normal| is 0.6745.
 DELTA_PER_MEDIAN = 1.345 / 0.6745
+# The least ratio of one delta to the last, in a leap towards 0.
+LONGEST_LEAP = 1e-3
+COLLAPSED = (
+    "The scale of the residuals collapsed to 0, because over half of the rows can be fitted exactly. So "
+    'delta="auto" gave the fit of least absolute deviations, and its standard errors mean nothing. '
+    "Give delta a number in the units of y."
+)
 
 
 class ScaleSearch:
-    """Finds the ``delta`` that its own fit's residuals give back, by damped secant steps."""
+    """Finds the ``delta`` that its own fit's residuals give back, by damped secant steps.
 
-    def __init__(self, tolerance: float) -> None:
-        self.tolerance = tolerance
+    Where over half the rows can be fitted exactly, that is 0, and each step only shrinks ``delta`` by a
+    ratio. Residuals are then linear in ``delta``, so two fits show where they are heading.
+
+    Attributes:
+        spread: the size of ``y``'s variation, against which a ``delta`` counts as 0.
+        collapsed: whether ``delta`` has reached 0 although some rows are not fitted exactly.
+    """
+
+    spread, collapsed, may_leap = 0.0, False, True
+    errors: Tensor | None = None  # at the last delta
+
+    def __init__(self, tolerance: float, spread: float = 0.0) -> None:
+        self.tolerance, self.spread = tolerance, spread
         self.last: tuple[float, float] | None = None
 
     def next_delta(self, rows: Huber, eta: Tensor) -> float | None:
         """The next ``delta`` to try, or ``None`` if the present one stands."""
         # In an exact fit the residuals are rounding, and delta stays just above them.
-        precision = torch.finfo(eta.dtype)
-        floor = max(16 * precision.eps * eta.abs().mean().item(), precision.tiny**0.5)
-        change = max(DELTA_PER_MEDIAN * median((rows.y - eta).abs(), rows.weights), floor) - rows.delta
-        if abs(change) <= max(self.tolerance * rows.delta, floor):
+        precision, errors = torch.finfo(eta.dtype), rows.y - eta
+        floor = max(
+            16 * precision.eps * eta.abs().mean().item(),
+            precision.eps**0.75 * self.spread,
+            precision.tiny**0.5,
+        )
+        change = max(DELTA_PER_MEDIAN * median(errors.abs(), rows.weights), floor) - rows.delta
+        earlier, self.errors = self.errors, None
+        if abs(change) <= max(self.tolerance * rows.delta, floor * (rows.delta < 4 * floor)):
+            self.collapsed = rows.delta < 4 * floor and bool(rows.weigh(errors.abs() > 1e3 * floor).any())
             return None
-        stride = 1.0
-        if self.last is not None and change != self.last[1] and abs(self.last[1]) < self.last[0] / 2:
-            secant = (self.last[0] - rows.delta) / (change - self.last[1])
-            stride = min(max(secant, 0.1), 4.0) if secant > 0 else 1.0
-        self.last = rows.delta, change
-        return max(rows.delta + stride * change, (rows.delta + change) / 4)
+        last, self.last, self.errors = self.last, (rows.delta, change), errors
+        if last is None or change == last[1]:
+            return rows.delta + change
+        self.may_leap &= change < 0 or rows.delta > last[0] / 4  # or else the last leap went too far
+        if self.may_leap and earlier is not None and change < 0 and rows.delta < last[0]:
+            at_zero = errors.lerp(earlier.to(errors), rows.delta / (rows.delta - last[0]))
+            if (heading := DELTA_PER_MEDIAN * median(at_zero.abs(), rows.weights)) < rows.delta / 10:
+                return max(heading, LONGEST_LEAP * rows.delta, floor)
+        secant = (last[0] - rows.delta) / (change - last[1])
+        stride = min(max(secant, 0.1), 4.0) if secant > 0 and abs(last[1]) < last[0] / 2 else 1.0
+        return max(rows.delta + stride * change, (rows.delta + change) / 4, floor)
 
 
 class HuberRegression(ModelWithErrors):
@@ -87,6 +118,15 @@ class HuberRegression(ModelWithErrors):
         deviations = (self.y - (median(self.y, self.weights) if self.has_intercept else 0)).abs()
         return DELTA_PER_MEDIAN * (median(deviations, self.weights) or deviations.mean().item() or 1.0)
 
+    def spread(self) -> float:
+        return robust_center_and_spread(self.y, self.weights)[1]
+
+    def finished(self, result: Result, notes: tuple[str, ...] = ()) -> None:
+        if self.scale_search.collapsed:  # in a run by an optimiser
+            self.scale_search, notes = ScaleSearch(0.0), (*notes, COLLAPSED)
+            warnings.warn(COLLAPSED, UserWarning, stacklevel=depth_of_caller())
+        super().finished(result, notes)
+
     def row_loss(self) -> Huber:
         return Huber(self.weights, self.y, self.delta.item())
 
@@ -94,6 +134,7 @@ class HuberRegression(ModelWithErrors):
         if not self.estimates_delta:
             return False
         self.scale_search.tolerance = torch.finfo(self.intercept.dtype).eps ** 0.6
+        self.scale_search.spread = self.spread()
         delta = self.scale_search.next_delta(self.row_loss(), self.eta())
         if delta is not None:
             self.delta.fill_(delta)
