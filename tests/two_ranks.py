@@ -134,6 +134,21 @@ def lopsided(name, kind, rank, group, optimizer=None):
     return tls.fit(model, optimizer, process_group=group).loss
 
 
+def nearly_collinear(rows=slice(None)):
+    X, y = regression_data()
+    return tls.LeastSquares(
+        np.column_stack([X, X[:, 3] + 1e-7 * np.sin(np.arange(300)), X[:, 0]])[rows], y[rows]
+    )
+
+
+def with_an_empty_shard(rank, group):
+    model = nearly_collinear(slice(300 * rank))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "X has collinear")
+        tls.fit(model, process_group=group)
+    return model.summary(group, robust=True).standard_errors
+
+
 def with_an_instance(name, rank, group):
     model = shard(name, rank)
     optimizer = tls.BFGS(model.parameters())
@@ -209,6 +224,11 @@ def scenarios(rank, group, folder):
     model = shard("text labels", rank)
     tls.fit(model, process_group=group, log_dir=folder / f"log{rank}")
     yield "covariance", model.covariance(group)
+    yield (
+        "clustered",
+        model.covariance(group, clusters=(np.arange(300) % 7)[slice(60, None) if rank else slice(60)]),
+    )
+    yield "summary with an empty shard", with_an_empty_shard(rank, group)
     yield "local covariance", message_of(model.covariance)
     yield (
         "unlike",

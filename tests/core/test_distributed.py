@@ -11,7 +11,7 @@ import torch
 import torchopt_ls as tls
 
 from ..support import EIGHT, METHODS, assert_close
-from ..two_ranks import SHARDED, shard, trained
+from ..two_ranks import SHARDED, nearly_collinear, shard, trained
 
 LOOPBACK = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
@@ -77,6 +77,12 @@ def check_fits(seen):
         assert outcome["loss"] == pytest.approx(tls.fit(whole).loss, rel=1e-11), scenario
         assert_close(outcome["theta"], whole.theta(), 1e-8, relative=1e-6)
     assert_close(seen["covariance"], whole.covariance(), 0, relative=1e-7)
+    assert_close(seen["clustered"], whole.covariance(clusters=torch.arange(300) % 7), 0, relative=1e-6)
+    with pytest.warns(UserWarning, match="collinear"):
+        tls.fit(whole := nearly_collinear())
+    assert_close(
+        seen["summary with an empty shard"], whole.summary(robust=True).standard_errors, 0, relative=1e-4
+    )
     assert seen["fit sparse"]["passes"] > 10
     assert seen["fit sparse"]["reduces"] <= seen["fit sparse"]["passes"] + 8  # the rest set the fit up
     assert seen["fit stopped"]["status"] == "STOPPED"

@@ -160,7 +160,9 @@ def test_exact_fits(model, intercept, slope, dtype, device):
 
 def test_huber_ignores_outliers_beside_an_exact_fit(device):
     x = np.arange(20.0)
-    assert_close(estimates(fitted(tls.HuberRegression(x, 2 * x + 1 + 50 * (x % 7 == 3)), device)), [1, 2])
+    with pytest.warns(UserWarning, match="collapsed"):
+        model = fitted(tls.HuberRegression(x, 2 * x + 1 + 50 * (x % 7 == 3)), device)
+    assert_close(estimates(model), [1, 2])
 
 
 @pytest.mark.parametrize("model", [tls.LeastSquares, tls.HuberRegression, tls.QuantileRegression])

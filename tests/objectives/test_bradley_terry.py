@@ -3,6 +3,7 @@ import math
 import choix
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import scipy.sparse.csgraph
 import statsmodels.api as sm
@@ -159,6 +160,7 @@ def test_football(public_data, device):
     assert (len(matches), len(model.items), len(groups), len(groups[0])) == (38_262, 336, 32, 304)
     with pytest.warns(tls.ConvergenceWarning, match="32 groups, the largest of 304"):
         tls.fit(model)
+    whole = dict(model.ranking())
     inside = winners.isin(groups[0]) & losers.isin(groups[0])
     model = fitted(tls.BradleyTerry(winners[inside], losers[inside]), device)
     pairs = [
@@ -166,3 +168,64 @@ def test_football(public_data, device):
         for w, loser in zip(winners[inside], losers[inside], strict=True)
     ]
     assert_close(model.log_strength, choix.ilsr_pairwise(304, pairs, tol=1e-11, max_iter=1000), 1e-6)
+    assert np.corrcoef([whole[team] for team in model.items], as_array(model.log_strength))[0, 1] > 0.999
+
+
+def test_a_crosstab_is_aligned_by_label(device):
+    table = pd.crosstab(pd.Series(list("AAB")), pd.Series(list("BCC")))
+    pivot = pl.DataFrame({"winner": ["B", "A"], "C": [1, 1], "B": [0, 1]})
+    for wins in (table, table.iloc[::-1, ::-1], pivot, pivot.to_arrow()):
+        model = fitted(tls.BradleyTerry.from_matrix(wins, l2=1.0), device)
+        assert model.items == list("ABC")
+        assert_close(model.log_strength, [0.591, 0, -0.591], 1e-3)
+    assert tls.BradleyTerry.from_matrix(pd.DataFrame({"a": [0, 1], "b": [2, 0]})).items == [0, 1]
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+def test_sandwich_errors_match_a_logistic_regression(clustered, device):
+    (winners, losers), random = games(5, 200), np.random.default_rng(1)
+    home, ties, weights = random.integers(-1, 2, 200), random.random(200) < 0.2, random.uniform(0.5, 2, 200)
+    design = np.column_stack([(np.eye(5)[winners] - np.eye(5)[losers])[:, 1:], home])
+    groups = np.arange(200) % 31 if clustered else None
+    kind = {"cov_type": "cluster", "cov_kwds": {"groups": groups}} if clustered else {"cov_type": "HC0"}
+    peer = sm.GLM(1 - ties / 2, design, sm.families.Binomial(), var_weights=weights).fit(tol=1e-13, **kind)
+    model = fitted(tls.BradleyTerry(winners, losers, weights, home=home, reference=0, ties=ties), device)
+    assert_close(model.standard_errors(robust=True, clusters=groups), [0, *peer.bse], 1e-7)
+
+
+def test_each_win_in_a_matrix_is_a_game_of_its_own(device):
+    winners, losers = games(4, 100)
+    table = fitted(tls.BradleyTerry.from_matrix(pd.crosstab(winners, losers)), device)
+    listed = fitted(tls.BradleyTerry(winners, losers), device)
+    assert_close(table.covariance(robust=True), listed.covariance(robust=True))
+    with pytest.raises(ValueError, match="clusters needs a label for each game"):
+        table.summary(clusters=range(100))
+
+
+def test_rankings_of_equal_items_are_seldom_significant():
+    random, p = np.random.default_rng(0), []
+    for _ in range(100):
+        summary = fitted(
+            tls.BradleyTerry.from_rankings([random.permutation(10) for _ in range(40)]), "cpu"
+        ).summary()
+        p += summary.p
+    assert 0.035 < np.mean(np.less(p, 0.05)) < 0.075
+    assert "clustered, in 40 rankings" in summary
+
+
+def test_a_rankings_weight_is_its_copies(device):
+    random = np.random.default_rng(0)
+    orders, copies = np.array([random.permutation(4) for _ in range(20)]), random.integers(0, 4, 20)
+    weighted = fitted(tls.BradleyTerry.from_rankings(orders, copies), device)
+    copied = fitted(tls.BradleyTerry.from_rankings(orders.repeat(copies, axis=0)), device)
+    assert_close(weighted.covariance(), copied.covariance())
+    assert_close(weighted.covariance(robust=True), weighted.covariance(clusters=range(20)))
+
+
+def test_an_unbeaten_item_still_gives_an_order(device):
+    model = tls.BradleyTerry(list("ABBBCC"), list("BCCCBD")).to(device)
+    with pytest.warns(tls.ConvergenceWarning, match=r"Never lost to the rest: \{'A'\}"):
+        tls.fit(model)
+    assert [name for name, _ in model.ranking()] == list("ABCD")
+    assert_close(model.win_probability("B", "C"), 0.75, 0.01)
+    assert "Never lost to the rest" in model.summary()

@@ -112,9 +112,9 @@ class Progress:
         message = f"Not converged after max_iter={self.max_iter} iterations: {standing}. Raise max_iter."
         return Stop(Status.MAX_ITER, message)
 
-    def finish(self, stop: Stop, end: Iterate, estimate: Estimate, keep: bool = True) -> Result:
-        """With ``keep``, the model gets the estimate, if it is finite."""
-        if self.writer is not None and keep and stop.status is not Status.NON_FINITE:
+    def finish(self, stop: Stop, end: Iterate, estimate: Estimate) -> Result:
+        """The model gets the estimate, if it is finite."""
+        if self.writer is not None and stop.status is not Status.NON_FINITE:
             self.writer.write(estimate)
         return Result(
             stop.status, stop.message, end.loss, estimate.grad_norm, self.iterations, self.evaluations

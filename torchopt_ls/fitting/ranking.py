@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -26,33 +27,41 @@ from .solver import Solver, default_tolerance
 TREE_COST = 60
 # About the share of the gap that an iteration leaves with the tree, in a league that is no chain.
 TREE_ERROR = 0.3
+# Where there is no finite optimum, a ridge of this share of a game still puts the items in order.
+WEAK_RIDGE = 1e-3
+WITH_THE_VENUE = (
+    "The strengths and the home advantage can grow together and fit some games ever better, so there "
+    "is no finite optimum. Add a penalty, such as l2=1.0, or leave out home."
+)
 
 
 def fit_ranking(model: BradleyTerry, progress: Progress, tolerance: float | None, warm_start: bool) -> Result:
-    problem, reason = Ranking(model), model.why_unbounded()
+    reason = model.why_unbounded()
+    problem = Ranking(model, WEAK_RIDGE * model.played.min().item() if reason else 0.0)
     solver = Solver(problem, progress)
-    solver.start(np.append(to_host(model.theta()), 0.0) if warm_start or reason else problem.first_guess)
-    if (
-        warm_start
-        and progress.max_iter
-        and not reason
-        and not solver.point.loss <= 2 * model.played.sum().item()
-    ):
+    solver.start(np.append(to_host(model.theta()), 0.0) if warm_start else problem.first_guess)
+    if warm_start and progress.max_iter and not solver.point.loss <= 2 * model.played.sum().item():
         solver.start(problem.first_guess)  # far out, the loss is too flat to follow
     tolerance = default_tolerance(4 * problem.design.work) if tolerance is None else tolerance
-    if reason:
-        stop = Stop(Status.UNBOUNDED, reason)
-    elif model.venue is not None and not model.l2:  # strengths and venue may run off together
+    if model.venue is not None and not model.l2 and not reason:  # strengths and venue may run off together
         stop = minimise_unless_separated(solver, tolerance)
+        stop = Stop(stop.status, WITH_THE_VENUE) if stop.status is Status.UNBOUNDED else stop
     else:
         stop = solver.minimise(tolerance)
-    return progress.finish(stop, solver.point, problem.estimate(solver.point), keep=not reason)
+    result = progress.finish(stop, solver.point, problem.estimate(solver.point))
+    if not reason or stop.status is Status.STOPPED:
+        return result
+    message = f"{reason} The values given are those under a weak penalty of {problem.extra:.3g}: "
+    message += "their order agrees with the games, but the gaps that the games do not bound are arbitrary."
+    return replace(result, status=Status.UNBOUNDED, message=message, loss=model().item())
 
 
 class Ranking(SmoothProblem):
     """``theta`` is the strengths, then any home advantage, then an intercept that stays 0."""
 
-    def __init__(self, model: BradleyTerry) -> None:
+    def __init__(self, model: BradleyTerry, extra: float) -> None:
+        """``extra`` is a further ridge, which also holds the home advantage."""
+        self.extra, self.l2 = extra, model.l2 + extra
         self.model, self.design, self.items = model, model.design(), len(model.items)
         self.free = np.append(np.ones(self.design.columns, bool), False)
         self.data = Data(self.design, model.linear_loss().rows, Ranks(), 0, 0)
@@ -71,8 +80,8 @@ class Ranking(SmoothProblem):
         return theta
 
     def ridge(self, theta: Array) -> Array:
-        pull = np.zeros_like(theta)
-        pull[: self.items] = self.model.l2 * (theta[: self.items] - theta[: self.items].mean())
+        pull = self.extra * theta
+        pull[: self.items] = self.l2 * (theta[: self.items] - theta[: self.items].mean())
         return pull
 
     def offers(self, entries: Array) -> list[Offer]:
@@ -99,6 +108,7 @@ class Ranking(SmoothProblem):
         bends = self._bends(theta)
         diagonal = np.r_[to_host(self.design.squares_times(bends)), bends.sum().item()]
         diagonal[: self.items] += self.model.l2
+        diagonal += self.extra
         return Preconditioner(np.where(diagonal > 0, diagonal, 1.0), np.zeros_like(diagonal))
 
     def _bends(self, theta: Array) -> torch.Tensor:
@@ -110,7 +120,7 @@ class Ranking(SmoothProblem):
         first, second, bends = (
             part.numpy(force=True) for part in (self.design.first, self.design.second, self._bends(theta))
         )
-        return TreePreconditioner(self._diagonal(theta), self.items, first, second, bends, self.model.l2)
+        return TreePreconditioner(self._diagonal(theta), self.items, first, second, bends, self.l2)
 
     def _hessian(self, theta: Array) -> Preconditioner:
         matrix, base = to_host(self.design.gram(self._bends(theta))), self._diagonal(theta)

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from . import arrays, labels
+from .frames import Frame, as_frame
 
 CPU = torch.device("cpu")
 
@@ -24,6 +26,10 @@ class Games:
     venue: np.ndarray | None  # +1 where `first` is at home, -1 where `second` is
     wins: np.ndarray  # of `first`
     played: np.ndarray
+    # For each of the user's games, which robust and clustered errors need:
+    game_pairs: np.ndarray  # its row above
+    game_points: np.ndarray  # of `first`: 2 for a win and 1 for a tie
+    game_weights: np.ndarray | None
 
 
 def read_games(
@@ -101,5 +107,54 @@ def _totalled(
     pairs = met if distinct is None else distinct[met]
     if venue is not None:
         pairs, venue = pairs // 3, pairs % 3 - 1.0
-    leading = pairs // count
-    return Games(items, leading, pairs - leading * count, venue, wins, played[met].astype(np.float64))
+    leading, rows = pairs // count, np.zeros(len(played), np.int32)
+    rows[met] = np.arange(len(met))
+    totals = leading, pairs - leading * count, venue, wins, played[met].astype(np.float64)
+    return Games(items, *totals, rows[keys], (2 * share).astype(np.uint8), weights)
+
+
+def read_matrix(wins: Any, items: Sequence[Any] | None) -> tuple[Tensor, list[Any]]:
+    """A square table of wins with a diagonal of zeros, and its items. Labelled axes are aligned."""
+    if (frame := as_frame("wins", wins)) is None or frame.vector:
+        matrix, names = arrays.as_floats("wins", wins).clone(), None
+    else:
+        matrix, names = _aligned(frame, items)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"wins must be a square matrix, got shape {tuple(matrix.shape)}")
+    matrix.fill_diagonal_(0)
+    arrays.refuse_rows("wins", ~(matrix.isfinite() & (matrix >= 0)), "is negative, NaN or infinite")
+    names = names or list(range(len(matrix)) if items is None else items)
+    if len(names) != len(matrix):
+        raise ValueError(f"items has length {len(names)}, but wins has {len(matrix)} rows")
+    if not matrix.any():
+        raise ValueError("wins holds no games")
+    return matrix, names
+
+
+def _aligned(frame: Frame, items: Sequence[Any] | None) -> tuple[Tensor, list[Any] | None]:
+    """The matrix, and its items unless ``items`` or their positions are to name them."""
+    winners, losers = frame.row_labels, frame.labels or []
+    if winners is None and losers and isinstance(next(iter(frame.values(0)), None), str):
+        winners, frame = frame.values(0).tolist(), frame.take(list(range(1, len(losers))))
+        losers = losers[1:]  # polars and Arrow have no index, so a pivot puts the labels in a column
+    cells = np.array([frame.values(column) for column in range(len(losers))]).reshape(frame.shape[::-1]).T
+    values = np.array(arrays.as_numbers("wins", cells, lambda column: repr(losers[column])), np.float64)
+    winners = losers if winners is None and len(values) == len(losers) else winners
+    if winners is None or _are_positions(winners, losers, items):
+        return torch.from_numpy(values), None
+    for axis in (winners, losers):
+        if len(set(axis)) != len(axis):
+            raise ValueError("wins names an item twice")
+    same = set(winners) == set(losers)
+    names = winners if same else _items(items, [*winners, *losers])
+    matrix = np.zeros((len(names),) * 2)
+    matrix[np.ix_(labels.positions("wins", winners, names), labels.positions("wins", losers, names))] = values
+    return torch.from_numpy(matrix), None if same and items is not None else names
+
+
+def _are_positions(winners: list[Any], losers: list[Any], items: Sequence[Any] | None) -> bool:
+    """Whether the labels of a square table's axes cannot be its items, since they are of unlike kinds."""
+    if len(winners) != len(losers) or not set(winners).isdisjoint(losers):
+        return False
+    unlike = {isinstance(label, str) for label in winners} != {isinstance(label, str) for label in losers}
+    return unlike or (items is not None and not set(items) >= {*winners, *losers})

@@ -17,13 +17,17 @@ from ..design.features import Features
 from ..design.pairs import PairDesign
 from ..design.standardise import solve_semidefinite
 from ..inputs import arrays, labels
-from ..inputs.games import read_games
+from ..inputs.games import read_games, read_matrix
+from ..inputs.row_order import RowOrder
 from ..losses.rows import Binomial
 from ..losses.summed import AnalyticLoss, LinearLoss
 from . import win_graph
+from .game_record import GameRecord, game_scores
 from .model import Model
+from .predictions import PairPredictions
 from .ranking_mm import ranking_update
-from .summary import LARGEST_REPORT, Summary, summarise
+from .sandwich import Clusters, check_robust, robust_note, sandwich
+from .summary import LARGEST_REPORT, Summary, check_level, summarise
 
 # A ranking of k items makes k (k - 1) / 2 pairs. More than this many in all are refused.
 MAX_PAIRS = 50_000_000
@@ -31,11 +35,11 @@ MAX_PAIRS = 50_000_000
 LARGEST_WITH_ERRORS = 4096
 
 
-class BradleyTerry(Model):
+class BradleyTerry(Model, PairPredictions):
     """``P(i beats j) = sigmoid(s_i - s_j + h)``, where ``h`` is the home advantage of ``i``.
 
-    The loss is the negative log-likelihood plus ``l2 / 2 |s - mean(s)|^2``. Memory grows with
-    the pairs that met.
+    The loss is the negative log-likelihood plus ``l2 / 2 |s - mean(s)|^2``. The cost of a fit grows with
+    the pairs that met, and not with the games.
 
     Args:
         winners: each game's winner, as an index or a name.
@@ -60,7 +64,7 @@ class BradleyTerry(Model):
     venue: Tensor | None
     wins: Tensor
     played: Tensor
-    home_advantage: Tensor
+    record: GameRecord | None = None
 
     def __init__(
         self,
@@ -76,7 +80,12 @@ class BradleyTerry(Model):
     ) -> None:
         super().__init__()
         self.l2 = checks.number("l2", l2)
-        games = read_games(winners, losers, weights, home, ties, items)
+        order, given = (
+            RowOrder(),
+            {"winners": winners, "losers": losers, "weights": weights, "home": home, "ties": ties},
+        )
+        games = read_games(**{name: order.check(name, data) for name, data in given.items()}, items=items)
+        self.record = GameRecord(games.game_pairs, games.game_points, games.game_weights, order)
         self.items, self.reference = games.items, reference
         self.reference_index = (
             None if reference is None else labels.positions("reference", [reference], self.items)[0]
@@ -99,23 +108,15 @@ class BradleyTerry(Model):
     ) -> BradleyTerry:
         """From ``wins[i, j]``, the times that ``i`` beat ``j``. The diagonal is ignored.
 
-        A data frame's labels name the items, unless ``items`` does.
+        A data frame's labels name the items, unless ``items`` does. Its rows and columns are
+        matched by label, and need not hold the same ones.
         """
-        if hasattr(wins, "columns") and set(wins.columns) == set(wins.index):
-            wins, items = wins[list(wins.index)], list(wins.index) if items is None else items
-        matrix = arrays.as_floats("wins", wins)
-        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-            raise ValueError(f"wins must be a square matrix, got shape {tuple(matrix.shape)}")
-        matrix = matrix.clone().fill_diagonal_(0)
-        arrays.refuse_rows("wins", ~(matrix.isfinite() & (matrix >= 0)), "is negative, NaN or infinite")
-        names = list(range(len(matrix)) if items is None else items)
-        if len(names) != len(matrix):
-            raise ValueError(f"items has length {len(names)}, but wins has {len(matrix)} rows")
-        if not matrix.any():
-            raise ValueError("wins holds no games")
+        matrix, names = read_matrix(wins, items)
         places = matrix.nonzero(as_tuple=True)
         winners, losers = (np.fromiter(names, object, len(names))[side.cpu().numpy()] for side in places)
-        return cls(winners, losers, matrix[places], l2, None, reference, items=names).to(matrix.device)
+        model = cls(winners, losers, matrix[places], l2, None, reference, items=names).to(matrix.device)
+        model.record = None  # each win is a game of its own
+        return model
 
     @classmethod
     def from_rankings(
@@ -133,7 +134,7 @@ class BradleyTerry(Model):
         winners, losers = zip(
             *(pair for order in orders for pair in itertools.combinations(order, 2)), strict=True
         )
-        return cls(
+        model = cls(
             winners,
             losers,
             None if amounts is None else np.repeat(amounts.numpy(), sizes),
@@ -141,11 +142,9 @@ class BradleyTerry(Model):
             None,
             reference,
         )
-
-    @property
-    def log_strength(self) -> Tensor:
-        """Each item's ``s``. They sum to 0, or are 0 at ``reference``."""
-        return self._anchored(self.scores.detach())
+        assert model.record is not None
+        model.record.ranking_sizes = np.array(sizes)
+        return model
 
     def forward(self) -> Tensor:
         return AnalyticLoss.apply(self.theta(), self.linear_loss())[0].to(self.scores.dtype)
@@ -169,7 +168,7 @@ class BradleyTerry(Model):
 
     @torch.no_grad()
     def assign(self, theta: Tensor) -> None:
-        self.scores.copy_(self._anchored(theta[: len(self.items)]))
+        self.scores.copy_(self.anchored(theta[: len(self.items)]))
         if self.venue is not None:
             self.home_advantage.copy_(theta[-1])
 
@@ -206,67 +205,78 @@ class BradleyTerry(Model):
         return None
 
     @torch.no_grad()
-    def win_probability(self, first: Any, second: Any, home: float = 0) -> Tensor:
-        """The chance that ``first`` beats ``second``. Each is an item, or a sequence of them.
+    def covariance(self, *, robust: bool = False, clusters: Any = None) -> Tensor:
+        """The covariance of ``log_strength`` and, after it, of ``home_advantage`` if there is one.
 
-        ``home`` is +1 if ``first`` is at home, -1 if ``second`` is, and 0 on neutral ground.
+        A model from rankings is clustered by ranking, since the pairs within one are not independent.
+
+        Args:
+            robust: use the sandwich estimator (HC0). Each game or ranking counts as one observation,
+                whatever its weight.
+            clusters: a label for each game or ranking. Those with the same label may be dependent.
+                The small-sample factor is that of :meth:`LogisticRegression.covariance`.
         """
-        sides = []
-        for name, side in (("first", first), ("second", second)):
-            named = arrays.as_array(name, side, object)
-            places = labels.positions(name, named.reshape(-1).tolist(), self.items)
-            sides.append(self.scores[places].view(named.shape))
-        return (sides[0] - sides[1] + home * self.home_advantage).sigmoid()
+        return self._covariance(check_robust(robust), self._clusters(robust, clusters))
+
+    def standard_errors(self, *, robust: bool = False, clusters: Any = None) -> Tensor:
+        """The square roots of the diagonal of ``covariance``, which has the same arguments."""
+        return self.covariance(robust=robust, clusters=clusters).diagonal().clamp(min=0).sqrt()
 
     @torch.no_grad()
-    def covariance(self) -> Tensor:
-        """The covariance of ``log_strength`` and, after it, of ``home_advantage`` if there is one."""
+    def summary(self, *, robust: bool = False, clusters: Any = None, level: float = 0.95) -> Summary:
+        """The ranking as a table, with deviance and AIC. Up to 4,096 items it has errors, tests and limits.
+
+        Args:
+            robust: as for ``covariance``.
+            clusters: as for ``covariance``.
+            level: the confidence level of the limits.
+        """
+        robust, level, groups = check_robust(robust), check_level(level), self._clusters(robust, clusters)
+        self.warn_unless_fitted()
+        loss, count, notes = self.linear_loss(), len(self.items), self.fit_notes()
+        estimates = torch.cat([self.log_strength, self.home_advantage[None]])[: loss.features.size]
+        errors = torch.full_like(estimates, math.nan)
+        if count <= LARGEST_WITH_ERRORS:
+            errors = self._covariance(robust, groups).diagonal().clamp(min=0).sqrt()
+            notes += [groups.note("rankings")] if groups and clusters is None else robust_note(robust, groups)
+        order = self.log_strength.argsort(descending=True, stable=True).tolist()
+        order += range(count, len(estimates))
+        names = [*map(str, self.items), "home advantage"]
+        deviance = 2 * loss.rows.value_and_slope(loss.features.times(self.theta()))[0].sum().item()
+        statistics = {"deviance": deviance, "AIC": deviance + 2 * (len(estimates) - 1)}
+        title, names = f"BradleyTerry({self.extra_repr()})", [names[index] for index in order]
+        return summarise(title, names, estimates[order], errors[order], statistics, notes, None, level)
+
+    def _clusters(self, robust: bool, given: Any) -> Clusters | None:
+        record = self.record
+        if given is not None and record is None:
+            raise ValueError(
+                "clusters needs a label for each game, but this model has only totals: it is from a "
+                "matrix, or was pickled by release 0.1. Build it from winners and losers."
+            )
+        return None if record is None else record.clusters(given, copies=not robust)
+
+    def _covariance(self, robust: bool, clusters: Clusters | None) -> Tensor:
         count, loss = len(self.items), self.linear_loss()
         size = loss.features.size
         checks.matrix_fits("covariance", size, size, torch.float64, checks.MAX_BYTES, "Use fewer items.")
         hessian = loss.hessian(self.theta())
         hessian[:count, :count] += hessian.diagonal().mean() / count  # the common shift, removed below
-        inverse = solve_semidefinite(hessian, torch.diag(torch.ones_like(hessian[0])))
+        covariance = solve_semidefinite(hessian, torch.diag(torch.ones_like(hessian[0])))
+        if robust or clusters is not None:
+            scores = game_scores(
+                self.design(), self.theta(), self.wins.double(), self.played.double(), self.record
+            )
+            covariance = sandwich(covariance, scores, clusters, size - 1)
         for _ in range(2):
-            inverse = torch.cat([self._anchored(inverse[:count]), inverse[count:]]).T
-        return inverse.to(self.scores.dtype)
-
-    def standard_errors(self) -> Tensor:
-        """The square roots of the diagonal of ``covariance()``."""
-        return self.covariance().diagonal().clamp(min=0).sqrt()
-
-    def ranking(self) -> list[tuple[Any, float]]:
-        """Each item with its log-strength, strongest first."""
-        return sorted(zip(self.items, self.log_strength.tolist(), strict=True), key=lambda pair: -pair[1])
-
-    @torch.no_grad()
-    def summary(self) -> Summary:
-        """The ranking as a table, with standard errors up to 4,096 items, deviance and AIC."""
-        loss, count = self.linear_loss(), len(self.items)
-        estimates = torch.cat([self.log_strength, self.home_advantage[None]])[: loss.features.size]
-        errors = (
-            self.standard_errors() if count <= LARGEST_WITH_ERRORS else torch.full_like(estimates, math.nan)
-        )
-        order = [
-            *self.log_strength.argsort(descending=True, stable=True).tolist(),
-            *range(count, len(estimates)),
-        ]
-        names = [*map(str, self.items), "home advantage"]
-        deviance = 2 * loss.rows.value_and_slope(loss.features.times(self.theta()))[0].sum().item()
-        statistics = {"deviance": deviance, "AIC": deviance + 2 * (len(estimates) - 1)}
-        title = f"BradleyTerry({self.extra_repr()})"
-        return summarise(
-            title, [names[index] for index in order], estimates[order], errors[order], statistics
-        )
+            covariance = torch.cat([self.anchored(covariance[:count]), covariance[count:]]).T
+        return covariance.to(self.scores.dtype)
 
     def report(self) -> str | None:
         return self.summary() if len(self.items) <= LARGEST_REPORT else None
 
     def extra_repr(self) -> str:
         return f"items={len(self.items)}, games={self.played.sum().item():.10g}, l2={self.l2:g}"
-
-    def _anchored(self, scores: Tensor) -> Tensor:
-        return scores - (scores.mean(dim=0) if self.reference_index is None else scores[self.reference_index])
 
     def _win_edges(self) -> tuple[np.ndarray, np.ndarray]:
         first, second = self.first.cpu().numpy(), self.second.cpu().numpy()

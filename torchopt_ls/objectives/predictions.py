@@ -11,7 +11,7 @@ from torch import Tensor
 from ..core.evaluation.closure import ClosureContext
 from ..core.vector import moved
 from ..design.matrix import StoredDesign
-from ..inputs import labels
+from ..inputs import arrays, labels
 
 
 class LinearPredictions:
@@ -82,3 +82,45 @@ class SoftmaxPredictions(LinearPredictions):
         """The most probable label for each row of ``X``: a tensor or, for text labels, an array."""
         codes = self.map_predictor(self.design_for(X), lambda eta: eta.argmax(dim=1))
         return labels.decode(self.classes, codes)
+
+
+class PairPredictions:
+    scores: Tensor
+    home_advantage: Tensor
+    items: list[Any]
+    reference_index: int | None
+
+    def warn_unless_fitted(self) -> None: ...
+
+    @property
+    def log_strength(self) -> Tensor:
+        """Each item's ``s``. They sum to 0, or are 0 at ``reference``."""
+        return self.anchored(self.scores.detach())
+
+    def anchored(self, scores: Tensor) -> Tensor:
+        return scores - (scores.mean(dim=0) if self.reference_index is None else scores[self.reference_index])
+
+    @torch.no_grad()
+    def win_probability(self, first: Any, second: Any, home: float = 0) -> Tensor:
+        """The chance that ``first`` beats ``second``.
+
+        Args:
+            first: an item, or a sequence of them.
+            second: the same.
+            home: +1 if ``first`` is at home, -1 if ``second`` is, and 0 on neutral ground.
+        """
+        return self.margin(first, second, home).sigmoid()
+
+    def margin(self, first: Any, second: Any, home: float = 0) -> Tensor:
+        self.warn_unless_fitted()
+        sides = []
+        for name, side in (("first", first), ("second", second)):
+            named = arrays.as_array(name, side, object)
+            places = labels.positions(name, named.reshape(-1).tolist(), self.items)
+            sides.append(self.scores[places].view(named.shape))
+        return sides[0] - sides[1] + home * self.home_advantage
+
+    def ranking(self) -> list[tuple[Any, float]]:
+        """Each item with its log-strength, strongest first."""
+        self.warn_unless_fitted()
+        return sorted(zip(self.items, self.log_strength.tolist(), strict=True), key=lambda pair: -pair[1])

@@ -89,7 +89,7 @@ class GameScores:
         """A cluster mostly meets few items, so its sums are held sparsely."""
         design, codes, slopes = self.design, clusters.codes.to(self.slopes.device), self.slopes
         if clusters.copies is not None:
-            slopes = slopes * clusters.copies.rsqrt().nan_to_num(posinf=0.0)[codes]
+            slopes = slopes * clusters.copies.to(slopes).rsqrt().nan_to_num(posinf=0.0)[codes]
         entries = [(design.first[self.pairs], slopes), (design.second[self.pairs], -slopes)]
         if design.venue is not None:
             entries.append((torch.full_like(codes, design.items), slopes * design.venue[self.pairs]))

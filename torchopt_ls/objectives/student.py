@@ -11,14 +11,18 @@ def two_sided_p(score: float, freedom: float | None) -> float:
 
 
 def critical_value(level: float, freedom: float | None) -> float:
-    """The ``c`` with ``P(|T| < c) = level``. Student's is found by bisection, on a log scale."""
-    low, high = -NormalDist().inv_cdf((1 - level) / 2), 1e100
+    """The ``c`` with ``P(|T| < c) = level``. Newton's method rises to Student's from the normal one."""
+    value = -NormalDist().inv_cdf((1 - level) / 2)
     if freedom is None or not freedom > 0:
-        return low if freedom is None else math.nan
-    for _ in range(60):
-        middle = math.sqrt(low * high)
-        low, high = (middle, high) if student_p(middle, freedom) > 1 - level else (low, middle)
-    return low
+        return value if freedom is None else math.nan
+    peak = math.exp(math.lgamma((freedom + 1) / 2) - math.lgamma(freedom / 2)) / math.sqrt(freedom * math.pi)
+    while value < 1e100:  # which only a small fraction of a degree of freedom reaches
+        density = peak * math.exp(-(freedom + 1) / 2 * math.log1p(value**2 / freedom))
+        step = (student_p(value, freedom) - (1 - level)) / (2 * density)
+        value += step
+        if not step > 1e-8 * value:
+            return value
+    return math.inf
 
 
 def student_p(t: float, freedom: float) -> float:

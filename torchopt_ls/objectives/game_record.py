@@ -1,0 +1,70 @@
+"""The single games behind a Bradley-Terry model's totals, which robust and clustered errors need."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.ranks import Ranks
+from ..design.pairs import PairDesign
+from ..inputs import labels
+from ..inputs.row_order import RowOrder
+from .sandwich import Clusters, read_clusters
+from .scores import GameScores
+
+
+@dataclass
+class GameRecord:
+    """On the host. ``pairs``, ``points`` and ``weights`` are as in ``Games``.
+
+    Attributes:
+        ranking_sizes: for a model from rankings, the games that each one made, in order.
+    """
+
+    pairs: np.ndarray
+    points: np.ndarray
+    weights: np.ndarray | None
+    order: RowOrder
+    ranking_sizes: np.ndarray | None = None
+
+    def clusters(self, given: Any, copies: bool) -> Clusters | None:
+        """The user's, or else the rankings. With ``copies``, a ranking's weight is so many clusters."""
+        weights, sizes = None if self.weights is None else torch.from_numpy(self.weights), self.ranking_sizes
+        if given is not None:
+            given = replace(self.order).check("clusters", given)
+            given = given if sizes is None else labels.as_labels("clusters", given, len(sizes)).repeat(sizes)
+            return read_clusters(given, len(self.pairs), weights, Ranks())
+        if sizes is None:
+            return None
+        codes = np.arange(len(sizes)).repeat(sizes)
+        each = np.bincount(codes, self.weights, len(sizes)) / np.maximum(sizes, 1)
+        each = each if copies else np.sign(each)
+        return Clusters(
+            torch.from_numpy(codes),
+            len(sizes),
+            float(each.sum()),
+            float(each @ sizes),
+            torch.from_numpy(each),
+        )
+
+
+def game_scores(
+    design: PairDesign, theta: Tensor, wins: Tensor, played: Tensor, record: GameRecord | None
+) -> GameScores:
+    """Without a record, each pair's totals stand for so many independent wins and losses."""
+    margins = design.times(theta)
+    if record is None:
+        pairs = torch.arange(design.rows, device=design.device).repeat(2)
+        slopes = torch.cat([-margins.neg().sigmoid(), margins.sigmoid()])
+        return GameScores(design, pairs, slopes, torch.cat([wins, played - wins]))
+    pairs, points = (
+        torch.from_numpy(part).to(design.device, torch.long) for part in (record.pairs, record.points)
+    )
+    slopes = margins.sigmoid()[pairs] - points / 2
+    if record.weights is not None:
+        slopes *= torch.from_numpy(record.weights).to(design.device)
+    return GameScores(design, pairs, slopes)
