@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 import statsmodels.api as sm
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn import linear_model
 from sklearn.datasets import load_breast_cancer, load_iris
@@ -14,7 +14,7 @@ from sklearn.datasets import load_breast_cancer, load_iris
 import torchopt_ls as tls
 
 from ..optim.test_methods import WDBC_OPTIMUM
-from ..support import as_array, assert_close, estimates, fitted, logistic_data, wdbc
+from ..support import as_array, assert_close, estimates, fitted, logistic_data, unscaled, wdbc
 
 
 def test_wdbc(device):
@@ -223,3 +223,30 @@ def test_multinomial_inference_matches_statsmodels(device):
 def test_multinomial_separation(device):
     with pytest.warns(tls.ConvergenceWarning, match="separation"):
         tls.fit(tls.MultinomialRegression(*load_iris(return_X_y=True)).to(device))
+
+
+@settings(max_examples=25)
+@given(
+    seed=st.integers(0, 10**6),
+    shape=st.sampled_from([(150, 5, 3), (60, 90, 4), (400, 30, 6), (100, 4, 2)]),
+    share=st.sampled_from([0.5, 0.05, 0.003]),
+    l2=st.sampled_from([0.0, 0.5]),
+    intercept=st.booleans(),
+    layout=st.sampled_from([np.asarray, scipy.sparse.csr_matrix]),
+)
+def test_a_multinomial_lasso_meets_its_subgradient_conditions(
+    seed, shape, share, l2, intercept, layout, device
+):
+    X, eta, random = unscaled(*shape[:2], seed)
+    X, y = (
+        X / X.std(axis=0) ** 0.8,
+        (eta + random.logistic(size=len(eta))).argsort().argsort() * shape[2] // len(eta),
+    )
+    targets = np.eye(shape[2])[y]
+    l1 = share * np.abs(X.T @ (targets - targets.mean(axis=0))).max()
+    model = fitted(tls.MultinomialRegression(layout(X), y, l1=l1, l2=l2, intercept=intercept), device)
+    coef, errors = as_array(model.coef), targets - as_array(model.predict_proba())
+    pull = errors.T @ X - l2 * coef
+    assert_close(pull[coef != 0], l1 * np.sign(coef[coef != 0]), 1e-5 * l1)
+    assert np.abs(pull).max() <= l1 * (1 + 1e-5)
+    assert not intercept or np.abs(errors.sum(axis=0)).max() < 1e-6

@@ -159,7 +159,6 @@ def test_bad_data_is_named(bad, message):
         (tls.QuantileRegression, {"quantile": 1}, "quantile"),
         (tls.QuantileRegression, {"l1": 1}, "l1 is not supported"),
         (tls.QuantileRegression, {"X": scipy.sparse.eye(3)}, "sparse X is not supported"),
-        (tls.MultinomialRegression, {"l1": 1}, "l1 is not supported"),
         (tls.MultinomialRegression, {"y": [0, 0.5, 1]}, "y must hold class labels"),
         (tls.SigmoidLeastSquares, {"l1": 1}, "l1 is not supported"),
         (tls.HuberRegression, {"delta": 0}, "delta"),

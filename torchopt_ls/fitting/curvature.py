@@ -25,6 +25,11 @@ SAMPLING_ERROR, LARGEST_ERROR = 1.5, 0.4
 KRONECKER_ERROR = 0.1
 # Under l1 a matrix is factored again whenever the active set changes, about this often.
 LASSO_FACTORS = 8
+# An l1 penalty does change with a shift common to all classes, so steps along it must stay long.
+LASSO_SHIFT = 1e-2
+# Shares of the diagonal that are added to a singular matrix. Under l1 the gradient does not vanish
+# along its flat directions, so it needs more.
+DAMPINGS, LASSO_DAMPINGS = (1e-13, 1e-9, 1e-5), (1e-3,)
 
 Factorise = Callable[[Array, float], Preconditioner]  # from a matrix and its least pivot
 
@@ -60,9 +65,10 @@ class RegressionCurvature:
             matrix = gram(share, dtype)
             matrix.flat[:: len(matrix) + 1] += self.l2 * (columns < self.width - 1)
             if several:  # a shift common to all classes changes nothing, so any curvature will do for it
-                sizes = np.bincount(columns, matrix.diagonal()) / len(base.diagonal) ** 2
-                shifting = columns if base.sum_zero else columns[columns == self.width - 1]
-                for column in set(shifting.tolist()):
+                classes, counts = len(base.diagonal), np.bincount(columns)
+                sizes = np.bincount(columns, matrix.diagonal()) / classes**2
+                sizes[: self.width - 1] *= 1.0 if base.sum_zero else LASSO_SHIFT
+                for column in np.flatnonzero(counts == classes):
                     alike = np.flatnonzero(columns == column)
                     matrix[alike[:, None], alike] += sizes[column]
             return matrix
@@ -130,7 +136,7 @@ class RegressionCurvature:
                 break
             dtype, share = torch.float64, min(8 * share, 1.0) if dtype == torch.float64 else share
         self.problem.singular, self.dtype, diagonal = True, dtype, matrix.diagonal().copy()
-        for damping in (1e-13, 1e-9, 1e-5):
+        for damping in DAMPINGS if self.problem.l1 is None else LASSO_DAMPINGS:
             matrix.flat[:: len(matrix) + 1] = np.where(diagonal > 0, diagonal * (1 + damping), typical)
             with contextlib.suppress(np.linalg.LinAlgError):
                 return factorise(matrix, 0.0)

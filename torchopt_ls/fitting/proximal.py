@@ -18,6 +18,8 @@ HALVINGS = 8
 # Among correlated columns most newcomers turn back, and spoil the step. So with a matrix, those
 # that come in at once are at most this share of the entries in use, or this many.
 NEW_SHARE, NEWCOMERS = 0.2, 16
+# The most by which an entry is thought to be stiffer than it was at the start.
+MOST_STIFFENING = 1e3
 
 
 def subgradient(theta: Array, gradient: Array, weights: Array) -> Array:
@@ -63,10 +65,13 @@ class ProximalLBFGS:
         self.move[index], gain = lasso(_Model(self, index), smooth, self.start[index], weights)
         pulls = self.steepest * self.units
         residual = dot(pulls, pulls) / 2
+        # A sound matrix promises at least what one entry would gain alone.
+        least = np.abs(pulls).max() ** 2 / 2 / MOST_STIFFENING
+        self.misled = not gain >= least
         return Proposal(
             self.preconditioner.centred_step(self.move.reshape(theta.shape).copy(), -1),
             penalty_change(self.start, self.move, self.weights),
-            residual if self.matrix is None else gain,
+            residual if self.matrix is None else max(gain, least),
             max(gain, residual * max(self.pairs.flatness)),
         )
 
@@ -87,7 +92,9 @@ class ProximalLBFGS:
         return (self.start != 0) | (self.allowed & (self.weights == 0)) | newcomers(self.start, pulls)
 
     def has_outgrown_its_matrix(self) -> bool:
-        return self.matrix is not None and int(np.count_nonzero(self.start)) > 1.5 * len(self.leading)
+        """Whether it covers too few of the entries in use, or is too near singular to give a step."""
+        outgrown = int(np.count_nonzero(self.start)) > 1.5 * len(self.leading)
+        return self.matrix is not None and (outgrown or self.misled)
 
     def cosine(self) -> float:
         pulls, move = self.steepest * self.units, self.move / self.units

@@ -17,17 +17,18 @@ from .predictions import SoftmaxPredictions
 
 
 class MultinomialRegression(SoftmaxPredictions, ModelWithErrors):
-    """``-sum_i w_i log softmax(coef x_i + intercept)[y_i] + l2 / 2 |coef|^2``.
+    """``-sum_i w_i log softmax(coef x_i + intercept)[y_i] + l1 |coef|_1 + l2 / 2 |coef|^2``.
 
     Adding one vector to every class changes no probability, so :func:`fit` returns the
-    coefficients and intercepts that sum to zero over the classes, as scikit-learn does.
+    coefficients and intercepts that sum to zero over the classes, as scikit-learn does. Under
+    ``l1`` only the intercepts do, since the penalty settles the coefficients.
 
     Args:
         X: rows by columns, dense or CSR.
         y: each row's class: whole numbers or text.
         weights: ``w``. A weight of 3 equals three copies of the row.
         l2: the ridge penalty, scikit-learn's ``1 / C``.
-        l1: not supported; it must be 0.
+        l1: the lasso penalty.
         intercept: whether to fit one for each class. It is never penalised.
 
     Attributes:
@@ -35,8 +36,6 @@ class MultinomialRegression(SoftmaxPredictions, ModelWithErrors):
         intercept: one for each class.
         classes: the labels, in the order of the rows of ``coef``.
     """
-
-    supports_l1 = False
 
     def __init__(
         self, X: Any, y: Any, weights: Any = None, l2: float = 0.0, l1: float = 0.0, intercept: bool = True
@@ -80,7 +79,7 @@ class MultinomialRegression(SoftmaxPredictions, ModelWithErrors):
     def why_unbounded(self) -> str | None:
         if self.has_intercept and not (present := self.row_loss().totals() > 0).all():
             return self.absence_message(present.tolist())
-        if self.l2 or len(self.classes) == 1:
+        if self.l2 or self.l1 or len(self.classes) == 1:
             return None
         if named := self.separated_by_columns():
             return named
