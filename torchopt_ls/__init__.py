@@ -28,6 +28,7 @@ from .objectives.huber import HuberRegression
 from .objectives.least_squares import LeastSquares, SigmoidLeastSquares
 from .objectives.logistic import LogisticRegression
 from .objectives.multinomial import MultinomialRegression
+from .objectives.predictor import Predictor, load
 from .objectives.quantile import QuantileRegression
 from .optim.bfgs import BFGS
 from .optim.gauss_newton import GaussNewton
@@ -79,6 +80,7 @@ __all__ = [
     "MultinomialRegression",
     "Nesterov",
     "Optimizer",
+    "Predictor",
     "ProximalGradient",
     "QuantileLoss",
     "QuantileRegression",
@@ -94,6 +96,7 @@ __all__ = [
     "fit",
     "full_batch_closure",
     "functions",
+    "load",
     "newton_raphson",
     "plot_convergence",
     "plot_line_search",

@@ -44,12 +44,14 @@ class Schema:
         """Of the data matrix."""
         return self.width + sum(len(levels[self.baseline :]) - 1 for levels in self.levels.values())
 
+    def source_names(self) -> list[str]:
+        return self.names or [f"x{column}" for column in range(self.width)]
+
     def column_names(self) -> list[str]:
         """Of the data matrix. An indicator is called ``name[level]``."""
-        names = self.names or [f"x{column}" for column in range(self.width)]
         return [
             expanded
-            for column, name in enumerate(names)
+            for column, name in enumerate(self.source_names())
             for expanded in (
                 [f"{name}[{level}]" for level in self.levels[column][self.baseline :]]
                 if column in self.levels
@@ -75,6 +77,10 @@ class Schema:
         design = arrays.as_design("X", matrix)
         self._require_width(design.columns, self.columns)
         return design
+
+    def is_data_matrix(self, tensor: torch.Tensor) -> bool:
+        """Whether its last dimension holds the columns of the data matrix, which need no encoding."""
+        return tensor.shape[-1:] == (self.columns,) and not (self.levels and self._holds_levels(tensor))
 
     def _as_rows(self, matrix: Any) -> Any:
         return matrix if matrix.ndim != 1 else matrix[:, None] if self.width == 1 else matrix[None]

@@ -25,6 +25,7 @@ from . import win_graph
 from .game_record import GameRecord, game_scores
 from .model import Model
 from .predictions import PairPredictions
+from .predictor import BradleyTerryPredictor, Predictor
 from .ranking_mm import ranking_update
 from .sandwich import Clusters, check_robust, robust_note, sandwich
 from .summary import LARGEST_REPORT, Summary, check_level, summarise
@@ -183,6 +184,11 @@ class BradleyTerry(Model, PairPredictions):
             self.design(), self.wins.double(), self.played.double(), self.l2, simultaneous
         )
         return lambda: self.assign(update(self.theta().detach()))
+
+    def predictor(self) -> Predictor:
+        """A copy of the strengths with ``win_probability`` and ``ranking``, and without the games."""
+        self.warn_unless_fitted()
+        return BradleyTerryPredictor(self.scores, self.home_advantage, self.items, self.reference_index)
 
     def strong_groups(self) -> list[list[Any]]:
         """The sets of items within which each beat each other by some chain of wins, largest first."""

@@ -15,6 +15,7 @@ from ..losses.rows import SigmoidSquared, Squared
 from .inference import ModelWithErrors
 from .linear_model import LinearModel
 from .predictions import SigmoidPredictions
+from .predictor import SigmoidPredictor
 
 
 class LeastSquares(ModelWithErrors):
@@ -91,6 +92,7 @@ class SigmoidLeastSquares(SigmoidPredictions, LinearModel):
 
     convex = False
     supports_l1 = False
+    predictor_type = SigmoidPredictor
 
     def __init__(
         self, X: Any, y: Any, weights: Any = None, l2: float = 0.0, l1: float = 0.0, intercept: bool = True

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -26,6 +26,7 @@ from ..losses.separation import by_columns, one_class_message, separating_column
 from ..losses.summed import AnalyticLoss, LinearLoss
 from .model import Model
 from .predictions import LinearPredictions
+from .predictor import LinearPredictor, Predictor
 from .summary import LARGEST_REPORT, estimates_table
 
 SPARSE_BUFFERS = ("row_starts", "column_indices", "entries")
@@ -39,6 +40,7 @@ class LinearModel(LinearPredictions, Model):
     convex = True
     supports_l1: ClassVar[bool] = True
     supports_sparse: ClassVar[bool] = True
+    predictor_type: ClassVar[type[LinearPredictor]] = LinearPredictor
     y: Tensor
     weights: Tensor | None
 
@@ -191,6 +193,18 @@ class LinearModel(LinearPredictions, Model):
     def design_for(self, X: Any) -> StoredDesign:
         self.warn_unless_fitted()
         return self.design() if X is None else self.schema.read(X)
+
+    def predictor(self) -> Predictor:
+        """A copy of the fitted values with the prediction methods, and without the data."""
+        self.warn_unless_fitted()
+        for name in ("predict", "predict_proba", "linear_predictor"):
+            if getattr(type(self), name, None) is not getattr(self.predictor_type, name, None):
+                raise ValueError(
+                    f"{type(self).__name__} has a {name} of its own, which a predictor cannot hold"
+                )
+        return self.predictor_type(
+            self.coef, self.intercept, asdict(self.schema), getattr(self, "classes", None)
+        )
 
     def eta(self) -> Tensor:
         """The linear predictor of the model's own rows, whether it is fitted or not."""

@@ -21,6 +21,7 @@ from ..losses.rows import Binomial
 from ..losses.separation import CERTAIN, escapes, separation_message
 from .inference import ModelWithErrors
 from .predictions import BinaryPredictions
+from .predictor import LogisticPredictor
 
 # Past this many columns, a run by a general optimiser is checked for complete separation only.
 LARGEST_CHECKED = 2048
@@ -46,6 +47,7 @@ class LogisticRegression(BinaryPredictions, ModelWithErrors):
         classes: the negative label, then the positive one.
     """
 
+    predictor_type = LogisticPredictor
     trials: Tensor | None
     shares = False  # whether `y` holds shares of successes, and not labels or counts
 

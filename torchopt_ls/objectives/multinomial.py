@@ -14,6 +14,7 @@ from ..losses.rows import Softmax
 from ..losses.separation import one_class_message, separation_message
 from .inference import ModelWithErrors
 from .predictions import SoftmaxPredictions
+from .predictor import MultinomialPredictor
 
 
 class MultinomialRegression(SoftmaxPredictions, ModelWithErrors):
@@ -36,6 +37,8 @@ class MultinomialRegression(SoftmaxPredictions, ModelWithErrors):
         intercept: one for each class.
         classes: the labels, in the order of the rows of ``coef``.
     """
+
+    predictor_type = MultinomialPredictor
 
     def __init__(
         self, X: Any, y: Any, weights: Any = None, l2: float = 0.0, l1: float = 0.0, intercept: bool = True

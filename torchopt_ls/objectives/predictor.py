@@ -1,0 +1,180 @@
+"""A fitted model without its data."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from ..design.matrix import StoredDesign
+from ..inputs import arrays
+from ..inputs.schema import Schema
+from . import predictor_file
+from .predictions import (
+    BinaryPredictions,
+    LinearPredictions,
+    PairPredictions,
+    SigmoidPredictions,
+    SoftmaxPredictions,
+)
+
+
+class Predictor(nn.Module):
+    """What ``model.predictor()`` and :func:`load` return: the fitted values, and none of the data.
+
+    It has the model's prediction methods and its fitted attributes, such as ``coef``, ``intercept``,
+    ``classes`` and ``column_names``, or ``items`` and ``log_strength``. The values are copies, held as
+    parameters. Calling it gives the linear predictor, which autograd can differentiate, so it can be
+    the last layer of a network.
+
+    Example:
+        ```python
+        model = tls.LogisticRegression([[0.0], [1.0], [2.0], [3.0]], ["no", "yes", "no", "yes"])
+        tls.fit(model)
+        head = model.predictor()
+        assert head.predict([[5.0]])[0] == "yes"
+        network = torch.nn.Sequential(torch.nn.Linear(4, 1), head.float())
+        network(torch.ones(8, 4)).sum().backward()
+        ```
+    """
+
+    kind: ClassVar[str]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file for :func:`load`. If that fails, an earlier file of that name is left whole.
+
+        Args:
+            path: the file. Labels must be text, numbers or tuples of them.
+        """
+        predictor_file.write(path, self.kind, dict(self.named_parameters()), self.plain_values())
+
+    def plain_values(self) -> dict[str, Any]:
+        """With the parameters, these are the arguments that build it again."""
+        raise NotImplementedError
+
+
+class LinearPredictor(LinearPredictions, Predictor):
+    kind = "linear"
+
+    def __init__(
+        self, coef: Tensor, intercept: Tensor, schema: dict[str, Any], classes: list[Any] | None
+    ) -> None:
+        super().__init__()
+        self.coef, self.intercept, self.schema = _own(coef), _own(intercept), Schema(**schema)
+        if classes is not None:
+            self.classes = list(classes)
+        outputs = (len(self.classes),) if isinstance(self, SoftmaxPredictions) else ()
+        if coef.shape != (*outputs, self.schema.columns) or intercept.shape != outputs:
+            raise ValueError("the coefficients do not match the columns and classes")
+
+    @property
+    def column_names(self) -> list[str] | None:
+        return None if self.schema.names is None else self.schema.column_names()
+
+    @property
+    def levels(self) -> dict[str, list[Any]]:
+        """Those of each categorical column."""
+        names = self.schema.source_names()
+        return {names[column]: list(levels) for column, levels in self.schema.levels.items()}
+
+    def forward(self, X: Any) -> Tensor:
+        """As in ``nn.Linear``, a tensor may have any leading dimensions, and its values are not checked."""
+        if not isinstance(X, Tensor) or arrays.is_sparse(X) or not self.schema.is_data_matrix(X):
+            return self.linear_predictor(X)
+        dtype = torch.promote_types(X.dtype, self.intercept.dtype)
+        return X.to(dtype) @ self.coef.to(dtype).movedim(0, -1) + self.intercept
+
+    def design_for(self, X: Any) -> StoredDesign:
+        if X is None:
+            raise ValueError("X is needed, since a predictor holds no data")
+        return self.schema.read(X)
+
+    def plain_values(self) -> dict[str, Any]:
+        return {"schema": asdict(self.schema), "classes": getattr(self, "classes", None)}
+
+    def extra_repr(self) -> str:
+        classes = f", classes={len(self.classes)}" if hasattr(self, "classes") else ""
+        return f"columns={self.schema.columns}{classes}"
+
+
+class SigmoidPredictor(SigmoidPredictions, LinearPredictor):
+    kind = "sigmoid"
+
+
+class LogisticPredictor(BinaryPredictions, LinearPredictor):
+    kind = "logistic"
+
+
+class MultinomialPredictor(SoftmaxPredictions, LinearPredictor):
+    kind = "multinomial"
+
+
+class BradleyTerryPredictor(PairPredictions, Predictor):
+    kind = "bradley_terry"
+
+    def __init__(
+        self, scores: Tensor, home_advantage: Tensor, items: list[Any], reference_index: int | None
+    ) -> None:
+        super().__init__()
+        self.scores, self.home_advantage = _own(scores), _own(home_advantage)
+        self.items, self.reference_index = list(items), reference_index
+        if scores.shape != (len(items),) or home_advantage.ndim:
+            raise ValueError("the strengths do not match the items")
+
+    def forward(self, first: Any, second: Any = None, home: float = 0) -> Tensor:
+        """The log of the odds that ``first`` wins. Without ``second``, each row of ``first`` is a pair."""
+        if second is None:
+            pairs = arrays.as_array("first", first, object)
+            if pairs.shape[-1:] != (2,):
+                raise ValueError(f"without second, first must hold pairs of items, got shape {pairs.shape}")
+            first, second = pairs[..., 0], pairs[..., 1]
+        return self.margin(first, second, home)
+
+    def plain_values(self) -> dict[str, Any]:
+        return {"items": self.items, "reference_index": self.reference_index}
+
+    def extra_repr(self) -> str:
+        return f"items={len(self.items)}"
+
+
+KINDS: dict[str, Callable[..., Predictor]] = {
+    kind.kind: kind
+    for kind in (
+        LinearPredictor,
+        SigmoidPredictor,
+        LogisticPredictor,
+        MultinomialPredictor,
+        BradleyTerryPredictor,
+    )
+}
+
+
+def load(path: str | os.PathLike[str]) -> Predictor:
+    """Read a file that ``predictor.save`` wrote. It runs no code from the file, and the result is on the CPU.
+
+    A file that is damaged, foreign or of a later format raises ``ValueError``.
+
+    Args:
+        path: the file.
+
+    Example:
+        ```python
+        model = tls.LeastSquares([1.0, 2.0, 3.0], [2.0, 4.0, 6.0])
+        tls.fit(model)
+        model.predictor().save("line.pt")
+        print(tls.load("line.pt").predict([10.0]))
+        ```
+    """
+    kind, tensors, values = predictor_file.read(path)
+    try:
+        return KINDS[kind](**tensors, **values)
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise ValueError(predictor_file.damaged(path, repr(error))) from error
+
+
+def _own(values: Tensor) -> nn.Parameter:
+    return nn.Parameter(values.detach().clone(memory_format=torch.contiguous_format))

@@ -1,0 +1,117 @@
+"""The file of a predictor.
+
+Format 1 is a dictionary written by ``torch.save``: ``format``, ``format_version``, the predictor's
+``kind``, its ``tensors`` and plain ``values``, and a SHA-256 ``digest`` of the last three, since torch
+does not notice a damaged number.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import io
+import json
+import os
+import secrets
+import shutil
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+FORMAT, FORMAT_VERSION = "torchopt_ls predictor", 1
+FilePath = str | os.PathLike[str]
+
+
+def write(path: FilePath, kind: str, tensors: dict[str, Tensor], values: dict[str, Any]) -> None:
+    tensors = {name: tensor.detach().to("cpu", copy=True) for name, tensor in tensors.items()}
+    values = {name: _plain(name, value) for name, value in values.items()}
+    contents = {"kind": kind, "tensors": tensors, "values": values, "digest": _digest(kind, tensors, values)}
+    torch.save({"format": FORMAT, "format_version": FORMAT_VERSION, **contents}, buffer := io.BytesIO())
+    _replace(Path(os.path.realpath(_checked(path))), buffer.getvalue())
+
+
+def read(path: FilePath) -> tuple[str, dict[str, Tensor], dict[str, Any]]:
+    saved = _unpickled(_checked(path))
+    if not isinstance(saved, dict) or not isinstance(saved.get("format"), str) or saved["format"] != FORMAT:
+        raise ValueError(
+            f"path {os.fspath(path)!r} is a torch file, but not a torchopt_ls predictor. "
+            "Write one with model.predictor().save(path)."
+        )
+    if isinstance(version := saved.get("format_version"), int) and version > FORMAT_VERSION:
+        raise ValueError(
+            f"path {os.fspath(path)!r} has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade torchopt_ls."
+        )
+    try:
+        contents = saved["kind"], saved["tensors"], saved["values"]
+        # A tensor that repeats its entries by strides could be far larger than the file.
+        whole = all(tensor.is_contiguous() for tensor in saved["tensors"].values())
+        if whole and version == FORMAT_VERSION and saved["digest"] == _digest(*contents):
+            return contents
+    except (KeyError, TypeError, AttributeError, RuntimeError) as error:
+        raise ValueError(damaged(path, repr(error))) from error
+    raise ValueError(damaged(path, "its contents do not match their digest"))
+
+
+def damaged(path: FilePath, cause: str) -> str:
+    return f"path {os.fspath(path)!r} is damaged, or is not a torchopt_ls predictor: {cause}"
+
+
+def _checked(path: Any) -> FilePath:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be the name of a file, got {type(path).__name__}")
+    return path
+
+
+def _unpickled(path: FilePath) -> Any:
+    with open(path, "rb") as file:  # so that a missing file raises its usual error
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if sum(entry.file_size for entry in archive.infolist()) > os.path.getsize(path):
+                    raise zipfile.BadZipFile("compressed")  # torch's own files never are
+            file.seek(0)
+            return torch.load(file, "cpu", weights_only=True)
+        except Exception as error:  # each kind of damage has an error of its own
+            raise ValueError(damaged(path, "it cannot be read as tensors and plain values")) from error
+
+
+def _digest(kind: str, tensors: dict[str, Tensor], values: dict[str, Any]) -> str:
+    shapes = {name: [str(tensor.dtype), *tensor.shape] for name, tensor in tensors.items()}
+    digest = hashlib.sha256(json.dumps([kind, shapes, values]).encode())
+    for tensor in tensors.values():
+        digest.update(tensor.double().numpy().astype("<f8").tobytes())
+    return digest.hexdigest()
+
+
+def _plain(name: str, value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, dict):
+        return {key: _plain(name, item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(_plain(name, item) for item in value)
+    if type(value) not in (str, int, float, bool, type(None)):
+        raise ValueError(f"{name} has {value!r}, which cannot be saved: labels must be text or numbers")
+    return value
+
+
+def _replace(target: Path, data: bytes) -> None:
+    """The new file takes the name only once all of it is on the disk."""
+    if target.exists() and not target.is_file():
+        raise ValueError(f"path {str(target)!r} is not a file")
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"path {str(target)!r} is in a folder that does not exist")
+    draft = target.with_name(f".{secrets.token_hex(8)}.part")
+    try:
+        with open(draft, "xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        with contextlib.suppress(FileNotFoundError):
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
