@@ -8,13 +8,14 @@ from pathlib import Path
 
 import torch
 
-from . import evaluations, grid, harness, logistic, models, nist, optimisers, scaling
+from . import evaluations, grid, harness, logistic, models, nist, optimisers, scaling, sweep
 
 BENCHMARKS = {
     "grid": grid.run,
     "logistic": logistic.dense,
     "first-fit": logistic.first_fit,
     "sparse": logistic.sparse,
+    "sweep": sweep.run,
     "quantile": models.quantile,
     "huber": models.huber,
     "lasso": models.lasso,

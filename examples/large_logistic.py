@@ -18,7 +18,7 @@ X = torch.randn(rows, columns, device=options.device)
 y = torch.rand(rows, device=options.device) < torch.sigmoid(X.sum(dim=1) / columns**0.5 - 1)
 X *= torch.logspace(-1, 2, columns, device=options.device)
 
-for attempt in ("first fit, which loads or compiles the kernel", "second fit"):
+for attempt in ("first fit", "second fit"):
     start = time.perf_counter()
     model = tls.LogisticRegression(X, y, l2=1.0)
     result = tls.fit(model)

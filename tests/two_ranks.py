@@ -229,6 +229,9 @@ def scenarios(rank, group, folder):
         model.covariance(group, clusters=(np.arange(300) % 7)[slice(60, None) if rank else slice(60)]),
     )
     yield "summary with an empty shard", with_an_empty_shard(rank, group)
+    for name, penalty in (("multinomial", "l2"), ("lasso", "l1")):
+        path = tls.fit_path(shard(name, rank), **{penalty: 4}, folds=3, process_group=group)
+        yield f"path {name}", (path.penalties, path.scores, path.coefs)
     yield "local covariance", message_of(model.covariance)
     yield (
         "unlike",

@@ -20,6 +20,7 @@ from .equations.result import RootResult
 from .equations.scalar import bisect, newton_raphson, secant
 from .equations.systems import root
 from .fitting.fit import fit
+from .fitting.path import PenaltyPath, fit_path
 from .monitor.plots import plot_convergence, plot_line_search, plot_path
 from .monitor.tensorboard import TensorBoardLogger
 from .objectives.bradley_terry import BradleyTerry
@@ -80,6 +81,7 @@ __all__ = [
     "MultinomialRegression",
     "Nesterov",
     "Optimizer",
+    "PenaltyPath",
     "Predictor",
     "ProximalGradient",
     "QuantileLoss",
@@ -94,6 +96,7 @@ __all__ = [
     "WeakWolfe",
     "bisect",
     "fit",
+    "fit_path",
     "full_batch_closure",
     "functions",
     "load",

@@ -83,6 +83,12 @@ def check_fits(seen):
     assert_close(
         seen["summary with an empty shard"], whole.summary(robust=True).standard_errors, 0, relative=1e-4
     )
+    for name, penalty in (("multinomial", "l2"), ("lasso", "l1")):
+        path = tls.fit_path(shard(name), **{penalty: 4}, folds=3)
+        for found, expected in zip(
+            seen[f"path {name}"], (path.penalties, path.scores, path.coefs), strict=True
+        ):
+            assert_close(found, expected, 1e-7, relative=1e-3)
     assert seen["fit sparse"]["passes"] > 10
     assert seen["fit sparse"]["reduces"] <= seen["fit sparse"]["passes"] + 8  # the rest set the fit up
     assert seen["fit stopped"]["status"] == "STOPPED"

@@ -163,3 +163,11 @@ def test_plots(tmp_path):
     assert (axes.get_yscale(), axes.get_legend().get_texts()[0].get_text()) == ("log", "_$a$")
     with pytest.raises(ValueError, match="paths must hold points of two"):
         partial(tls.plot_path, model.value)([[1, 2, 3]])
+
+
+def test_two_fits_into_one_folder_are_two_runs(tmp_path):
+    results = [
+        tls.fit(tls.functions.Rosenbrock(), method, log_dir=tmp_path) for method in (tls.BFGS, tls.SR1)
+    ]
+    for folder, result in zip((tmp_path, tmp_path / "fit_2"), results, strict=True):
+        assert steps(read(folder)) == list(range(1, result.iterations + 1))

@@ -2,9 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
+from typing import TypeVar
+
 from .callbacks import RunInfo
 from .ranks import is_first_rank
 from .records import Iteration, Result
+
+T = TypeVar("T")
 
 
 class ProgressBar:
@@ -28,3 +34,14 @@ class ProgressBar:
 
 def _describe(state: Iteration | Result) -> str:
     return f"loss={state.loss:.8g}, grad_norm={state.grad_norm:.2e}"
+
+
+def counted(
+    items: Iterable[T], title: str, total: int, unit: str, shown: bool
+) -> AbstractContextManager[Iterable[T]]:
+    """``items``, with a bar that counts them if it is to be shown."""
+    if not (shown and is_first_rank()):
+        return nullcontext(items)
+    from tqdm.auto import tqdm
+
+    return tqdm(items, title, total, unit=unit)

@@ -6,35 +6,25 @@ import contextlib
 import os
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import torch
 from torch import nn
 
 from ..core import checks
-from ..core.callbacks import Callback, CallbackList, RunInfo, as_callbacks
-from ..core.evaluation.closure import ClosureContext
-from ..core.leader import Leader
+from ..core.callbacks import Callback, as_callbacks
 from ..core.objective import Objective
 from ..core.optimizer import Optimizer
 from ..core.progress import ProgressBar
 from ..core.ranks import Ranks
 from ..core.records import Result, warn_unless_converged
+from ..monitor.events import unused_folder
 from ..monitor.tensorboard import TensorBoardLogger
-from ..objectives.bradley_terry import BradleyTerry
 from ..objectives.linear_model import LinearModel
 from ..objectives.model import Model
-from ..objectives.quantile import QuantileRegression
 from ..optim.lbfgs import LBFGS
 from ..optim.proximal_gradient import ProximalGradient
-from .progress import ModelWriter, Progress
-from .quantile.solver import fit_quantile
-from .ranking import fit_ranking
-from .regression import Regression
 from .sharding import Shard, across, join_shards, require_rows
-from .stages import RegressionFit
+from .structured import fit_structured, is_structured
 
 
 def fit(
@@ -59,7 +49,8 @@ def fit(
         optimizer: an optimiser of the objective's parameters, or a class to make one from. Left
             out, the library's models get a structured solver, and other
             modules, and models with a frozen parameter or their own ``forward``, get :class:`LBFGS`.
-        log_dir: write a TensorBoard run here.
+        log_dir: write a TensorBoard run here. If the folder holds one already, the new run goes
+            in its subfolder ``fit_2``, ``fit_3`` and so on.
         callbacks: functions of an :class:`Iteration`. One that returns ``True`` stops the run.
         progress: show a bar with the loss and gradient norm.
         process_group: each of these ranks holds some of the rows. All get the fit to all rows.
@@ -78,12 +69,13 @@ def fit(
                 f"objective must be an nn.Module such as LogisticRegression, got {type(objective).__name__}"
             )
         max_iter = checks.count("max_iter", max_iter, least=0)
-        structured = optimizer is None and _is_structured(objective)
+        structured = optimizer is None and is_structured(objective)
         tolerance = _checked_tolerance(tolerance, structured)
         if warm_start not in (True, False):
             raise ValueError(f"warm_start must be True or False, got {warm_start!r}")
         if warm_start and not all(parameter.isfinite().all() for parameter in objective.parameters()):
             raise ValueError("warm_start needs finite coefficients, but the model has NaN or infinite ones")
+        notes: list[str] = []
         listeners = as_callbacks(callbacks) + ([ProgressBar()] if progress else [])
         if ranks.size > 1:
             join_shards(objective, ranks, structured)
@@ -91,11 +83,13 @@ def fit(
             require_rows(objective, ranks)
             objective.sharded = ranks.size > 1
         if log_dir is not None:
-            listeners.append(stack.enter_context(TensorBoardLogger(log_dir)))
+            listeners.append(stack.enter_context(TensorBoardLogger(unused_folder(log_dir, "fit"))))
         if structured and isinstance(objective, Model):
-            result = _structured(objective, listeners, ranks, max_iter, tolerance, warm_start)
+            result, notes = fit_structured(objective, listeners, ranks, max_iter, tolerance, warm_start)
         else:
             result = _general(objective, _optimizer_for(objective, optimizer), listeners, ranks, max_iter)
+    for note in notes:
+        warnings.warn(note, UserWarning, stacklevel=2)
     return warn_unless_converged(result)
 
 
@@ -106,47 +100,6 @@ def _checked_tolerance(tolerance: float | None, structured: bool) -> float | Non
             "Give an optimiser its own test instead, such as stop=RelativeChange(1e-6)."
         )
     return None if tolerance is None else checks.number("tolerance", tolerance, below=1.0)
-
-
-def _is_structured(objective: nn.Module) -> bool:
-    own_loss = type(objective).forward in (LinearModel.forward, BradleyTerry.forward)
-    return own_loss and all(parameter.requires_grad for parameter in objective.parameters())
-
-
-def _structured(
-    model: Model,
-    callbacks: list[Callback],
-    ranks: Ranks,
-    max_iter: int,
-    tolerance: float | None,
-    warm_start: bool,
-) -> Result:
-    def describe() -> RunInfo:
-        settings = {"max_iter": max_iter, "tolerance": tolerance, "warm_start": warm_start}
-        return RunInfo("fit", settings, dict(model.named_parameters()), model, True)
-
-    device, leader = next(model.parameters()).device, Leader(ranks)
-    with CallbackList(callbacks, describe) as callback_list, ClosureContext(device, False).of_optimizer():
-        writer = leader.of(ModelWriter(model, callback_list, ranks))
-        progress, notes = Progress(max_iter, writer, ranks.any(bool(callbacks))), list[str]()
-        # A trial may overflow, and is then shortened. Inference mode makes small operators cheaper.
-        inference = device.type == "cpu" or torch.is_inference_mode_enabled()
-        with np.errstate(all="ignore"), torch.inference_mode(inference), torch.no_grad():
-            if isinstance(model, BradleyTerry):
-                result = fit_ranking(model, progress, tolerance, warm_start)
-            elif isinstance(model, QuantileRegression):
-                result, notes = fit_quantile(model, progress, tolerance)
-            else:
-                assert isinstance(model, LinearModel)
-                problem = Regression(model, leader, warm_start)
-                result, notes = leader.run(
-                    lambda: RegressionFit(problem, progress, tolerance).run(warm_start)
-                )
-        callback_list.result = result = replace(result, message=" ".join([result.message, *notes]))
-        model.finished(result, tuple(notes))
-    for note in notes:
-        warnings.warn(note, UserWarning, stacklevel=3)
-    return result
 
 
 def _optimizer_for(objective: nn.Module, optimizer: Any) -> Optimizer:

@@ -25,10 +25,12 @@ class Buyer:
         residuals: the squared gradients since the preconditioner or the loss last changed.
         error: that of the offer in hand.
         loss: where it was bought.
+        fits: how many will gain from a purchase, and so share its price.
     """
 
     def __init__(self, staleness: float) -> None:
         self.staleness, self.residuals = staleness, list[float]()
+        self.fits = 1
         self.purchases, self.error, self.loss = 0, math.inf, 0.0
 
     def choose(
@@ -45,7 +47,7 @@ class Buyer:
         Without a purchase the gap must fall to ``target``, and with one to ``goal``. The loss has
         changed by ``drift`` since the last.
         """
-        count = len(self.residuals) - 1
+        count, pass_cost = len(self.residuals) - 1, pass_cost * self.fits
         if count < TRIAL_PERIOD:
             return None
         window = max(count // 2, TRIAL_PERIOD)

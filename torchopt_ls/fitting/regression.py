@@ -12,6 +12,7 @@ from torch import Tensor
 from ..core.leader import Leader
 from ..core.vector import float64_device, moved, to_host
 from ..design.host import Array, product
+from ..design.matrix import Design
 from ..design.standardise import LARGE_OFFSET
 from ..losses.data import Data, View
 from ..losses.rows import Huber, Softmax
@@ -52,7 +53,9 @@ class Regression(SmoothProblem):
 
     recombined = False
 
-    def __init__(self, model: LinearModel, leader: Leader, warm_start: bool) -> None:
+    def __init__(
+        self, model: LinearModel, leader: Leader, warm_start: bool, copies: list[Design] | None = None
+    ) -> None:
         self.model, (design, rows) = model, model.rows_to_fit()
         if isinstance(model, HuberRegression) and isinstance(rows, Huber):
             delta = model.first_delta() if model.estimates_delta and not warm_start else rows.delta
@@ -66,7 +69,9 @@ class Regression(SmoothProblem):
         self.means, self.spreads = survey.center, np.sqrt(survey.squares[:-1])  # of the user's columns
         self.spare_bytes = max(SPARE_BYTES, SPARE_SHARE * self.bytes_of(View(design.dtype)))
         passes = 40 if design.sparse else 5  # sparse data has too many columns to sample
-        self.data = leader.of(Data(design, rows, leader.ranks, self.spare_bytes, passes, self._far_means()))
+        self.data = leader.of(
+            Data(design, rows, leader.ranks, self.spare_bytes, passes, self._far_means(), copies)
+        )
         self.staleness *= not rows.quadratic
         self._describe(survey)
 
@@ -151,7 +156,7 @@ class Regression(SmoothProblem):
         return theta
 
     def present_theta(self) -> Array:
-        theta = np.concatenate([to_host(self.model.coef), to_host(self.model.intercept)[..., None]], axis=-1)
+        theta = to_host(self.model.table())
         return self.own_theta(theta if theta.shape == self.free.shape else theta[self.present])
 
     def own_theta(self, theta: Array) -> Array:

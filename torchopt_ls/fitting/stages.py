@@ -11,11 +11,12 @@ from ..core.records import Result, Status, Stop
 from ..design.host import Array
 from ..losses.data import View
 from ..objectives.huber import COLLAPSED, HuberRegression, ScaleSearch
+from .carry import Carry
 from .collinearity import hold_collinear_columns
 from .progress import Progress
 from .regression import Regression
 from .separation import minimise_unless_separated, with_culprits
-from .solver import Solver, default_tolerance
+from .solver import COMPROMISED, Solver, default_tolerance
 from .working_set import descend_on_working_sets
 
 # A sample has this share of the rows, and this many for each unknown. It is fitted first if a pass
@@ -38,7 +39,10 @@ class RegressionFit:
         exact: whether the fit starts with the Gram matrix of all rows.
     """
 
-    def __init__(self, problem: Regression, progress: Progress, tolerance: float | None) -> None:
+    def __init__(
+        self, problem: Regression, progress: Progress, tolerance: float | None, carry: Carry | None = None
+    ) -> None:
+        self.carry = carry
         self.problem, self.data, model, rows = problem, problem.data, problem.model, problem.data.rows
         self.notes, self.gram = ([], None) if model.l1 or model.l2 else hold_collinear_columns(problem)
         tall = model.columns <= problem.survey.rows
@@ -49,6 +53,8 @@ class RegressionFit:
             tolerance = default_tolerance(problem.survey.work * math.prod(rows.output_shape))
             tolerance = max(tolerance, FLOAT32_GAP) if problem.whole.dtype == torch.float32 else tolerance
         self.solver, self.goal = Solver(problem, progress), tolerance
+        if carry is not None:
+            carry.instruct(self.solver, problem)
 
     def run(self, warm_start: bool) -> tuple[Result, list[str]]:
         problem, progress = self.problem, self.solver.progress
@@ -61,6 +67,8 @@ class RegressionFit:
             stop = self._solve_recombined() or stop
         while stop.status.converged and not self.data.rows.convex and self._leave_saddle():
             stop = self._solve(self.goal, final=True)
+        if self.carry is not None:
+            self.carry.take(self.solver, problem)
         estimate = problem.estimate(self.solver.point)
         if stop.status is Status.UNBOUNDED:
             stop = with_culprits(stop, problem, estimate, problem.spreads)
@@ -103,11 +111,15 @@ class RegressionFit:
         solver.look_at(copy or problem.whole, problem.present_theta() if warm_start else problem.null_theta())
         if moving and warm_start and not solver.point.loss <= 2 * problem.survey.null_loss:
             solver.start(problem.null_theta())  # far out, a loss can be too flat to follow
-        if self.exact:
+        if self.carry is not None:
+            self.carry.give(solver, problem)
+        if self.exact and solver.preconditioner is problem.base:
             self._use_gram()
         if copy is None:
             return None
         stop = self._solve(max(self.goal, DIVERGING_GAP if self.can_diverge else FLOAT32_GAP), final=False)
+        if stop is COMPROMISED or (solver.compromise and stop.status.converged and self.goal > DIVERGING_GAP):
+            return stop  # a fit that is only scored needs no more digits than float32 has
         solver.look_at(problem.whole)
         return stop if stop.status is Status.STOPPED else None
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.ranks import Ranks
 from .arrays import as_array, one_per_row
 
 
@@ -68,6 +69,19 @@ def positions(name: str, labels: Sequence[Any], known: Sequence[Any]) -> list[in
         if label not in position:
             raise ValueError(f"{name} has {label!r}, which is not one of {listing(known)}")
     return [position[label] for label in labels]
+
+
+def codes_in(name: str, labels: np.ndarray, known: Sequence[Any]) -> np.ndarray:
+    """Each row's position among ``known``."""
+    found, codes = encode(name, labels)
+    return codes if found == known else np.array(positions(name, found, known), np.int64)[codes]
+
+
+def agreed_codes(name: str, labels: np.ndarray, ranks: Ranks) -> tuple[int, np.ndarray]:
+    """How many labels the ranks have in all, and each row's number among them."""
+    found, codes = encode(name, labels)
+    known = list(dict.fromkeys(label for shard in ranks.gather(found) for label in shard))
+    return len(known), np.array(positions(name, found, known), np.int64)[codes]
 
 
 def binary(name: str, labels: np.ndarray) -> tuple[list[Any], np.ndarray]:

@@ -52,8 +52,10 @@ class Data:
         spare_bytes: float,
         passes: int,
         shift: Tensor | None = None,
+        copies: list[Design] | None = None,
     ) -> None:
-        self.ranks, self.spare_bytes = ranks, spare_bytes
+        """``copies`` is where a narrower copy of all the data outlives this fit, if it is to."""
+        self.ranks, self.spare_bytes, self.copies = ranks, spare_bytes, copies
         self.stored, self.all_rows = design, rows
         self.whole = design if shift is None else design.shifted(shift)  # the columns that are fitted
         self.may_compile = kernels.compiling_pays(self.whole, rows, passes)
@@ -69,7 +71,10 @@ class Data:
         if index is not None or view.columns is not None or view.dtype.itemsize < design.dtype.itemsize:
             assert isinstance(design, StoredDesign)
             narrow = min(view.dtype, design.dtype, key=lambda dtype: dtype.itemsize)
-            design = design.copy(Part(index, _places(view.columns), dtype=narrow))
+            kept = self.copies if index is None and view.columns is None and design.shift is None else None
+            design = kept[0] if kept else design.copy(Part(index, _places(view.columns), dtype=narrow))
+            if kept is not None:
+                kept[:] = [design]
         design = design.in_float64() if view.dtype == torch.float64 else design
         self.design = design.for_many_passes(self.spare_bytes / 2)
         self.rows = rows.to(design.dtype, design.device)

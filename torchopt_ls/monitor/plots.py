@@ -21,19 +21,23 @@ from ..search.line import Trial
 # Trials that span more than this factor are drawn on a logarithmic axis.
 LINEAR_RANGE = 100.0
 NUMBERED_TRIALS = 12
+# Past this many coefficients, a path shows only the largest.
+DRAWN_COEFFICIENTS = 100
 
 
 def new_axes(ax: Any = None) -> Any:
-    if ax is not None:
-        return ax
+    return new_figure().subplots() if ax is None else ax
+
+
+def new_figure(width: float = 5.2, height: float = 3.8) -> Any:
     try:
         from matplotlib.backends.backend_agg import FigureCanvasAgg
         from matplotlib.figure import Figure
     except ImportError as error:
         raise ImportError('Plots need matplotlib: install torchopt_ls with its "plot" extra') from error
-    figure = Figure(figsize=(5.2, 3.8), dpi=130, layout="constrained")
+    figure = Figure(figsize=(width, height), dpi=130, layout="constrained")
     FigureCanvasAgg(figure)
-    return figure.subplots()
+    return figure
 
 
 def plot_line_search(
@@ -165,6 +169,40 @@ def plot_convergence(
     ax.grid(alpha=0.3)
     _legend(ax, lines, list(runs))
     return ax.figure
+
+
+def draw_penalty_path(
+    name: str,
+    penalties: Tensor,
+    coefs: Tensor,
+    scores: Tensor | None,
+    fold_scores: Tensor | None,
+    best: float | None,
+) -> Any:
+    """The coefficients against the penalty and, under them, the scores."""
+    panels = new_figure(5.2, 3.8 if scores is None else 5.6).subplots(
+        1 + (scores is not None), sharex=True, squeeze=False
+    )[:, 0]
+    order = penalties.argsort()
+    x, lines = penalties[order].numpy(), coefs.flatten(1).cpu()[order]
+    largest = lines.abs().amax(dim=0).argsort(descending=True)[:DRAWN_COEFFICIENTS]
+    panels[0].plot(x, lines[:, largest].numpy(), linewidth=0.8)
+    panels[0].set_ylabel(
+        "coefficients" if len(largest) == lines.shape[1] else f"the {len(largest)} largest coefficients"
+    )
+    if scores is not None:
+        if fold_scores is not None:
+            panels[1].plot(x, fold_scores.T[order].numpy(), color="0.8", linewidth=0.8)
+        panels[1].plot(x, scores[order].numpy(), "o-", markersize=4)
+        panels[1].set_ylabel("held-out mean loss")
+    for ax in panels if best is not None else ():
+        ax.axvline(best, color="0.3", linestyle=":")
+    panels[0].set_title(f"The {name} path" + ("" if best is None else f", best at {best:.3g}"))
+    panels[-1].set_xlabel(name)
+    panels[-1].set_xscale("log") if x[0] > 0 else panels[-1].set_xscale(
+        "symlog", linthresh=x[x > 0].min(initial=1.0)
+    )
+    return panels[0].figure
 
 
 def _legend(ax: Any, lines: list[Any], names: list[str]) -> None:

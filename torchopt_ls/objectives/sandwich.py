@@ -75,12 +75,9 @@ def check_robust(robust: Any) -> bool:
 
 def read_clusters(given: Any, rows: int, weights: Tensor | None, ranks: Ranks) -> Clusters:
     """A label means the same cluster on every rank."""
-    found, codes = labels.encode("clusters", labels.as_labels("clusters", given, rows))
-    if ranks.size > 1:
-        known = list(dict.fromkeys(label for shard in ranks.gather(found) for label in shard))
-        found, codes = known, np.array(labels.positions("clusters", found, known), np.int64)[codes]
+    size, codes = labels.agreed_codes("clusters", labels.as_labels("clusters", given, rows), ranks)
     counted = codes if weights is None else codes[weights.numpy(force=True) > 0]
-    sizes = ranks.sum_array(np.bincount(counted, minlength=len(found)))
+    sizes = ranks.sum_array(np.bincount(counted, minlength=size))
     if (count := np.count_nonzero(sizes)) < 2:
         raise ValueError("clusters must name at least two clusters, but all rows are in one")
-    return Clusters(torch.from_numpy(codes.copy()), len(found), int(count), int(sizes.sum()))
+    return Clusters(torch.from_numpy(codes), size, int(count), int(sizes.sum()))

@@ -32,6 +32,10 @@ class Preconditioner:
     def units(self) -> Array:
         return self.diagonal**-0.5
 
+    def with_ridge(self, base: Preconditioner, more: float) -> Preconditioner:
+        """The same estimate under an l2 penalty that is ``more`` larger, for which ``base`` was made."""
+        return base
+
     def whiten(self, gradient: Array) -> Array:
         """``P' gradient``, as a vector."""
         return self.transposed_root(self.centred_gradient(gradient)).ravel()

@@ -30,6 +30,11 @@ class HessianPreconditioner(Preconditioner):
         self.face = np.ones(len(entries), bool)
         self.solve_face: Callable[[Array], Array] = self.cholesky.solve
 
+    def with_ridge(self, base: Preconditioner, more: float) -> Preconditioner:
+        width = self.diagonal.shape[-1]
+        self.matrix.flat[:: len(self.matrix) + 1] += more * (self.entries % width < width - 1)
+        return HessianPreconditioner(base, self.center, self.entries, self.matrix, 1e-7)
+
     def transposed_root(self, gradient: Array) -> Array:
         if len(self.entries) == gradient.size:
             return self.cholesky.forward(gradient.ravel())

@@ -30,6 +30,7 @@ class KroneckerPreconditioner(Preconditioner):
         least_pivot: float,
     ) -> None:
         super().__init__(base.diagonal, center, base.sum_zero)
+        self.classes, self.covariance, self.l2 = classes, covariance, l2
         # The added constant moves the shift common to all classes to the end, where it is dropped.
         values, vectors = torch.linalg.eigh(torch.from_numpy(classes + classes.trace()))
         spread, self.rotation = values.numpy()[:-1], vectors.numpy().T[:-1].copy()
@@ -44,6 +45,12 @@ class KroneckerPreconditioner(Preconditioner):
             matrix.flat[:: len(matrix) + 1] += l2
             self.factors.append((slice(rows[0], rows[-1] + 1), Cholesky(matrix, least_pivot)))
             self.scales[rows, :-1] = np.sqrt(sizes[rows].mean() / sizes[rows, None])
+
+    def with_ridge(self, base: Preconditioner, more: float) -> Preconditioner:
+        self.factors.clear()
+        return KroneckerPreconditioner(
+            base, self.center, self.columns, self.classes, self.covariance, self.l2 + more, 1e-7
+        )
 
     def transposed_root(self, gradient: Array) -> Array:
         u = product(self.rotation, gradient) * self.scales

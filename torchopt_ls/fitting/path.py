@@ -1,0 +1,196 @@
+"""``fit_path``: fits along a sequence of penalties, and the choice among them."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..core import checks
+from ..core.progress import counted
+from ..core.ranks import Ranks, is_first_rank
+from ..monitor.events import EventWriter, unused_folder
+from ..monitor.plots import draw_penalty_path
+from ..objectives.linear_model import LinearModel
+from .folds import make_folds
+from .penalties import read_penalties
+from .sharding import join_shards, require_rows
+from .structured import is_structured
+from .sweep import Fitted, Penalty, Sweep
+
+
+@dataclass(frozen=True)
+class PenaltyPath:
+    """What :func:`fit_path` returns. It prints as a table. Each tensor has an entry for each penalty.
+
+    Attributes:
+        name: ``"l1"`` or ``"l2"``.
+        penalties: in the order that was given, or from the strongest down.
+        coefs: the coefficients from all rows, on the model's device.
+        intercepts: the same for the intercept.
+        scores: the held-out mean loss, averaged over the folds. ``None`` for a path alone.
+        fold_scores: folds by penalties, or ``None`` without folds.
+        best: the penalty with the lowest score, or ``None`` for a path alone.
+        approximate: whether a fit at this penalty became costly and stopped short of full accuracy.
+    """
+
+    name: str
+    penalties: Tensor
+    coefs: Tensor
+    intercepts: Tensor
+    scores: Tensor | None
+    fold_scores: Tensor | None
+    best: float | None
+    approximate: Tensor
+
+    def plot(self) -> Any:
+        """A matplotlib figure of coefficients and scores against the penalty (the ``plot`` extra)."""
+        return draw_penalty_path(
+            self.name, self.penalties, self.coefs, self.scores, self.fold_scores, self.best
+        )
+
+    def __str__(self) -> str:
+        lines = [f"{self.name:>11}  {'non-zero':>9}" + f"  {'held-out loss':>13}" * (self.scores is not None)]
+        for index, penalty in enumerate(self.penalties.tolist()):
+            score = "" if self.scores is None else f"  {self.scores[index]:13.6g}"
+            marks = "  best" * (penalty == self.best) + "  approximate" * bool(self.approximate[index])
+            lines.append(f"{penalty:11.5g}  {int(self.coefs[index].count_nonzero()):9d}{score}{marks}")
+        return "\n".join(lines)
+
+
+def fit_path(
+    objective: nn.Module,
+    *,
+    l2: Any = None,
+    l1: Any = None,
+    folds: Any = 5,
+    validation: tuple[Any, ...] | None = None,
+    seed: int = 0,
+    log_dir: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+    process_group: Any = None,
+    max_iter: int = 10_000,
+    tolerance: float | None = None,
+) -> PenaltyPath:
+    """Fit a regression for a sequence of penalties, and leave it fitted to all rows at the best.
+
+    Each fit starts from an earlier one and reuses its curvature. Folds are weights of 0, so ``X`` is
+    not copied. With ``folds=None`` and no ``validation`` there is no best, and the model is unchanged.
+
+    Args:
+        objective: one of the library's regressions. The penalty that is not swept keeps its value.
+        l2: a sequence of ridge penalties, or a whole number of them to choose from the data.
+        l1: the same for the lasso. A chosen path starts at the least penalty that zeroes every
+            coefficient. Give either this or ``l2``.
+        folds: how many folds to draw, stratified by class; or a label for each row that names its fold.
+        validation: ``(X, y)`` or ``(X, y, weights)`` to score on, in place of folds.
+        seed: for drawing the folds.
+        log_dir: write the scores and their plot to a TensorBoard run here.
+        progress: show a bar that counts the fits.
+        process_group: as for :func:`fit`. Each rank gives its own part of ``folds`` and ``validation``.
+        max_iter: the most iterations of each fit.
+        tolerance: as for :func:`fit`, for every fit. Left out, a classifier's costly fits may stop
+            early, above all at penalties that are clearly past the best. ``approximate`` marks them.
+
+    Example:
+        ```python
+        X = torch.randn(200, 10)
+        model = tls.LogisticRegression(X, X[:, 0] + torch.randn(200) > 0)
+        path = tls.fit_path(model, l1=8)
+        assert model.l1 == path.best and not path.coefs[0].any()
+        print(path)
+        ```
+    """
+    ranks = Ranks(process_group)
+    with ranks.together():
+        model, name = _checked_model(objective, l1, l2, ranks), "l2" if l1 is None else "l1"
+        tolerance = None if tolerance is None else checks.number("tolerance", tolerance, below=1.0)
+        sweep = Sweep(model, ranks, checks.count("max_iter", max_iter), tolerance)
+        held_out = None if validation is None else model.other_rows("validation", validation)
+        seed, unsplit = checks.count("seed", seed, least=0), folds is None or held_out is not None
+        parts = None if unsplit else make_folds(folds, seed, model, ranks)
+        values = ranks.first_object(read_penalties(name, l2 if l1 is None else l1, sweep))
+        penalties = [
+            Penalty(value, model.l2) if name == "l1" else Penalty(model.l1, value) for value in values
+        ]
+        fits = len(values) * (1 + len(parts or ()))
+        with counted(sweep.run(penalties, parts, held_out), "fit_path", fits, "fit", progress) as bar:
+            tables, scores, approximate = _collect(bar, len(values), len(parts or ()))
+        means = None if parts is None and held_out is None else scores.mean(dim=0)
+        best = None if means is None else _lowest(means, values)
+        if best is not None:
+            tables[best] = sweep.settle(penalties[best], tables[best])[0]
+    path = PenaltyPath(
+        name,
+        torch.tensor(values, dtype=torch.float64, device="cpu"),
+        tables[..., :-1].to(model.coef.dtype),
+        tables[..., -1],
+        means,
+        None if parts is None else scores,
+        None if best is None else values[best],
+        approximate,
+    )
+    if log_dir is not None and is_first_rank():
+        _log(path, log_dir)
+    sweep.warn_of_failures()
+    return path
+
+
+def _checked_model(objective: Any, l1: Any, l2: Any, ranks: Ranks) -> LinearModel:
+    if not isinstance(objective, LinearModel) or not is_structured(objective):
+        raise ValueError(
+            "objective must be one of the library's regressions, with its own loss and no frozen "
+            f"parameter, got {type(objective).__name__}"
+        )
+    if (l1 is None) == (l2 is None):
+        raise ValueError(
+            "give one of l2 and l1, such as l2=10 or l2=[100.0, 10.0, 1.0]. Set the other on the model."
+        )
+    if l1 is not None and not objective.supports_l1:
+        raise ValueError(f"l1 is not supported by {type(objective).__name__}")
+    if not objective.columns:
+        raise ValueError("objective has no columns, so there is nothing to penalise")
+    if ranks.size > 1:
+        join_shards(objective, ranks, True)
+    require_rows(objective, ranks)
+    return objective
+
+
+def _collect(fits: Iterable[Fitted], count: int, folds: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The coefficients from all rows, each fold's scores, and which penalties are approximate."""
+    tables, scores = None, torch.full((max(folds, 1), count), math.nan, dtype=torch.float64, device="cpu")
+    approximate = torch.zeros(count, dtype=torch.bool, device="cpu")
+    for fitted in fits:
+        tables = fitted.table.new_empty((count, *fitted.table.shape)) if tables is None else tables
+        if fitted.fold is None:
+            tables[fitted.index] = fitted.table
+        if fitted.score is not None:
+            scores[fitted.fold or 0, fitted.index] = fitted.score
+        approximate[fitted.index] |= fitted.approximate
+    assert tables is not None
+    return tables, scores, approximate
+
+
+def _lowest(scores: Tensor, penalties: list[float]) -> int:
+    """Among equal scores, the strongest penalty."""
+    finite = scores.nan_to_num(math.inf).tolist()
+    return min(range(len(penalties)), key=lambda index: (finite[index], -penalties[index]))
+
+
+def _log(path: PenaltyPath, log_dir: str | os.PathLike[str]) -> None:
+    with contextlib.closing(EventWriter(unused_folder(log_dir, "fit_path"))) as events, events.guarded():
+        for step, index in enumerate(path.penalties.argsort(descending=True).tolist()):
+            figures = {
+                "path/log10_penalty": path.penalties[index].log10().item(),
+                "path/nonzero": float(path.coefs[index].count_nonzero()),
+                "path/score": math.nan if path.scores is None else path.scores[index].item(),
+            }
+            events.scalars(figures, step)
+        events.text("path/table", str(path), 0)
+        events.picture("path/plot", path.plot, 0)

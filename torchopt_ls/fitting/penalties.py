@@ -1,0 +1,62 @@
+"""The penalties of a path: the user's, or a number of them that suit the data."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..core import checks
+from ..core.vector import to_host
+from ..design.robust import robust_center_and_spread
+from ..inputs import arrays
+from ..losses.rows import Pinball
+from ..losses.survey import Survey
+from .sweep import Penalty, Sweep
+
+# An l1 path ends at this share of its start: with more rows than columns, and with fewer.
+L1_RANGE, WIDE_L1_RANGE = 1e-3, 1e-2
+# An l1 penalty under which no column can enter. It is finite, so that it can multiply a zero.
+PROHIBITIVE = 1e300
+# Each penalty's coefficients are kept, and more than this many is a mistake.
+MOST_PENALTIES = 10_000
+
+
+def read_penalties(name: str, given: Any, sweep: Sweep) -> list[float]:
+    if isinstance(given, Integral):
+        if (count := checks.count(name, given)) > MOST_PENALTIES:
+            raise ValueError(f"{name} asks for {count:,} penalties, past the limit of {MOST_PENALTIES:,}")
+        return np.geomspace(*(_l1_ends(sweep) if name == "l1" else _l2_ends(sweep)), count).tolist()
+    values = to_host(arrays.as_floats(name, given))
+    if values.ndim != 1 or not 0 < len(values) <= MOST_PENALTIES:
+        raise ValueError(
+            f"{name} must be a sequence of 1 to {MOST_PENALTIES:,} penalties, such as [10.0, 1.0, 0.1], or a "
+            f"whole number of them to choose, got {given if values.size < 2 else values.shape!r}"
+        )
+    return [checks.number(f"{name}[{index}]", value) for index, value in enumerate(values.tolist())]
+
+
+def _l1_ends(sweep: Sweep) -> tuple[float, float]:
+    """From the least penalty that keeps every coefficient at 0: the largest slope of the loss there."""
+    twin = sweep.twin
+    sweep.fit(Penalty(PROHIBITIVE, twin.l2), None)
+    gradient = sweep.ranks.sum(twin.loss_and_gradient()[1][: twin.coef.numel()])
+    largest = (gradient.abs().max().item() or 1.0) * (1 + 1e-9 + 64 * torch.finfo(twin.coef.dtype).eps)
+    rows = sum(sweep.ranks.gather(twin.design().rows))
+    return largest, largest * (L1_RANGE if rows > twin.columns else WIDE_L1_RANGE)
+
+
+def _l2_ends(sweep: Sweep) -> tuple[float, float]:
+    """From above the loss's largest curvature, to far under that of a typical column and of a few rows."""
+    model = sweep.model
+    design, rows = model.rows_to_fit()
+    survey = Survey(design, rows, model.has_intercept, sweep.ranks, False)
+    squares = survey.squares[:-1][survey.squares[:-1] > 0]
+    if not len(squares):
+        return 1.0, 1e-3
+    # A quantile's loss has only kinks, which on average bend it by the density of y.
+    spread = robust_center_and_spread(model.y, model.weights)[1] if isinstance(rows, Pinball) else 1.0
+    curvatures = survey.weight * survey.curvature.mean() / spread * squares
+    return 3 * curvatures.sum(), np.median(curvatures) * min(1e-3, len(squares) / survey.rows / 100)
