@@ -1,0 +1,147 @@
+"""The scikit-learn estimators, against scikit-learn's own."""
+
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.sparse
+from sklearn import linear_model
+from sklearn.datasets import load_breast_cancer, load_wine
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import GridSearchCV, ShuffleSplit
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler, scale
+from sklearn.utils.estimator_checks import check_estimator
+
+from torchopt_ls.sklearn import LogisticRegression, LogisticRegressionCV
+
+from .support import assert_close
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::FutureWarning", "ignore:Inconsistent values", "ignore:l1_ratios param"
+)
+
+
+def data(classes):
+    X, y = (load_breast_cancer if classes == 2 else load_wine)(return_X_y=True)
+    return scale(X[:178, :5]), np.array(["a", "b", "c"])[y[:178]]
+
+
+def peer_settings(settings):
+    lasso = np.any(settings.get("l1_ratio", settings.get("l1_ratios"))) or settings.get("penalty") == "l1"
+    return {**settings, "solver": "saga" if lasso else "newton-cholesky", "tol": 1e-10, "max_iter": 10**5}
+
+
+@pytest.mark.parametrize("estimator", [LogisticRegression(), LogisticRegressionCV(Cs=3)], ids=repr)
+@pytest.mark.filterwarnings("ignore")
+def test_scikit_learns_own_checks(estimator):
+    assert sum(check["status"] == "passed" for check in check_estimator(estimator)) > 50
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"C": 0.05, "fit_intercept": False},
+        {"C": np.inf},
+        {"penalty": None},
+        {"C": 0.1, "l1_ratio": 0.4},
+        {"C": 0.1, "penalty": "l1"},
+        {"class_weight": "balanced"},
+        {"class_weight": {"a": 3.0}},
+    ],
+    ids=str,
+)
+def test_the_same_probabilities(settings, classes, device):
+    (X, y), weights = data(classes), 1 + np.arange(178) % 3
+    peer = linear_model.LogisticRegression(**peer_settings(settings)).fit(X, y, weights)
+    for layout in (np.asarray, scipy.sparse.csc_array):
+        ours = LogisticRegression(**settings, device=device).fit(layout(X), y, weights)
+        assert_close(ours.predict_proba(layout(X)), peer.predict_proba(X), 1e-6)
+    assert_close(ours.coef_, peer.coef_, 1e-5)
+    assert_close(np.exp(ours.predict_log_proba(X)), peer.predict_proba(X), 1e-6)
+    assert (ours.intercept_.shape, ours.n_iter_.shape) == (peer.intercept_.shape, peer.n_iter_.shape)
+    assert (ours.predict(X) == peer.predict(X)).all()
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"scoring": "neg_log_loss", "class_weight": "balanced", "use_legacy_attributes": False},
+        {"Cs": [0.3, 0.03], "l1_ratios": np.array([0.3, 0.8]), "cv": 2, "scoring": "neg_log_loss"},
+        {"refit": False, "fit_intercept": False, "scoring": "neg_brier_score", "l1_ratios": (0.0,)},
+        {
+            "cv": ShuffleSplit(2, test_size=0.3, train_size=0.5, random_state=0),
+            "scoring": "balanced_accuracy",
+        },
+    ],
+    ids=range(5),
+)
+def test_the_same_search(settings, classes, device):
+    (X, y), weights, settings = (
+        data(classes),
+        1 + np.arange(178) % 3,
+        {"Cs": [0.01, 0.1, 1.0, 10.0], **settings},
+    )
+    y = np.unique(y, return_inverse=True)[1]
+    peer = linear_model.LogisticRegressionCV(**peer_settings(settings)).fit(X, y, weights)
+    ours = LogisticRegressionCV(**settings, device=device).fit(X, y, weights)
+    for name in ("C_", "Cs_", "scores_", "coefs_paths_", "coef_", "intercept_"):
+        found, expected = getattr(ours, name), getattr(peer, name)
+        if isinstance(expected, dict):
+            assert found.keys() == expected.keys()
+            found, expected = list(found.values()), list(expected.values())
+        assert np.shape(found) == np.shape(expected), name
+        assert_close(found, expected, 3e-3)
+    assert ours.n_iter_.shape == peer.n_iter_.shape
+    assert np.array_equal(ours.l1_ratio_, peer.l1_ratio_)
+    assert ours.score(X, y) == pytest.approx(peer.score(X, y), abs=1e-3)
+
+
+def test_a_pipeline_in_a_grid_search():
+    X, y = load_wine(return_X_y=True, as_frame=True)
+    ours, peer = (
+        GridSearchCV(
+            make_pipeline(StandardScaler(), model),
+            {"logisticregression__C": [0.01, 1]},
+            scoring="neg_log_loss",
+        ).fit(X, y)
+        for model in (LogisticRegression(), linear_model.LogisticRegression(tol=1e-10))
+    )
+    assert_close(ours.cv_results_["mean_test_score"], peer.cv_results_["mean_test_score"], 1e-6)
+    assert (ours.predict(X) == y).mean() > 0.99
+
+
+def test_a_warm_start_and_a_pickle_without_data():
+    X = np.random.default_rng(0).standard_normal((20_000, 5))
+    model = LogisticRegression(warm_start=True).fit(X, X[:, 0] > X[::-1, 1])
+    assert model.n_iter_[0] > 3 > model.fit(X, X[:, 0] > X[::-1, 1]).n_iter_[0]
+    for fitted in (model, LogisticRegressionCV(Cs=2, cv=2).fit(X, X[:, 0] > X[::-1, 1])):
+        stored = pickle.dumps(fitted)
+        assert len(stored) < 2500
+        assert_close(pickle.loads(stored).predict_proba(X), fitted.predict_proba(X), 0)
+
+
+def test_failures_and_bad_arguments():
+    X, y = [[0.0], [1.0], [2.0], [3.0]], [0, 0, 1, 1]
+    with pytest.warns(ConvergenceWarning, match="separation"):
+        LogisticRegression(C=np.inf).fit(X, y)
+    for name, value in {
+        "C": 0,
+        "l1_ratio": 2,
+        "penalty": "l3",
+        "class_weight": "even",
+        "device": "abacus",
+    }.items():
+        with pytest.raises(ValueError, match=name):
+            LogisticRegression(**{name: value}).fit(X, y)
+
+
+def test_the_package_does_not_import_scikit_learn():
+    code = "import sys, torchopt_ls; print([name in sys.modules for name in ('sklearn', 'pandas', 'scipy')])"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == str([False] * 3)
