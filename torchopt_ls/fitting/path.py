@@ -37,7 +37,7 @@ class PenaltyPath:
         scores: the held-out mean loss, averaged over the folds. ``None`` for a path alone.
         fold_scores: folds by penalties, or ``None`` without folds.
         best: the penalty with the lowest score, or ``None`` for a path alone.
-        approximate: whether a fit at this penalty became costly and stopped short of full accuracy.
+        approximate: whether a costly fit was cut short here, since the penalty is clearly past the best.
     """
 
     name: str

@@ -49,6 +49,7 @@ class Fitted:
         fold: the one that it left out, or ``None`` for all rows.
         table: its coefficients, with the intercept in a last column.
         score: its mean loss on the held-out rows, if there are any.
+        beaten: whether the scores had risen clearly past their best before this penalty.
     """
 
     index: int
@@ -56,10 +57,11 @@ class Fitted:
     table: Tensor
     result: Result
     score: float | None
+    beaten: bool
 
     @property
     def approximate(self) -> bool:
-        return self.result.message == COMPROMISED.message
+        return self.beaten and self.result.message == COMPROMISED.message
 
 
 class Sweep:
@@ -93,7 +95,7 @@ class Sweep:
             terms = (WHOLE_BEATEN if beaten else WHOLE) if scored else None
             whole, result = self.fit(penalties[index], before, terms=terms)
             scores = [self._mean_loss(design, rows)] if validation else []
-            yield Fitted(index, None, whole, result, scores[0] if scores else None)
+            yield Fitted(index, None, whole, result, scores[0] if scores else None, beaten)
             for fold in range(len(folds or ())):
                 assert folds is not None
                 start = whole if before is None else _departed(whole, before, last[fold])
@@ -101,7 +103,7 @@ class Sweep:
                     penalties[index], start, folds.training(fold), FOLD_BEATEN if beaten else FOLD
                 )
                 scores.append(self._mean_loss(design, rows.reweighted(folds.held_out(fold))))
-                yield Fitted(index, fold, last[fold], result, scores[-1])
+                yield Fitted(index, fold, last[fold], result, scores[-1], beaten)
             means += [sum(scores) / len(scores)] if scores else []
 
     def fit(
