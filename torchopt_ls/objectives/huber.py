@@ -110,7 +110,10 @@ class HuberRegression(ModelWithErrors):
         super().__init__(X, weights, l2, l1, intercept)
         self.keep_target(y)
         self.estimates_delta = isinstance(delta, str) and checks.choice("delta", delta, ("auto",)) == "auto"
-        first = self.first_delta() if self.estimates_delta else checks.number("delta", delta, positive=True)
+        if self.estimates_delta:
+            first = self.first_delta()
+        else:
+            first = math.inf if delta == math.inf else checks.number("delta", delta, positive=True)
         self.register_buffer("delta", self.intercept.new_tensor(first))
         self.scale_search = ScaleSearch(0.0)
 

@@ -50,7 +50,7 @@ class Backtracking(ShrinkingSearch):
 
     def __post_init__(self) -> None:
         require_fraction("shrink", self.shrink)
-        require_fraction("c1", self.c1)
+        require_fraction("c1", self.c1, zero=True)
 
     def shorten(self, line: Line, earlier: Trial | None, latest: Trial) -> float:
         return latest.step * self.shrink
@@ -71,7 +71,7 @@ class Interpolating(ShrinkingSearch):
     c1: float = 1e-4
 
     def __post_init__(self) -> None:
-        require_fraction("c1", self.c1)
+        require_fraction("c1", self.c1, zero=True)
 
     def shorten(self, line: Line, earlier: Trial | None, latest: Trial) -> float:
         if earlier is not None and earlier.finite:

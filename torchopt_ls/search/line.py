@@ -77,8 +77,10 @@ class Line(ABC):
         return trial.step * (self.origin.slope + trial.slope) / 2
 
     def decreases(self, trial: Trial, c1: float) -> bool:
-        """The Armijo condition."""
-        return trial.finite and self.change(trial) <= c1 * trial.step * self.origin.slope
+        """The Armijo condition. With ``c1 = 0`` any decrease will do, but an equal value will not."""
+        if not trial.finite:
+            return False
+        return self.change(trial) <= c1 * trial.step * self.origin.slope if c1 else self.change(trial) < 0
 
     def unconfirmed(self, trial: Trial) -> bool:
         """Whether a shortened step shows neither a lower value nor a flatter slope.
@@ -116,6 +118,7 @@ class LineSearch(ABC):
         """Search from the first trial ``step``. Returns the accepted trial, or ``None``."""
 
 
-def require_fraction(name: str, value: float) -> None:
-    if not isinstance(value, int | float) or not 0 < value < 1:
-        raise ValueError(f"{name} must lie strictly between 0 and 1, got {value!r}")
+def require_fraction(name: str, value: float, zero: bool = False) -> None:
+    if not isinstance(value, int | float) or not (0 < value < 1 or (zero and value == 0)):
+        span = "be at least 0 and below 1" if zero else "lie strictly between 0 and 1"
+        raise ValueError(f"{name} must {span}, got {value!r}")

@@ -24,7 +24,7 @@ class WolfeSearch(LineSearch):
     c2: float = 0.9
 
     def __post_init__(self) -> None:
-        require_fraction("c1", self.c1)
+        require_fraction("c1", self.c1, zero=True)
         require_fraction("c2", self.c2)
         if self.c1 >= self.c2:
             raise ValueError(f"c1 must be below c2, got c1={self.c1} and c2={self.c2}")

@@ -1,0 +1,29 @@
+"""Settings that give a method exactly as the textbooks write it."""
+
+import math
+
+import numpy as np
+import pytest
+
+import torchopt_ls as tls
+
+from ..support import assert_close, estimates, fitted, leaf, path_of, regression_data
+
+
+def test_halving_until_the_loss_improves(device):
+    x = leaf([1.0], device)
+    path = path_of(tls.ArmijoGD([x], lr=2.0, c1=0, adaptive=False), x, lambda: x.square().sum(), 1)
+    assert path[:, 0].tolist() == [1, 0]  # past -3, and past -1, which is no better than 1
+    x = leaf([1.0], device)
+    path = path_of(tls.ArmijoGD([x], lr=1 - 1e-6, c1=0, adaptive=False), x, lambda: x.square().sum(), 1)
+    assert_close(path[1], [-1 + 2e-6], 1e-12)
+
+
+@pytest.mark.parametrize("optimizer", [None, tls.BFGS, tls.MM])
+def test_huber_with_no_threshold_is_least_squares(optimizer, device):
+    X, y = regression_data()
+    model = fitted(tls.HuberRegression(X, y, math.inf), device, optimizer=optimizer)
+    assert_close(
+        estimates(model), np.linalg.lstsq(np.column_stack([np.ones(300), X]), y)[0], 0, relative=1e-6
+    )
+    assert_close(model.covariance(), fitted(tls.LeastSquares(X, y), device).covariance(), 0, relative=1e-6)
