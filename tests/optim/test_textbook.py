@@ -27,3 +27,12 @@ def test_huber_with_no_threshold_is_least_squares(optimizer, device):
         estimates(model), np.linalg.lstsq(np.column_stack([np.ones(300), X]), y)[0], 0, relative=1e-6
     )
     assert_close(model.covariance(), fitted(tls.LeastSquares(X, y), device).covariance(), 0, relative=1e-6)
+
+
+@may_not_converge
+@pytest.mark.parametrize(("on", "ratio"), [("parameters", 1.0), ("loss", 3.0)])
+def test_relative_changes_divide_by_the_newer_iterate(on, ratio, device):
+    for tolerance in (ratio * 0.99, ratio * 1.01):
+        x = leaf([8.0], device)  # which each step halves
+        optimizer = tls.GradientDescent([x], lr=0.25, stop=tls.RelativeChange(tolerance, on))
+        assert optimizer.solve(lambda x=x: x.square().sum(), 3).converged == (tolerance > ratio)

@@ -84,9 +84,9 @@ class AbsoluteChange(Criterion):
         if step is None:
             return False, "no step taken"
         if self.on == "loss":
-            change, size = abs(step.decrease), abs(step.start.loss)
+            change, size = abs(step.decrease), abs(step.end.loss)
         else:
-            both = torch.stack([step.s, step.start.x])
+            both = torch.stack([step.s, step.end.x])
             change, size = torch.linalg.vector_norm(both, self.norm, dim=1).tolist()
         unit = self.unit(size)
         value = change / unit if unit > 0 else (math.inf if change else 0.0)
@@ -97,7 +97,10 @@ class AbsoluteChange(Criterion):
 
 
 class RelativeChange(AbsoluteChange):
-    """``|dx| / |x| <= tolerance``. The arguments are those of :class:`AbsoluteChange`."""
+    """``|dx| / |x| <= tolerance``, for the newer iterate ``x``.
+
+    The arguments are those of :class:`AbsoluteChange`.
+    """
 
     label = "relative change"
 
