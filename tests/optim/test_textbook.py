@@ -36,3 +36,35 @@ def test_relative_changes_divide_by_the_newer_iterate(on, ratio, device):
         x = leaf([8.0], device)  # which each step halves
         optimizer = tls.GradientDescent([x], lr=0.25, stop=tls.RelativeChange(tolerance, on))
         assert optimizer.solve(lambda x=x: x.square().sum(), 3).converged == (tolerance > ratio)
+
+
+@may_not_converge
+def test_undamped_newton_follows_its_recurrence():
+    assert tls.newton_raphson(lambda x: x**3 - 2 * x + 2, 0.0, damped=False, max_iter=4).path == (1, 0, 1, 0)
+    x, result = 1.5, tls.newton_raphson(torch.atan, 1.5, damped=False)
+    for found in result.path[:5]:
+        x -= (1 + x * x) * math.atan(x)
+        assert found == pytest.approx(x)
+    assert not result.converged and tls.newton_raphson(torch.atan, 1.5).converged
+    assert_close(tls.root(torch.atan, [1.5], damped=False, max_iter=5).x, [x], 0, relative=1e-9)
+    for solver in (tls.newton_raphson, tls.root):
+        outside = solver(torch.log, 3.0, damped=False)
+        assert (outside.status, outside.x) == (tls.Status.NON_FINITE, 3.0)
+
+
+@may_not_converge
+def test_the_undamped_secant_follows_its_recurrence():
+    a, b = 2.0, 3.0
+    for found in tls.secant(torch.atan, a, b, damped=False, max_iter=4).path:
+        a, b = b, b - math.atan(b) * (b - a) / (math.atan(b) - math.atan(a))
+        assert found == pytest.approx(b)
+    assert abs(b) > 1
+
+
+@pytest.mark.parametrize("solver", [tls.newton_raphson, tls.secant, tls.root])
+@pytest.mark.parametrize("square", [2.0, 3.0, 1e-7, 5e9, 9.0])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_undamped_recurrences_end_at_rounding(solver, square, dtype):
+    result = solver(lambda x: x * x - square, torch.tensor(1.0, dtype=dtype), damped=False)
+    assert result.converged and result.iterations < 70
+    assert result.x.item() == pytest.approx(square**0.5, rel=8 * torch.finfo(dtype).eps)

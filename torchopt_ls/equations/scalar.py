@@ -173,10 +173,9 @@ def secant(
     stationary: bool = False,
     tolerance: float | None = None,
     max_iter: int = 500,
+    damped: bool = True,
 ) -> RootResult:
     """Step to the zero of the line through the last two points. The order of convergence is 1.618.
-
-    A step that leaves the domain or raises the residual is halved.
 
     Args:
         function: takes a scalar tensor and returns a number.
@@ -185,6 +184,8 @@ def secant(
         stationary: find a zero of the derivative instead, by autograd.
         tolerance: the step at which to stop. Left out: rounding.
         max_iter: the most iterations.
+        damped: halve a step that leaves the domain or raises the residual. ``False`` gives the
+            textbook recurrence, which can cycle or diverge.
     """
     equation = Equation(function, {"x0": x0} if x1 is None else {"x0": x0, "x1": x1}, stationary, tolerance)
     first, second = equation.starts[0], equation.starts[-1]
@@ -192,7 +193,7 @@ def secant(
         second = equation.rounded(first + equation.eps**0.25 * (first or 1.0))
     if first == second:
         raise ValueError("x1 must differ from x0")
-    result = _iterate(
+    result = (_iterate if damped else _recur)(
         equation, second, (first, equation(first)[0]), checks.count("max_iter", max_iter, least=0)
     )
     warn_unless_converged(result)
@@ -206,10 +207,9 @@ def newton_raphson(
     stationary: bool = False,
     tolerance: float | None = None,
     max_iter: int = 500,
+    damped: bool = True,
 ) -> RootResult:
     """``x <- x - f(x) / f'(x)``, with the derivative by autograd. The order of convergence is 2.
-
-    A step that leaves the domain or raises the residual is halved.
 
     Args:
         function: takes a scalar tensor and returns one, by torch operators.
@@ -217,9 +217,13 @@ def newton_raphson(
         stationary: find a zero of the derivative instead.
         tolerance: the step at which to stop. Left out: rounding.
         max_iter: the most iterations.
+        damped: halve a step that leaves the domain or raises the residual. ``False`` gives the
+            textbook recurrence, which can cycle or diverge.
     """
     equation = Equation(function, {"x0": x0}, stationary, tolerance)
-    result = _iterate(equation, equation.starts[0], None, checks.count("max_iter", max_iter, least=0))
+    result = (_iterate if damped else _recur)(
+        equation, equation.starts[0], None, checks.count("max_iter", max_iter, least=0)
+    )
     warn_unless_converged(result)
     return result
 
@@ -236,12 +240,8 @@ def _iterate(equation: Equation, x: float, behind: tuple[float, float] | None, m
     while value != 0:
         slope = slope if behind is None else (value - behind[1]) / (x - behind[0])
         step = -value / slope if slope else math.inf
-        # A secant over a long stretch says little about the slope here.
-        local = behind is None or abs(x - behind[0]) <= max(
-            1e3 * equation.resolution(x), equation.eps**0.25 * abs(x)
-        )
         small, text = compare("next step", abs(step), equation.resolution(x))
-        if small and local and math.isfinite(slope):
+        if small and _is_local(equation, x, behind) and math.isfinite(slope):
             return equation.result(Status.CONVERGED, f"The {text}.", x, value, slope)
         if len(equation.path) >= max_iter:
             return equation.result(
@@ -259,6 +259,44 @@ def _iterate(equation: Equation, x: float, behind: tuple[float, float] | None, m
         else:
             return _stuck(equation, x, value, slope, step)
     return equation.result(Status.CONVERGED, "The residual is exactly 0.", x, value, slope)
+
+
+def _recur(equation: Equation, x: float, behind: tuple[float, float] | None, max_iter: int) -> RootResult:
+    """The same iteration with every step taken in full."""
+    exact = behind is None
+    value, slope = equation(x, exact)
+    if not math.isfinite(value) or (behind is not None and not math.isfinite(behind[1])):
+        return equation.result(Status.NON_FINITE, "The function is NaN or infinite at the start.", x, value)
+    while value != 0:
+        slope = slope if behind is None else (value - behind[1]) / (x - behind[0])
+        step = -value / slope if slope else math.inf
+        small, text = compare("next step", abs(step), equation.resolution(x))
+        if small and math.isfinite(slope) and _is_local(equation, x, behind):
+            return equation.result(Status.CONVERGED, f"The {text}.", x, value, slope)
+        if len(equation.path) >= max_iter:
+            return equation.result(Status.MAX_ITER, f"The {text}. Try damped=True.", x, value, slope)
+        trial = equation.rounded(x + step)
+        at_trial, slope_there = (
+            equation(trial, exact) if math.isfinite(trial) and trial != x else (math.nan, 0.0)
+        )
+        if not abs(at_trial) < abs(value) and _is_local(equation, x, behind):
+            moved = step if behind is None or slope else x - behind[0]  # two equal values give no slope
+            if (stuck := _stuck(equation, x, value, slope, moved)).converged:
+                return stuck
+        if not math.isfinite(at_trial):
+            status = Status.LINE_SEARCH_FAILED if trial == x else Status.NON_FINITE
+            message = f"This is not a root, and the step from here leads to {trial:g}, which cannot be used."
+            return equation.result(status, f"{message} Try damped=True.", x, value, slope)
+        x, value, slope, behind = trial, at_trial, slope_there, None if exact else (x, value)
+        equation.path.append(x)
+    return equation.result(Status.CONVERGED, "The residual is exactly 0.", x, value, slope)
+
+
+def _is_local(equation: Equation, x: float, behind: tuple[float, float] | None) -> bool:
+    """A secant over a long stretch says little about the slope here."""
+    return behind is None or abs(x - behind[0]) <= max(
+        1e3 * equation.resolution(x), equation.eps**0.25 * abs(x)
+    )
 
 
 def _offsets(equation: Equation, x: float) -> list[float]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from ..core.callbacks import Callback
 from ..core.criteria import compare
-from ..core.records import Result, Status, warn_unless_converged
+from ..core.records import Iteration, Result, Status, warn_unless_converged
 from ..inputs.arrays import as_floats
 from ..optim.gauss_newton import GaussNewton
 from ..optim.levenberg_marquardt import LevenbergMarquardt
@@ -30,6 +31,7 @@ def root(
     tolerance: float | None = None,
     max_iter: int = 1000,
     callbacks: Callback | Iterable[Callback] = (),
+    damped: bool = True,
 ) -> RootResult:
     """Solve ``function(x) = 0`` by Newton's steps ``J s = -function(x)``, within a trust region.
 
@@ -43,15 +45,21 @@ def root(
         tolerance: the largest absolute residual to accept, in place of the test above.
         max_iter: the most iterations.
         callbacks: as for an optimiser. They see half the sum of squared residuals.
+        damped: ``False`` takes every Newton step in full, as the textbook does, and so can diverge.
     """
     start = as_floats("x0", x0)
     x = start.clone().requires_grad_()
     # Go on to rounding: at a multiple root the squares are negligible long before `x` is found.
-    safe = LevenbergMarquardt([x], callbacks=callbacks, tolerance_grad=0.0)
-    runs = [safe.solve_quietly(lambda: function(x), max_iter)]
-    found, residual, text = _is_root(safe, function, x, start, tolerance)
+    first: LeastSquaresMethod
+    if damped:
+        first = LevenbergMarquardt([x], callbacks=callbacks, tolerance_grad=0.0)
+        runs = [first.solve_quietly(lambda: function(x), max_iter)]
+    else:
+        first = GaussNewton([x], line_search=None, callbacks=callbacks, tolerance_grad=0.0)
+        runs = [_in_full_steps(first, function, x, max_iter)]
+    found, residual, text = _is_root(first, function, x, start, tolerance)
     left = max_iter - runs[0].iterations
-    if not found and left and runs[0].status not in (Status.STOPPED, Status.NON_FINITE):
+    if damped and not found and left and runs[0].status not in (Status.STOPPED, Status.NON_FINITE):
         other = start.clone().requires_grad_()
         bold = GaussNewton([other], line_search=None, callbacks=callbacks)
         runs.append(bold.solve_quietly(lambda: function(other), min(left, BOLD_ITERATIONS)))
@@ -63,6 +71,27 @@ def root(
     result = RootResult(status, message, residual, runs[-1 if found else 0].grad_norm, *counts, x=solution)
     warn_unless_converged(result)
     return result
+
+
+def _in_full_steps(
+    method: GaussNewton, function: Callable[[Tensor], Any], x: Tensor, max_iter: int
+) -> Result:
+    """The optimiser halves a step that leaves the domain. The plain recurrence ends there instead."""
+    last, shortened = x.detach().clone(), []
+
+    def watch(record: Iteration) -> bool:
+        if record.step_size < 1:
+            shortened.append(record)
+        else:
+            last.copy_(x.detach())
+        return bool(shortened)
+
+    run = method.solve_quietly(lambda: function(x), max_iter, callbacks=[watch])
+    if not shortened:
+        return run
+    x.detach().copy_(last)
+    message = "The next step leaves the function's domain. Try damped=True."
+    return replace(run, status=Status.NON_FINITE, message=message, iterations=run.iterations - 1)
 
 
 @torch.no_grad()
