@@ -68,3 +68,46 @@ def test_undamped_recurrences_end_at_rounding(solver, square, dtype):
     result = solver(lambda x: x * x - square, torch.tensor(1.0, dtype=dtype), damped=False)
     assert result.converged and result.iterations < 70
     assert result.x.item() == pytest.approx(square**0.5, rel=8 * torch.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize(
+    ("modification", "curvatures", "used"),
+    [
+        ("clip", [-2, 0.25, 4], [1, 1, 4]),
+        ("clip", [3, 0.25, 4], [3, 1, 4]),
+        ("abs", [-2, 0.25, 4], [2, 0.5, 4]),
+        ("shift", [-2, 0.25, 4], [0.5, 2.75, 6.5]),
+        ("shift", [2, 1, 4], [2, 1, 4]),
+    ],
+)
+def test_an_eigenvalue_floor(modification, curvatures, used, device):
+    turn = np.linalg.qr(np.random.default_rng(0).standard_normal((3, 3)))[0]
+    problem = tls.functions.Quadratic(turn * curvatures @ turn.T, start=turn.sum(axis=1)).to(device)
+    optimizer = tls.DampedNewton(problem.parameters(), 1.0, None, modification, eigenvalue_floor=0.5)
+    problem, optimizer = pickle.loads(pickle.dumps((problem, optimizer)))
+    optimizer.step(problem)
+    assert_close(problem.x, turn @ (1 - np.divide(curvatures, used)))
+
+
+def test_sr1_from_a_given_hessian(device):
+    A, B = np.diag([1.0, 2.0]), np.array([[2.0, 0.5], [0.5, 3.0]])
+    problem = tls.functions.Quadratic(A).to(device)
+    optimizer = tls.SR1(problem.parameters(), initial_hessian=B)
+    optimizer.step(problem)
+    s = -np.linalg.solve(B, A @ [1, 1])
+    w = A @ s - B @ s
+    assert_close(problem.x, 1 + s)
+    assert_close(optimizer.hessian, B + np.outer(w, w) / (w @ s))
+    for first in (1.0, [-1.0, 5.0]):
+        valley = tls.functions.Rosenbrock().to(device)
+        assert tls.SR1(valley.parameters(), initial_hessian=first).solve(valley).loss < 1e-20
+
+
+def test_bad_textbook_settings_are_named():
+    x = [leaf([1.0, 2.0], "cpu")]
+    for bad in ({"eigenvalue_floor": 0}, {"eigenvalue_floor": 1, "solver": "cg"}):
+        with pytest.raises(ValueError, match="eigenvalue_floor"):
+            tls.DampedNewton(x, **bad)
+    for first in (torch.eye(3), math.nan, 0):
+        with pytest.raises(ValueError, match="initial_hessian"):
+            tls.SR1(x, initial_hessian=first)

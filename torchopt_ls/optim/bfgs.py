@@ -16,6 +16,7 @@ from ..core.spectrum import extreme_eigenvalues
 from ..core.vector import FlatVector, read_scalars
 from ..search.line import LineSearch
 from ..search.wolfe import StrongWolfe
+from .parts.initial_matrix import initial_matrix
 from .parts.quasi_newton import QuasiNewton, QuasiNewtonMemory
 
 if TYPE_CHECKING:
@@ -60,7 +61,9 @@ class BFGS(QuasiNewton):
         defaults = {"lr": lr, "update": checks.choice("update", update, UPDATES)}
         super().__init__(params, defaults, line_search, **options)
         if initial_inverse_hessian is not None:
-            self.memory["inverse_hessian"] = _as_matrix(initial_inverse_hessian, self.flat_vector())
+            self.memory["inverse_hessian"] = initial_matrix(
+                "initial_inverse_hessian", initial_inverse_hessian, self.flat_vector(), definite=True
+            )
 
     @property
     def inverse_hessian(self) -> Tensor | None:
@@ -139,17 +142,3 @@ def _first_scale(s: Tensor, y: Tensor) -> Tensor:
     """``y's / y'y``, without squaring a huge or tiny ``y``."""
     unit = y / y.abs().max()
     return unit.dot(s) / unit.dot(y)
-
-
-def _as_matrix(given: Tensor | float, vector: FlatVector) -> Tensor:
-    n = vector.size
-    matrix = torch.as_tensor(given, dtype=vector.dtype, device=vector.device).detach()
-    if matrix.shape not in ((), (n,), (n, n)):
-        raise ValueError(
-            f"initial_inverse_hessian must be a number or have shape ({n},) or ({n}, {n}), "
-            f"got {tuple(matrix.shape)}"
-        )
-    matrix = torch.diag(matrix.expand(n)) if matrix.ndim < 2 else (matrix + matrix.T) / 2
-    if not matrix.isfinite().all() or torch.linalg.cholesky_ex(matrix).info != 0:
-        raise ValueError("initial_inverse_hessian must be finite and positive definite")
-    return matrix

@@ -18,7 +18,14 @@ from ..core.vector import FlatVector, read_scalars
 from ..search.line import LineSearch
 from ..search.wolfe import StrongWolfe
 from .direction import DirectionMethod
-from .parts.modifications import MODIFICATIONS, difference_error, equilibration, is_resolved, newton_direction
+from .parts.modifications import (
+    MODIFICATIONS,
+    difference_error,
+    equilibration,
+    floored_direction,
+    is_resolved,
+    newton_direction,
+)
 
 if TYPE_CHECKING:
     from torch.optim.optimizer import ParamsT
@@ -53,10 +60,14 @@ class DampedNewton(DirectionMethod):
         solver: ``"dense"`` factors ``H``. ``"cg"`` uses only its products with vectors, and
             deals with negative curvature by itself. ``"auto"`` is dense up to 256 unknowns.
         max_bytes: refuse a dense ``H`` that is larger.
+        eigenvalue_floor: your own ``e``, in the units of ``H``. The modification then applies whenever
+            an eigenvalue is below it: ``"abs"`` and ``"auto"`` raise the flipped ones to ``e``, and
+            ``"shift"`` adds just enough to reach it. It makes the solver dense.
         **options: see :class:`Optimizer`.
     """
 
     problem_type = SecondOrderProblem
+    later_options = ("max_step", "eigenvalue_floor")
 
     def __init__(
         self,
@@ -66,14 +77,22 @@ class DampedNewton(DirectionMethod):
         modification: str | None = "auto",
         solver: str = "auto",
         max_bytes: int = checks.MAX_BYTES,
+        *,
+        eigenvalue_floor: float | None = None,
         **options: Unpack[Options],
     ) -> None:
+        if eigenvalue_floor is not None:
+            eigenvalue_floor = checks.number("eigenvalue_floor", eigenvalue_floor, positive=True)
+            if modification is None or solver == "cg":
+                raise ValueError('eigenvalue_floor needs a modification, and a solver other than "cg"')
+            solver = "dense" if solver == "auto" else solver
         self.max_bytes = checks.count("max_bytes", max_bytes)
         self.matrix: Tensor | None = None  # the latest Hessian, kept only for the log
         defaults = {
             "lr": lr,
             "modification": checks.choice("modification", modification, MODIFICATIONS),
             "solver": checks.choice("solver", solver, ("auto", "dense", "cg")),
+            "eigenvalue_floor": eigenvalue_floor,
         }
         super().__init__(params, defaults, line_search, **options)
 
@@ -82,6 +101,8 @@ class DampedNewton(DirectionMethod):
         if self._is_dense(problem):
             columns, modification = hessian.columns(), self.options["modification"]
             self.matrix = symmetric(columns)
+            if (floor := self.options["eigenvalue_floor"]) is not None:
+                return floored_direction(self.matrix, point.gradient, modification, floor)
             # Differences along the coordinates lose a soft direction among the errors of the stiff
             # ones. Conjugate gradients take their differences along that direction itself.
             if hessian.exact or modification != "auto" or is_resolved(columns, problem.scales.eps):
@@ -121,7 +142,7 @@ class DampedNewton(DirectionMethod):
         return super().leaves_saddles() and self.options["modification"] is not None
 
     def rescalable(self) -> bool:
-        return self.search() is not None
+        return self.search() is not None and self.options["eigenvalue_floor"] is None
 
     def extras(self, problem: Problem, step: Step) -> dict[str, float]:
         unscaled = problem.vector.over_units

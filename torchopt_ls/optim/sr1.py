@@ -18,6 +18,7 @@ from ..core.vector import FlatVector, from_host, length, read_scalars, to_host
 from ..search.line import LineSearch
 from ..search.wolfe import StrongWolfe
 from .direction import DirectionMethod
+from .parts.initial_matrix import initial_matrix
 from .parts.modifications import newton_direction
 from .parts.trust_region import Proposal, RadiusMemory, exact_step, trust_region_step
 
@@ -41,14 +42,16 @@ class SR1(DirectionMethod):
     """Symmetric rank one: ``B <- B + w w' / w's`` with ``w = y - B s``.
 
     ``B`` estimates the Hessian and may be indefinite, so by default each step minimises
-    ``g's + s'Bs / 2`` within a trust region, and refused trials update ``B`` too. A first step
-    down the gradient sets the scale of ``B`` and of the region.
+    ``g's + s'Bs / 2`` within a trust region, and refused trials update ``B`` too. Unless ``B`` is
+    given, a first step down the gradient sets the scale of ``B`` and of the region.
 
     Args:
         params: the parameters, or groups of them.
         lr: scales the first trial of the run.
         line_search: search along ``-|B|^-1 g`` instead, with negative eigenvalues flipped.
         max_bytes: refuse a problem whose ``B`` is larger.
+        initial_hessian: the first ``B``: a symmetric matrix, a diagonal or a number. The first trial
+            is then ``-B^-1 g``.
         **options: see :class:`Optimizer`.
     """
 
@@ -60,10 +63,16 @@ class SR1(DirectionMethod):
         lr: float = 1.0,
         line_search: LineSearch | None = None,
         max_bytes: int = checks.MAX_BYTES,
+        *,
+        initial_hessian: Tensor | float | None = None,
         **options: Unpack[Options],
     ) -> None:
         self.max_bytes = checks.count("max_bytes", max_bytes)
         super().__init__(params, {"lr": lr}, line_search, **options)
+        if initial_hessian is not None:
+            self.memory["hessian"] = initial_matrix(
+                "initial_hessian", initial_hessian, self.flat_vector(), definite=False
+            )
 
     @property
     def hessian(self) -> Tensor | None:
@@ -77,6 +86,10 @@ class SR1(DirectionMethod):
     def advance(self, problem: Problem, point: Point) -> Step | None:
         if self.line_search is not None or "hessian" not in self.memory:
             return super().advance(problem, point)
+        if "radius" not in self.memory:  # the user's B, whose own step sets the first region
+            direction = self.direction(problem, point)
+            reach = math.nan if direction is None else length(direction).item()
+            self.memory["radius"] = self.first_trial() * (1.001 * reach if 0 < reach < math.inf else 1.0)
         return trust_region_step(
             problem,
             point,

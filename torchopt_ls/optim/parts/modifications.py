@@ -32,6 +32,18 @@ def newton_direction(hessian: Tensor, gradient: Tensor, modification: str | None
     return direction.masked_fill((gradient == 0) & ~hessian.any(dim=1), 0)  # unused parameters
 
 
+def floored_direction(hessian: Tensor, gradient: Tensor, modification: str, floor: float) -> Tensor | None:
+    """``-H^-1 g``, with ``H`` modified so that no eigenvalue is under ``floor``, even if it is definite."""
+    if not hessian.isfinite().all():
+        return None
+    values, vectors = torch.linalg.eigh(hessian)
+    if modification == "shift":
+        values = values + (floor - values[0]).clamp(min=0)
+    else:
+        values = _raised(values, modification, floor)
+    return -vectors.mv(vectors.T.mv(gradient) / values)
+
+
 def difference_error(columns: Tensor, eps: float) -> Tensor:
     """A bound on the error in the eigenvalues of an equilibrated Hessian by differences.
 
@@ -68,8 +80,16 @@ def _modified(values: Tensor, modification: str | None, eps: float) -> Tensor:
     if modification == "auto":
         return values.abs().clamp(min=16 * eps * largest)
     floor = eps**0.5 * largest
-    if modification == "clip":
-        return torch.where(values < floor, 2 * floor, values)
-    if modification == "abs":
-        return values.abs().clamp(min=floor)
-    return values + (floor - 2 * values[0].clamp(max=0))
+    return (
+        values + (floor - 2 * values[0].clamp(max=0))
+        if modification == "shift"
+        else _raised(values, modification, floor)
+    )
+
+
+def _raised(values: Tensor, modification: str, floor: Tensor | float) -> Tensor:
+    return (
+        torch.where(values < floor, 2 * floor, values)
+        if modification == "clip"
+        else values.abs().clamp(min=floor)
+    )
