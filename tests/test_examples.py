@@ -20,6 +20,7 @@ SHOWS = {
     "fixed_step_or_search": r"75\.222063(.|\n)*75\.060161",
     "large_logistic": r"CONVERGED(.|\n)*intercept -(1\.0|0\.9)",
     "linear_probe": r"best(.|\n)*new process: 0\.(8[5-9]|9)",
+    "majorise_minimise": r"(never rising(.|\n)*){3}",
     "newton_basins": r"default\n([GL ]+\n){4}",
     "physics_informed": r"relative error \d\.\de-0[2-9]\n$",
     "ranking": r"p\nOak(.|\n)*home advantage",
