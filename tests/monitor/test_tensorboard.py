@@ -171,3 +171,13 @@ def test_two_fits_into_one_folder_are_two_runs(tmp_path):
     ]
     for folder, result in zip((tmp_path, tmp_path / "fit_2"), results, strict=True):
         assert steps(read(folder)) == list(range(1, result.iterations + 1))
+
+
+def test_the_gap_to_a_known_optimum(tmp_path):
+    problem = tls.functions.Quadratic([1.0], [2.0], [0.0])  # whose gap is quartered by each step of 1/2
+    with tls.TensorBoardLogger(tmp_path, optimum=-2) as logger:
+        tls.GradientDescent(problem.parameters(), lr=0.5, max_iter=3, callbacks=[logger]).step(problem)
+    for tag in ("convergence_log10/gap", "convergence_vs_evaluations/log10_gap"):
+        assert [10**event.value for event in read(tmp_path).Scalars(tag)] == pytest.approx(
+            [1 / 2, 1 / 8, 1 / 32]
+        )

@@ -9,13 +9,15 @@ from ..core.callbacks import RunInfo
 from ..core.records import Iteration, Result
 
 
-def scalars(record: Iteration) -> list[tuple[dict[str, float], int]]:
+def scalars(record: Iteration, optimum: float | None) -> list[tuple[dict[str, float], int]]:
     """Figures by tag, with their horizontal position. One that a method lacks is NaN."""
+    gap = math.nan if optimum is None else _log10(abs(record.loss - optimum))
     by_iteration = {
         "convergence/loss": record.loss,
         "convergence/grad_norm": record.grad_norm,
         "convergence/decrease": record.decrease,
         # TensorBoard stores float32, and its own log axis is one switch for each chart.
+        "convergence_log10/gap": gap,
         "convergence_log10/gradient": _log10(record.grad_norm),
         "convergence_log10/decrease": _log10(record.decrease),
         "step/step_size": record.step_size,
@@ -28,6 +30,7 @@ def scalars(record: Iteration) -> list[tuple[dict[str, float], int]]:
     }
     by_evaluation = {
         "convergence_vs_evaluations/value": record.loss,
+        "convergence_vs_evaluations/log10_gap": gap,
         "convergence_vs_evaluations/log10_gradient": _log10(record.grad_norm),
     }
     return [(by_iteration, record.iteration), (by_evaluation, record.evaluations)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from ..core import checks
@@ -28,11 +29,23 @@ class TensorBoardLogger(EventWriter):
         every: log every n-th iterate, and the last one of ``solve`` or ``fit``.
         histograms: also log histograms of the parameters and their gradients.
         searches: also draw the line search of each logged iterate. It needs the ``plot`` extra.
+        optimum: the best value of the loss, if you know it. The gap to it is then logged on a log scale.
     """
 
+    optimum: float | None = None
+
     def __init__(
-        self, log_dir_or_writer: Any, every: int = 1, histograms: bool = False, searches: bool = False
+        self,
+        log_dir_or_writer: Any,
+        every: int = 1,
+        histograms: bool = False,
+        searches: bool = False,
+        *,
+        optimum: float | None = None,
     ) -> None:
+        if optimum is not None and not math.isfinite(optimum):
+            raise ValueError(f"optimum must be a finite number, got {optimum!r}")
+        self.optimum = None if optimum is None else float(optimum)
         self.every, self.histograms, self.searches = checks.count("every", every), histograms, searches
         super().__init__(log_dir_or_writer)
         if searches:
@@ -94,7 +107,7 @@ class TensorBoardLogger(EventWriter):
 
     def _write(self, record: Iteration) -> None:
         with self.guarded():
-            for figures, position in tags.scalars(record):
+            for figures, position in tags.scalars(record, self.optimum):
                 self.scalars(figures, position)
             if self.histograms and self._info is not None:
                 for name, parameter in self._info.parameters.items():
