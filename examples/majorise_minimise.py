@@ -30,6 +30,4 @@ for model in models:
     losses = [start, *(record.loss for record in records)]
     assert all(after <= before * (1 + 1e-14) for before, after in itertools.pairwise(losses))
     assert abs(result.loss - tls.fit(model).loss) < 1e-9 * result.loss
-    print(
-        f"{type(model).__name__}: {start:.3f} to {result.loss:.3f} in {result.iterations} updates, never rising"
-    )
+    print(f"{type(model).__name__}: from {start:.3f} to {result.loss:.3f}, never rising")

@@ -1,13 +1,15 @@
 """Settings that give a method exactly as the textbooks write it."""
 
 import math
+import pickle
 
 import numpy as np
 import pytest
+import torch
 
 import torchopt_ls as tls
 
-from ..support import assert_close, estimates, fitted, leaf, path_of, regression_data
+from ..support import assert_close, estimates, fitted, leaf, may_not_converge, path_of, regression_data
 
 
 def test_halving_until_the_loss_improves(device):
