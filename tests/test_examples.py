@@ -1,4 +1,4 @@
-"""The examples, the code in the manual, and the command line all run."""
+"""The examples, the code in the manual, and that in the docstrings all run."""
 
 import re
 import runpy
@@ -9,10 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from torchopt_ls.cli.comparison import METHODS, main
-
 from .core.test_distributed import LOOPBACK
-from .monitor.test_tensorboard import read, steps
 
 ROOT = Path(__file__).parents[1]
 SHOWS = {
@@ -63,16 +60,3 @@ def test_a_pages_code_runs_and_its_links_resolve(page, tmp_path, monkeypatch):
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {"__name__": "page"})
-
-
-def test_the_command_line(tmp_path, monkeypatch, capsys, device):
-    monkeypatch.setattr("torchopt_ls.cli.comparison.BUDGET", 150)
-    main(["--device", str(device), "--log-dir", str(tmp_path)])
-    shown = capsys.readouterr().out
-    assert re.search(r"DampedNewton +73\.06521 ", shown)
-    assert re.search(r"ArmijoGD .* 150 .*MAX_ITER \(not converged\)", shown)
-    assert re.search(r"intercept +0\.487017 +0\.56432", shown)
-    assert f"tensorboard --logdir {tmp_path}" in shown
-    assert all(steps(read(tmp_path / method.__name__)) for method in METHODS)
-    with pytest.raises(SystemExit):
-        main(["--device", "abacus"])

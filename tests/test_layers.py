@@ -11,6 +11,7 @@ import torchopt_ls as tls
 PACKAGE = Path(tls.__file__).parent
 # Each may import only from those before it.
 LAYERS = [
+    "launch",
     "search",
     "core",
     "optim",

@@ -3,6 +3,9 @@
 The names listed here, and those in ``functions`` and ``theory``, are the public interface.
 """
 
+from . import launch  # noqa: F401
+
+# isort: split
 from . import functions, theory
 from .core.criteria import (
     AbsoluteChange,

@@ -1,6 +1,7 @@
 """``python -m torchopt_ls``."""
 
-from .cli.comparison import METHODS, main
+from .cli.comparison import METHODS
+from .cli.main import main
 
 __all__ = ["METHODS", "main"]
 

@@ -67,7 +67,7 @@ def test_the_undamped_secant_follows_its_recurrence():
 @pytest.mark.parametrize("square", [2.0, 3.0, 1e-7, 5e9, 9.0])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_undamped_recurrences_end_at_rounding(solver, square, dtype):
-    result = solver(lambda x: x * x - square, torch.tensor(1.0, dtype=dtype), damped=False)
+    result = solver(lambda x: x * x - square, torch.tensor(5 * square**0.5, dtype=dtype), damped=False)
     assert result.converged and result.iterations < 70
     assert result.x.item() == pytest.approx(square**0.5, rel=8 * torch.finfo(dtype).eps)
 

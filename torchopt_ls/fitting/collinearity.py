@@ -9,7 +9,7 @@ import torch
 
 from ..design.host import Array, Cholesky
 from ..design.qr import is_trusted
-from ..inputs.labels import listing
+from ..inputs.labels import listing, quoted
 from .regression import Regression
 
 # Where there are no more rows than columns, these are examined only up to this many.
@@ -53,7 +53,7 @@ def collinearity_message(dependent: dict[int, list[int]], names: list[str]) -> s
     for column, sources in sorted(dependent.items())[:20]:
         others = [names[source] for source in sources]
         relation = f"is a linear function of {listing(others)}" if others else "is constant"
-        clauses.append(f"'{names[column]}' {relation}")
+        clauses.append(f"{quoted(names[column])} {relation}")
     more = f"; and {len(dependent) - 20:,} more" if len(dependent) > 20 else ""
     return (
         f"X has collinear columns: {'; '.join(clauses)}{more}. Each such coefficient is held at 0, "

@@ -123,6 +123,13 @@ def decode(classes: Sequence[Any], codes: Tensor) -> Any:
     return labels[codes.cpu().numpy()]
 
 
+def quoted(value: Any) -> str:
+    """Text is shown in quotes, with line breaks and terminal escapes spelled out."""
+    if not isinstance(value, str):
+        return str(value)
+    return f"'{value}'" if value.isprintable() else repr(str(value))
+
+
 def listing(values: Sequence[Any], most: int = 10) -> str:
-    shown = ", ".join(f"'{value}'" if isinstance(value, str) else str(value) for value in values[:most])
+    shown = ", ".join(map(quoted, values[:most]))
     return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"

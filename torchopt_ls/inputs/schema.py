@@ -134,8 +134,12 @@ class Schema:
         return self._encoded(frame.values, frame.shape[0], may_be_sparse)
 
     def _encoded(self, values: Callable[[int], np.ndarray], rows: int, may_be_sparse: bool) -> StoredDesign:
-        """Each column of the table gives every row one entry: its number, or a 1 at its level."""
-        parts = [self._entries(column, values(column)) for column in range(self.width)]
+        return self.assemble(
+            [self._entries(column, values(column)) for column in range(self.width)], rows, may_be_sparse
+        )
+
+    def assemble(self, parts: list[np.ndarray], rows: int, may_be_sparse: bool = True) -> StoredDesign:
+        """From each column's floats or, if it is categorical, each row's indicator, with -1 for none."""
         numeric = [part for column, part in enumerate(parts) if column not in self.levels]
         single = bool(numeric) and all(part.dtype == np.float32 for part in numeric)
         sizes = [len(self.levels[j][self.baseline :]) if j in self.levels else 1 for j in range(self.width)]
@@ -148,7 +152,6 @@ class Schema:
         return arrays.checked("X", build(parts, starts, rows, dtype), self.column_names())
 
     def _entries(self, column: int, values: np.ndarray) -> np.ndarray:
-        """Floats, or for a categorical column the number of each row's indicator, and -1 for none."""
         name = arrays.title(column, self.names)
         if column not in self.levels:
             return arrays.as_numbers("X", values[:, None], lambda _: name)[:, 0]
@@ -163,8 +166,18 @@ class Schema:
         return np.array([position[labels.plain(level)] for level in found], np.int64)[codes]
 
 
+@dataclass
+class EncodedTable:
+    """A table that has been read already, which a model takes as its ``X``."""
+
+    design: StoredDesign
+    schema: Schema
+
+
 def first_table(X: Any, intercept: bool, may_be_sparse: bool) -> tuple[StoredDesign, Schema]:
     """The data matrix of a new model, and the record of its columns."""
+    if isinstance(X, EncodedTable):
+        return X.design, X.schema
     if (frame := as_frame("X", X)) is None:
         design = arrays.as_design("X", X)
         schema = Schema(design.columns)
