@@ -181,3 +181,18 @@ def test_the_gap_to_a_known_optimum(tmp_path):
         assert [10**event.value for event in read(tmp_path).Scalars(tag)] == pytest.approx(
             [1 / 2, 1 / 8, 1 / 32]
         )
+
+
+def test_hparams_opens_with_the_counts(tmp_path):
+    from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
+
+    result = tls.fit(tls.functions.Rosenbrock(), log_dir=tmp_path)
+    stored = read(tmp_path).PluginTagToContent("hparams")
+    layout, row = (
+        HParamsPluginData.FromString(stored[f"_hparams_/{tag}"])
+        for tag in ("experiment", "session_start_info")
+    )
+    assert {"iterations", "evaluations"} < {
+        column.name for column in layout.experiment.hparam_infos if column.differs
+    }
+    assert row.session_start_info.hparams["evaluations"].number_value == result.evaluations

@@ -22,6 +22,7 @@ from ..core.criteria import compare
 from ..core.progress import counted
 from ..core.vector import float64_device
 from ..monitor.events import EventWriter
+from ..monitor.plots import new_figure
 from ..objectives.linear_model import LinearModel
 
 METHODS = (
@@ -43,7 +44,7 @@ SELF_TUNING = {
 }
 # Past this many unknowns, one iteration with a dense matrix could outlast the time budget.
 LARGEST_DENSE = 4096
-VIEW = "http://localhost:6006/?smoothing=0&tagFilter=log10#timeseries"
+VIEW = "http://localhost:6006/?smoothing=0&tagFilter=log10.gap#timeseries"
 
 
 class Referee(tls.Criterion):
@@ -179,9 +180,13 @@ def _remarks(runs: Sequence[Run]) -> list[str]:
 
 def _log_picture(runs: Sequence[Run], optimum: float) -> None:
     def draw() -> Any:
-        figure = tls.plot_convergence({run.name: run.records for run in runs}, "evaluations", optimum=optimum)
-        figure.axes[0].set(xscale="log", ylabel="gap to the optimum")
-        return figure
+        ax = new_figure(7.0, 3.8).subplots()
+        tls.plot_convergence({run.name: run.records for run in runs}, "evaluations", optimum=optimum, ax=ax)
+        ax.set(xscale="log", ylabel="gap to the optimum")
+        ax.legend(
+            ax.lines, [run.name for run in runs], loc="center left", bbox_to_anchor=(1, 0.5), frameon=False
+        )
+        return ax.figure
 
     if runs:
         events = EventWriter(runs[0].folder)

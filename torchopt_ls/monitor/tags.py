@@ -44,15 +44,14 @@ def settings_text(info: RunInfo) -> str:
     return "\n".join(lines)
 
 
-def hyperparameters(info: RunInfo, result: Result) -> dict[str, str | float]:
-    """The same columns for every run, since TensorBoard takes them from the first that it reads.
-
-    It opens with the first five by name, so the numbers are named to come last.
-    """
+def hyperparameters(info: RunInfo, result: Result, finals: dict[str, float]) -> dict[str, str | float]:
+    """The same columns for every run, since TensorBoard takes them from the first that it reads."""
     settings = info.settings
     return {
         "method": info.method,
         "status": result.status.name,
+        "iterations": float(finals["result/iterations"]),
+        "evaluations": float(finals["result/closure_calls"]),
         "objective": _objective_name(info),
         "line_search": type(settings["line_search"]).__name__ if settings.get("line_search") else "none",
         "tuning/lr": float(settings.get("lr", 1.0)),
@@ -62,6 +61,7 @@ def hyperparameters(info: RunInfo, result: Result) -> dict[str, str | float]:
     }
 
 
+LEADING = ("evaluations", "iterations", "method", "objective", "status")
 COMPARED = (
     "lr",
     "update",

@@ -132,11 +132,19 @@ class TensorBoardLogger(EventWriter):
                 self.text("table_of_coefficients", table, self._step)
 
     def _hyperparameters(self, info: RunInfo, result: Result) -> None:
+        from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
         from torch.utils.tensorboard.summary import hparams
 
         # `add_hparams` would open a second run beside this one.
         finals = tags.final_scalars(result, self._last)
-        for summary in hparams(tags.hyperparameters(info, result), finals):
+        columns, *events = hparams(tags.hyperparameters(info, result, finals), finals)
+        # TensorBoard opens with the columns that are said to differ between runs.
+        plugin = columns.value[0].metadata.plugin_data
+        layout = HParamsPluginData.FromString(plugin.content)
+        for column in layout.experiment.hparam_infos:
+            column.differs = column.name in tags.LEADING
+        plugin.content = layout.SerializeToString()
+        for summary in (columns, *events):
             self.writer.file_writer.add_summary(summary)
         self.scalars(finals, self._step)
 
