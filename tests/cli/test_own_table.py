@@ -153,6 +153,8 @@ FAULTS = [
     (CLEAN.replace("Bought", "Sold"), "--target ' bought' is not a column. Line 1 has 'âge', 'town'", None),
     (CLEAN.replace("Bought", "x").replace("income", "bought"), "must hold classes, but line 2 has", None),
     (CLEAN.replace("yes", "no"), "only one class", None),
+    (CLEAN.encode() + b"30,K\xf6ln,1,True,no", "line 82 is not valid utf-8", None),
+    ("x,bought\n1,\0", "line 2 has a zero byte", None),
     ("x,bought\n", "no rows under the header", None),
     ("x,z,bought\n1,,0\n,2,1\n", "every row has a missing value", None),
     (" \n", "is empty", None),

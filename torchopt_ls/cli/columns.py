@@ -8,6 +8,7 @@ import shlex
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ class Column:
     def add(self, cells: Sequence[str], lines: Sequence[int], decimal: str) -> None:
         if self.numeric is None:
             self.numeric = False if self.as_written else self._is_mostly_numbers(cells, decimal)
-        plain = numbers.parse_plain(cells, decimal) if self.numeric and self.missing <= MISSING else None
+        plain = numbers.parse_plain(cells, decimal) if self.numeric and not self._has_sentinel else None
         if plain is None:
             firsts = dict(zip(reversed(cells), reversed(lines), strict=True))
             read = (
@@ -55,6 +56,11 @@ class Column:
             known = {cell: read(cell, firsts[cell]) for cell in dict.fromkeys(cells)}
             plain = np.fromiter(map(known.__getitem__, cells), float, len(cells))
         self.parts.append(plain)
+
+    @cached_property
+    def _has_sentinel(self) -> bool:
+        """Whether a number, such as -999, stands for a missing value."""
+        return any(character.isdigit() for word in self.missing for character in word)
 
     def take_values(self) -> np.ndarray:
         values, self.parts = np.concatenate(self.parts), []

@@ -77,7 +77,10 @@ def examine(path: Path, target: str, encoding: str | None, delimiter: str | None
     with _opened(path, encoding) as text:
         sample = text.read(SAMPLE).lstrip("\ufeff")
     if "\0" in sample:
-        raise CommandError(f"{str(path)!r} is not text in {encoding}. Save it as CSV, or give --encoding.")
+        line = sample.count("\n", 0, sample.index("\0")) + 1
+        raise CommandError(
+            f"line {line} has a zero byte, so it is not {encoding} text. Correct it, or give --encoding."
+        )
     lines = io.StringIO(sample, newline="").readlines()[: -1 if len(sample) >= SAMPLE - 1 else None]
     declared = re.fullmatch(r'"?sep=(.)"?[,;]*', lines[0].rstrip("\r\n")) if lines else None
     candidates = delimiter or (declared[1] if declared else DELIMITERS)
@@ -160,15 +163,17 @@ def _encoding_of(path: Path, start: bytes) -> tuple[str, bool]:
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 8:  # UTF-16 with no mark: digits and delimiters have a zero byte
         return "utf-16-be" if even > odd else "utf-16-le", False
-    decoder = codecs.getincrementaldecoder("utf-8")()
-    try:
-        with open(path, "rb") as file:
-            while block := file.read(SAMPLE):
-                decoder.decode(block)
-        decoder.decode(b"", final=True)
-    except UnicodeDecodeError:
-        return WINDOWS, True
-    return "utf-8", False
+    decoder, invalid, accented = codecs.getincrementaldecoder("utf-8")("surrogateescape"), 0, 0
+    with open(path, "rb") as file:
+        while block := file.read(SAMPLE):
+            if not (text := decoder.decode(block)).isascii():
+                valid = len(text.encode("utf-8", "ignore").decode())
+                invalid, accented = (
+                    invalid + len(text) - valid,
+                    accented + valid - len(text.encode("ascii", "ignore")),
+                )
+    # A code page seldom looks like UTF-8. A file that mostly does is damaged, and reading it finds where.
+    return (WINDOWS, True) if invalid > accented else ("utf-8", False)
 
 
 @contextlib.contextmanager
@@ -179,7 +184,9 @@ def _opened(path: Path, encoding: str) -> Iterator[TextIO]:
     except UnicodeError as error:
         with open(path, encoding=encoding, errors="replace") as text, contextlib.suppress(UnicodeError):
             line = next((number for number, row in enumerate(text, 1) if "\ufffd" in row), 1)
-            raise CommandError(f"line {line} is not valid {encoding}. Give the file's --encoding.") from error
+            raise CommandError(
+                f"line {line} is not valid {encoding}. Correct it, or give --encoding."
+            ) from error
         raise CommandError(f"the file is not valid {encoding}. Give its --encoding.") from error
 
 
