@@ -17,11 +17,10 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-NO_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
-
-@pytest.fixture(params=["cpu", pytest.param("cuda", marks=NO_CUDA)])
+@pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
 def device(request):
+    """Without a GPU there are no CUDA cases, and one test in test_devices.py is skipped to say so."""
     return torch.device(request.param)
 
 

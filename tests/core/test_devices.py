@@ -157,3 +157,14 @@ def test_optimisers_on_a_device_without_float64(name, lazy):
             optimizer.step(closure)
         ends.append(x.detach().cpu())
     assert_close(*ends, 1e-4)
+
+
+@pytest.mark.skipif(
+    not torch.cuda.is_available(), reason="no CUDA device, so every test ran on the CPU alone"
+)
+def test_cuda_gives_the_cpus_fit():
+    here, there = (
+        tls.LogisticRegression([0, 1, 2, 3], [0, 1, 0, 1]).to(device) for device in ("cpu", "cuda")
+    )
+    assert tls.fit(there).loss == pytest.approx(tls.fit(here).loss)
+    assert there.coef.is_cuda and there.predict([1.0]).is_cuda
