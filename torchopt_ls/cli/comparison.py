@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import copy
 import itertools
 import math
 import shlex
@@ -117,8 +116,8 @@ def compare_methods(model: LinearModel, options: argparse.Namespace) -> None:
         f"optimum, {optimum:.8f}. They are ranked by evaluations. Seconds leave out the logging.\n",
         flush=True,
     )
-    exact = copy.deepcopy(model).to(float64_device(torch.device(options.device)))
-    entrant = copy.deepcopy(model).to(options.device, options.dtype)
+    exact = model.twin().to(float64_device(torch.device(options.device)))
+    entrant = model.twin().to(options.device, options.dtype)
     # TensorBoard has seven colours, so the first run and the eighth share one: the two gradient descents.
     order = sorted(
         options.methods,

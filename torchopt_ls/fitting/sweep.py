@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import warnings
 from collections.abc import Iterator, Sequence
@@ -69,9 +68,7 @@ class Sweep:
 
     def __init__(self, model: LinearModel, ranks: Ranks, max_iter: int, tolerance: float | None) -> None:
         self.model, self.ranks, self.max_iter, self.tolerance = model, ranks, max_iter, tolerance
-        stored = model.state_dict().keys()
-        shared = {id(buffer): buffer for name, buffer in model.named_buffers() if name not in stored}
-        self.twin, self.carry = copy.deepcopy(model, shared), Carry()
+        self.twin, self.carry = model.twin(), Carry()
         self.failures: list[str] = []
 
     def run(

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from dataclasses import asdict, replace
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import torch
@@ -28,6 +29,9 @@ from .model import Model
 from .predictions import LinearPredictions
 from .predictor import LinearPredictor, Predictor
 from .summary import LARGEST_REPORT, estimates_table
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
 SPARSE_BUFFERS = ("row_starts", "column_indices", "entries")
 # float32 keeps four digits of the variation in a target that lies this many deviations from 0.
@@ -192,6 +196,13 @@ class LinearModel(LinearPredictions, Model):
             features,
             self.row_loss().to(design.dtype),
             penalty_weights(features, self.l2, 2) if self.l2 else None,
+        )
+
+    def twin(self) -> Self:
+        """A copy with parameters and settings of its own, which shares the data."""
+        stored = self.state_dict().keys()
+        return copy.deepcopy(
+            self, {id(data): data for name, data in self.named_buffers() if name not in stored}
         )
 
     def table(self) -> Tensor:
