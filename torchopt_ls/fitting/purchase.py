@@ -12,7 +12,7 @@ TRIAL_PERIOD = 2
 # Progress tends to quicken near the optimum, so a purchase must promise to win by this factor.
 MARGIN = 1.3
 # The first purchase waits until this share of its price has gone on passes, since an early rate
-# misleads and an early Hessian goes stale. Each later one waits twice as long, up to its price.
+# misleads and an early Hessian goes stale. The wait doubles each time that price has been spent.
 FIRST_WAIT = 1 / 8
 
 
@@ -25,12 +25,14 @@ class Buyer:
         residuals: the squared gradients since the preconditioner or the loss last changed.
         error: that of the offer in hand.
         loss: where it was bought.
+        waited: the iterations since then.
+        spent: the cost of the purchases so far.
         fits: how many will gain from a purchase, and so share its price.
     """
 
     def __init__(self, staleness: float) -> None:
         self.staleness, self.residuals = staleness, list[float]()
-        self.fits = 1
+        self.fits, self.waited, self.spent = 1, 0, 0.0
         self.purchases, self.error, self.loss = 0, math.inf, 0.0
 
     def choose(
@@ -58,7 +60,7 @@ class Buyer:
         if offer is None or MARGIN * promised >= needed:
             return None
         price = offer.cost / pass_cost
-        if count < price * min(FIRST_WAIT * 2 ** min(self.purchases, 9), 1):
+        if self.waited < price * min(FIRST_WAIT * 2 ** min(self.spent / offer.cost, 9), 1):
             return None
         # While progress is brisk, a Hessian made two iterations on is fresher.
         later = 2 + self.best(listed, gap * rate**2, goal, drift, pass_cost)[0]

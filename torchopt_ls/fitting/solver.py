@@ -118,7 +118,7 @@ class Solver:
             if stop := self._verdict(target, idle):
                 return stop
             if isinstance(self.model, ProximalLBFGS) and self.model.has_outgrown_its_matrix():
-                self.buyer.purchases, residual = 0, math.inf
+                self.buyer.spent, residual = 0.0, math.inf
                 self.use(self.problem.base)
             elif offer := self.buyer.choose(
                 self.offers, self.gap, target, goal, self.drift, self.problem.pass_cost()
@@ -139,6 +139,7 @@ class Solver:
             return self._stalled()
         cosine = model.cosine() if self.progress.watched else math.nan
         self.point = trial.point
+        self.buyer.waited += 1
         self.skipped += not model.update(trial.step, self.point.gradient)
         self._propose()
 
@@ -152,11 +153,13 @@ class Solver:
 
     def buy(self, offer: Offer) -> None:
         self.buyer.purchases += 1
+        self.buyer.spent += offer.cost
         self._model_with(self.problem.base)  # frees the matrix in hand
         self.use(offer.make(self.point.theta), offer.error)
 
     def use(self, preconditioner: Preconditioner, error: float = math.inf) -> None:
-        self.buyer.error, self.buyer.loss, self.buyer.residuals = error, self.point.loss, []
+        self.buyer.error, self.buyer.loss = error, self.point.loss
+        self.buyer.residuals, self.buyer.waited = [], 0
         self._model_with(preconditioner)
         self._propose()
 
