@@ -17,7 +17,7 @@ from .harness import ACCURACY, race
 
 # Peers are stopped at this many times our own time, or after so many seconds if that is twice ours.
 # Such a cell counts as the ratio that was reached.
-LARGEST_RATIO, SECONDS = 8, 6.0
+LARGEST_RATIO, SECONDS = 8, 3.0
 BINARY = [(2000, 10), (2000, 100), (2000, 1000), (2000, 4000), (20_000, 10), (20_000, 100), (20_000, 1000)]
 BINARY += [(10_000, 4000), (200_000, 10), (200_000, 100), (10**6, 10), (10**6, 40)]
 MULTINOMIAL = [(2000, 20, 3), (20_000, 300, 3), (200_000, 30, 3), (2000, 100, 10), (2000, 1000, 10)]
@@ -132,14 +132,16 @@ def run(options):
         chosen = [cell for cell in chosen if cell.rows * cell.columns <= 40_000][::7]
     if not options.quick:
         load_numba()
-    results = [measure(cell, options.device) for cell in chosen]
+    results = []
+    options.output.mkdir(parents=True, exist_ok=True)
+    for cell in chosen:  # saved as it goes, since the whole takes long
+        results.append(measure(cell, options.device))
+        (options.output / "grid.json").write_text(json.dumps(results, indent=1))
     for family in dict.fromkeys(result["family"] for result in results):
         ratios = [result["ratio"] for result in results if result["family"] == family]
         typical, lost = statistics.geometric_mean(max(r, 1e-9) for r in ratios), sum(r < 1 for r in ratios)
         print(
             f"{family}: geometric mean {typical:.2f}x, least {min(ratios):.2f}x, {lost} of {len(ratios)} lost"
         )
-    options.output.mkdir(parents=True, exist_ok=True)
-    (options.output / "grid.json").write_text(json.dumps(results, indent=1))
     if options.seed is None:
         draw(results, LARGEST_RATIO).savefig(options.output / "grid.png", dpi=110)
