@@ -183,7 +183,8 @@ class RegressionFit:
         search = ScaleSearch(self.problem.eps**0.6 if final else math.sqrt(tolerance), model.spread())
         change, earlier = 1.0, None
         while True:
-            rough = max((min(change, 0.1) / 30) ** 2, tolerance)
+            # Each new threshold costs a pass and a half, so after the first the optima are less rough.
+            rough = max((change / (30 if earlier is None else 3000)) ** 2, tolerance)
             stop = self._solve_fixed_loss(rough, final and rough == tolerance)
             if stop.status in (Status.MAX_ITER, Status.STOPPED, Status.NON_FINITE):
                 return stop

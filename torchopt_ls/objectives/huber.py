@@ -65,11 +65,12 @@ class ScaleSearch:
         if last is None or change == last[1]:
             return rows.delta + change
         self.may_leap &= change < 0 or rows.delta > last[0] / 4  # or else the last leap went too far
-        if self.may_leap and earlier is not None and change < 0 and rows.delta < last[0]:
+        secant = (last[0] - rows.delta) / (change - last[1])
+        falling = change < 0 and rows.delta < last[0] and not 0 < secant * -change < rows.delta / 4
+        if self.may_leap and earlier is not None and falling:
             at_zero = errors.lerp(earlier.to(errors), rows.delta / (rows.delta - last[0]))
             if (heading := DELTA_PER_MEDIAN * median(at_zero.abs(), rows.weights)) < rows.delta / 10:
                 return max(heading, LONGEST_LEAP * rows.delta, floor)
-        secant = (last[0] - rows.delta) / (change - last[1])
         stride = min(max(secant, 0.1), 4.0) if secant > 0 and abs(last[1]) < last[0] / 2 else 1.0
         return max(rows.delta + stride * change, (rows.delta + change) / 4, floor)
 
@@ -80,10 +81,11 @@ class HuberRegression(ModelWithErrors):
     The penalty ``l1 |coef|_1 + l2 / 2 |coef|^2`` is added.
 
     Args:
-        X: rows by columns, dense or CSR.
+        X: as for ``LogisticRegression``.
         y: the response.
-        delta: in the units of ``y``. ``"auto"`` is ``1.345 median|r| / 0.6745``, re-estimated
-            each time a run reaches the optimum, until it stands (as R's ``MASS::rlm``).
+        delta: the threshold, in units of ``y``. ``"auto"`` is ``1.345 median|r| / 0.6745``, re-estimated
+            each time a run reaches the optimum until it no longer changes, as in R's ``MASS::rlm``.
+            ``math.inf`` gives least squares.
         weights: ``w``. A weight of 3 equals three copies of the row.
         l2: the ridge penalty.
         l1: the lasso penalty.
@@ -93,6 +95,16 @@ class HuberRegression(ModelWithErrors):
         coef: one coefficient for each column.
         intercept: a scalar.
         delta: the threshold in force. It is part of the ``state_dict``.
+
+    References:
+        Huber, Robust regression: asymptotics, conjectures and Monte Carlo (1973).
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> model = tls.HuberRegression(range(7), [0, 1, 2, 1000, 4, 5, 6], delta=0.1)
+        >>> result = tls.fit(model)
+        >>> round(model.coef.item(), 6)
+        1.0
     """
 
     delta: Tensor

@@ -38,7 +38,7 @@ LARGEST_SHARE = 0.25
 # The first fit need only place the band.
 SAMPLE_GAP = 1e-3
 # The band reaches this many of the first fit's standard errors to each side.
-BAND_ERRORS = 3.0
+BAND_ERRORS = 3.5
 MAX_ROUNDS = 6
 # A value of y is an outlier past this many typical deviations from the median.
 OUTLIER_SPREADS = 1e4
