@@ -26,7 +26,7 @@ SHOWS = {
     "training_loop": r"epoch 3: accuracy 0\.9",
     "with_lightning": r"final loss \d\.\d+e-0[3-9]",
 }
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize(
@@ -36,6 +36,7 @@ def test_example(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [name, "--quick"])
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    assert f"({name}.py)" in (ROOT / "examples" / "README.md").read_text(encoding="utf-8")
     assert re.search(SHOWS[name], capsys.readouterr().out)
 
 

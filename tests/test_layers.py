@@ -1,10 +1,7 @@
-"""Imports point one way, and the public names are documented."""
+"""Imports point one way."""
 
 import ast
-import inspect
 from pathlib import Path
-
-import pytest
 
 import torchopt_ls as tls
 
@@ -55,19 +52,3 @@ def test_imports_point_one_way():
         assert not imported & {"scipy", "pandas", "polars", "pyarrow", "statsmodels"}, path
         assert layer == "sklearn" or "sklearn" not in imported, path
         assert layer != "search" or not imported & {"torch", "numpy"}, path
-
-
-@pytest.mark.parametrize("module", [tls, tls.functions, tls.theory], ids=lambda module: module.__name__)
-def test_public_names_have_docstrings_that_cover_their_arguments(module):
-    for name in module.__all__:
-        public = getattr(module, name)
-        assert public.__doc__, name
-        if "Args:" in public.__doc__:
-            for argument in inspect.signature(public).parameters:
-                assert f"{argument}:" in public.__doc__, (name, argument)
-
-
-def test_the_base_classes_are_public():
-    assert issubclass(tls.BFGS, tls.Optimizer) and issubclass(tls.MM, tls.Optimizer)
-    assert isinstance(tls.GradientNorm(1.0) | tls.RelativeChange(1.0), tls.Criterion)
-    assert isinstance(tls.StrongWolfe(), tls.LineSearch)

@@ -1,6 +1,6 @@
 """Line-search, momentum, quasi-Newton and Newton optimisers for PyTorch, and statistical objectives.
 
-The names listed here, and those in ``functions`` and ``theory``, are the public interface.
+The names listed here, and those in ``functions``, ``theory`` and ``sklearn``, are the public interface.
 """
 
 from . import launch  # noqa: F401
@@ -49,7 +49,7 @@ from .search.armijo import Backtracking, Interpolating
 from .search.line import LineSearch
 from .search.wolfe import Exact, StrongWolfe, WeakWolfe
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BFGS",

@@ -40,6 +40,16 @@ class Rosenbrock(Function):
 
     Args:
         start: two or more entries.
+
+    References:
+        Rosenbrock, An automatic method for finding the greatest or least value of a function (1960).
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> problem = tls.functions.Rosenbrock()
+        >>> result = tls.fit(problem)
+        >>> [round(value, 4) for value in problem.x.tolist()]
+        [1.0, 1.0]
     """
 
     def __init__(self, start: Any = (-1.2, 1.0)) -> None:
@@ -61,6 +71,13 @@ class Quadratic(Function):
         A: a square matrix, or its diagonal.
         b: zero if left out.
         start: all ones if left out.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> problem = tls.functions.Quadratic([1.0, 4.0], b=[1.0, 2.0])
+        >>> result = tls.fit(problem)
+        >>> [round(value, 4) for value in problem.x.tolist()]
+        [1.0, 0.5]
     """
 
     A: Tensor
@@ -89,6 +106,13 @@ class NormalMixture(Function):
 
     Args:
         start: two entries.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> problem = tls.functions.NormalMixture()
+        >>> result = tls.fit(problem)
+        >>> [round(value, 4) for value in problem.x.tolist()]
+        [1.4411, 1.1529]
     """
 
     maximize = True
@@ -106,6 +130,11 @@ class Saddle(Function):
 
     Args:
         start: two entries.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> tls.theory.classify(tls.functions.Saddle([4 / 3, 2.0])).kind
+        'saddle'
     """
 
     maximize = True
@@ -123,6 +152,13 @@ class CauchyLocation(Function):
     Args:
         data: the observations.
         start: their median if left out.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> problem = tls.functions.CauchyLocation([1.0, 2.0])
+        >>> result = tls.fit(problem)
+        >>> [round(value, 4) for value in problem.x.tolist()]
+        [1.5]
     """
 
     data: Tensor
@@ -144,6 +180,13 @@ class DOptimalDesign(Function):
 
     Args:
         start: distinct points strictly between -1 and 1. Two give the cubic design.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> problem = tls.functions.DOptimalDesign()
+        >>> result = tls.fit(problem)
+        >>> [round(value, 4) for value in problem.x.tolist()]
+        [-0.4472, 0.4472]
     """
 
     def __init__(self, start: Any = (-0.3, 0.3)) -> None:

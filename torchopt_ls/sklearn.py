@@ -1,6 +1,6 @@
 """``LogisticRegression`` and ``LogisticRegressionCV`` with scikit-learn's interface. NumPy in, NumPy out.
 
-This module needs the ``sklearn`` extra. Both estimators solve to the accuracy of :func:`torchopt_ls.fit`,
+This module needs the ``sklearn`` extra. Both estimators solve to the accuracy of ``torchopt_ls.fit``,
 so the arguments that choose or tune scikit-learn's solver are accepted and ignored: ``solver``, ``dual``,
 ``tol``, ``max_iter``, ``intercept_scaling``, ``random_state`` and ``n_jobs``. As with every
 solver there but liblinear, the intercept is not penalised.
@@ -164,14 +164,12 @@ class LogisticRegression(_Classifier):
         n_iter_: the iterations, in an array of one.
         n_features_in_: the number of columns. With named ones there is also ``feature_names_in_``.
 
-    Example:
-        ```python
-        from sklearn.datasets import load_iris
-        from torchopt_ls.sklearn import LogisticRegression
-
-        X, y = load_iris(return_X_y=True, as_frame=True)
-        assert (LogisticRegression(C=10).fit(X, y).predict(X) == y).mean() > 0.95
-        ```
+    Examples:
+        >>> from sklearn.datasets import load_iris
+        >>> from torchopt_ls.sklearn import LogisticRegression
+        >>> X, y = load_iris(return_X_y=True)
+        >>> LogisticRegression(C=10).fit(X, y).score(X, y) > 0.95
+        True
     """
 
     def __init__(
@@ -242,7 +240,7 @@ class LogisticRegression(_Classifier):
 class LogisticRegressionCV(_Classifier):
     """Logistic regression with ``C`` chosen by cross-validation, as scikit-learn's class of this name.
 
-    The fits are those of :func:`torchopt_ls.fit_path`, so each starts from an earlier one.
+    The fits are those of ``torchopt_ls.fit_path``, so each starts from an earlier one.
 
     Args:
         Cs: the values of ``C``, or how many to take from 1e-4 to 1e4.
@@ -270,16 +268,15 @@ class LogisticRegressionCV(_Classifier):
         Cs_: the values that were tried, and ``l1_ratios_`` the ratios.
         scores_: each fold's score at each of them.
         coefs_paths_: each fold's coefficients at each of them, with any intercept last.
-        n_iter_: the iterations of those fits. The other attributes are those of :class:`LogisticRegression`.
+        n_iter_: the iterations of those fits. The other attributes are those of ``LogisticRegression``.
 
-    Example:
-        ```python
-        from sklearn.datasets import load_iris
-        from torchopt_ls.sklearn import LogisticRegressionCV
-
-        model = LogisticRegressionCV(Cs=5, scoring="neg_log_loss").fit(*load_iris(return_X_y=True))
-        print(model.C_, model.scores_[0].mean(axis=0))
-        ```
+    Examples:
+        >>> from sklearn.datasets import load_iris
+        >>> from torchopt_ls.sklearn import LogisticRegressionCV
+        >>> X, y = load_iris(return_X_y=True)
+        >>> model = LogisticRegressionCV(Cs=[0.01, 10.0], scoring="neg_log_loss").fit(X, y)
+        >>> model.C_.tolist()
+        [10.0, 10.0, 10.0]
     """
 
     def __init__(

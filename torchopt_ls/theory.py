@@ -38,7 +38,13 @@ __all__ = [
 
 
 class Tuning(NamedTuple):
-    """The best ``step`` and ``momentum``, and the ``rate`` by which each iteration cuts the error."""
+    """The best ``step`` and ``momentum``, and the ``rate`` by which each iteration cuts the error.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> tls.theory.gradient_descent(0.5, 2.0)
+        Tuning(step=0.8, momentum=0.0, rate=0.6)
+    """
 
     step: float
     momentum: float
@@ -46,7 +52,13 @@ class Tuning(NamedTuple):
 
 
 class Curvature(NamedTuple):
-    """Estimates of ``m`` and ``L``, and ``condition = L / m``, which is infinite unless ``m > 0``."""
+    """Estimates of ``m`` and ``L``, and ``condition = L / m``, which is infinite unless ``m > 0``.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> round(tls.theory.curvature(tls.functions.Quadratic([0.5, 2.0])).condition, 6)
+        4.0
+    """
 
     m: float
     L: float
@@ -54,14 +66,26 @@ class Curvature(NamedTuple):
 
 
 class Convergence(NamedTuple):
-    """``order`` and ``rate`` in ``error[t + 1] ~ rate * error[t] ** order``."""
+    """``order`` and ``rate`` in ``error[t + 1] ~ rate * error[t] ** order``.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> round(tls.theory.observed_convergence([1e-1, 1e-2, 1e-4, 1e-8]).order, 6)
+        2.0
+    """
 
     order: float
     rate: float
 
 
 class Classification(NamedTuple):
-    """The ``kind`` of a point, its Hessian's ascending ``eigenvalues``, and ``eigenvectors`` in columns."""
+    """The ``kind`` of a point, its Hessian's ascending ``eigenvalues``, and ``eigenvectors`` in columns.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> tls.theory.classify(tls.functions.Rosenbrock([1.0, 1.0])).kind
+        'minimum'
+    """
 
     kind: str
     eigenvalues: Tensor

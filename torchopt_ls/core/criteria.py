@@ -14,7 +14,13 @@ from .points import Point, Step
 
 
 class Criterion(ABC):
-    """A test for convergence. ``a | b`` needs either of two, and ``a & b`` needs both."""
+    """The base class of the tests for ``stop=``. ``a | b`` needs either of two, and ``a & b`` needs both.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> isinstance(tls.GradientNorm(1e-6) & tls.RelativeChange(1e-4), tls.Criterion)
+        True
+    """
 
     @abstractmethod
     def test(self, problem: Problem, point: Point, step: Step | None) -> tuple[bool, str]:
@@ -45,6 +51,13 @@ class GradientNorm(Criterion):
     Args:
         tolerance: in the units of the gradient.
         norm: 1, 2 or ``math.inf``.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> problem = tls.functions.Rosenbrock()
+        >>> stop = tls.GradientNorm(1e-5)
+        >>> tls.BFGS(problem.parameters(), stop=stop).solve(problem).status.name
+        'CONVERGED'
     """
 
     tolerance: float
@@ -69,6 +82,13 @@ class AbsoluteChange(Criterion):
         tolerance: in the units of ``x``.
         on: whether ``x`` is the ``"parameters"`` or the ``"loss"``.
         norm: 1, 2 or ``math.inf``.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> problem = tls.functions.Rosenbrock()
+        >>> stop = tls.AbsoluteChange(1e-8, on="loss")
+        >>> tls.BFGS(problem.parameters(), stop=stop).solve(problem).status.name
+        'CONVERGED'
     """
 
     tolerance: float
@@ -99,7 +119,17 @@ class AbsoluteChange(Criterion):
 class RelativeChange(AbsoluteChange):
     """``|dx| / |x| <= tolerance``, for the newer iterate ``x``.
 
-    The arguments are those of :class:`AbsoluteChange`.
+    Args:
+        tolerance: the largest ratio that counts as converged.
+        on: whether ``x`` is the ``"parameters"`` or the ``"loss"``.
+        norm: 1, 2 or ``math.inf``.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> problem = tls.functions.Rosenbrock()
+        >>> stop = tls.RelativeChange(1e-5, norm=1)
+        >>> tls.BFGS(problem.parameters(), stop=stop).solve(problem).status.name
+        'CONVERGED'
     """
 
     label = "relative change"
@@ -109,9 +139,19 @@ class RelativeChange(AbsoluteChange):
 
 
 class ModifiedRelativeChange(AbsoluteChange):
-    """``|dx| / (|x| + tolerance) <= tolerance``, which can also be met at ``x = 0``.
+    """``|dx| / (|x| + tolerance) <= tolerance``, for the newer iterate ``x``. It can be met at 0 too.
 
-    The arguments are those of :class:`AbsoluteChange`.
+    Args:
+        tolerance: the largest ratio that counts as converged.
+        on: whether ``x`` is the ``"parameters"`` or the ``"loss"``.
+        norm: 1, 2 or ``math.inf``.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> problem = tls.functions.Rosenbrock()
+        >>> stop = tls.ModifiedRelativeChange(1e-5)
+        >>> tls.BFGS(problem.parameters(), stop=stop).solve(problem).status.name
+        'CONVERGED'
     """
 
     label = "modified relative change"
@@ -131,7 +171,18 @@ class Combination(Criterion):
 
 
 class AnyOf(Combination):
-    """Holds when at least one of ``criteria`` does."""
+    """Holds when at least one of ``criteria`` does.
+
+    Args:
+        *criteria: the tests to combine.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> problem = tls.functions.Rosenbrock()
+        >>> stop = tls.AnyOf(tls.GradientNorm(1e-5), tls.RelativeChange(1e-9))
+        >>> tls.BFGS(problem.parameters(), stop=stop).solve(problem).status.name
+        'CONVERGED'
+    """
 
     def test(self, problem: Problem, point: Point, step: Step | None) -> tuple[bool, str]:
         outcomes = [criterion.test(problem, point, step) for criterion in self.criteria]
@@ -140,7 +191,18 @@ class AnyOf(Combination):
 
 
 class AllOf(Combination):
-    """Holds when all of ``criteria`` do, at the same iterate."""
+    """Holds when all of ``criteria`` do, at the same iterate.
+
+    Args:
+        *criteria: the tests to combine.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> problem = tls.functions.Rosenbrock()
+        >>> stop = tls.AllOf(tls.GradientNorm(1e-5), tls.RelativeChange(1e-3))
+        >>> tls.BFGS(problem.parameters(), stop=stop).solve(problem).status.name
+        'CONVERGED'
+    """
 
     def test(self, problem: Problem, point: Point, step: Step | None) -> tuple[bool, str]:
         outcomes = [criterion.test(problem, point, step) for criterion in self.criteria]

@@ -35,7 +35,7 @@ HALVED = Stop(
 
 
 class Method(Protocol):
-    """What the driver asks of a method. :class:`~.optimizer.Optimizer` documents each part."""
+    """What the driver asks of a method. ``Optimizer`` documents each part."""
 
     seconds: float
 

@@ -22,7 +22,7 @@ def full_batch_closure(
 ) -> Callable[[], Tensor]:
     """A closure for the loss over all of ``loader``, which holds one batch's graph at a time.
 
-    The loader must give the same rows each time; it may shuffle them. :class:`DampedNewton`
+    The loader must give the same rows each time; it may shuffle them. ``DampedNewton``
     uses differences of gradients with this closure, so that it too keeps no graph.
 
     Args:

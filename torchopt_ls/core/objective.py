@@ -12,7 +12,7 @@ from .records import Result
 class Objective(nn.Module):
     """A loss that holds its own data and unknowns: ``objective()`` returns the loss.
 
-    Pass one to an optimiser in place of a closure, or to :func:`fit`. A subclass needs only
+    Pass one to an optimiser in place of a closure, or to ``fit``. A subclass needs only
     ``forward``; each other method is an optional shortcut. Vectors and matrices follow the
     order of ``parameters()``, flattened.
 
@@ -49,7 +49,7 @@ class Objective(nn.Module):
         raise ValueError(f"{type(self).__name__} is not a sum of squares: use DampedNewton or fit")
 
     def mm_update(self) -> Callable[[], None]:
-        """A function that minimises a surrogate of the loss, in place, for :class:`MM`."""
+        """A function that minimises a surrogate of the loss, in place, for ``MM``."""
         raise ValueError(f"{type(self).__name__} has no majoriser: give MM an update, or use fit")
 
     def retune(self) -> bool:

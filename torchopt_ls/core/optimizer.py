@@ -36,32 +36,43 @@ if TYPE_CHECKING:
 
 
 class Optimizer(torch.optim.Optimizer):
-    """The base of every method. It treats all parameters as one vector.
+    """The base class of every optimiser here. It treats all parameters as one vector.
 
-    These keywords are common to all methods.
+    Every optimiser takes the keywords below, from ``max_iter`` on.
 
     Args:
-        max_iter: iterations in one ``step``.
-        max_eval: closure calls in one ``step``. It is never passed.
-        tolerance_grad: stop when the largest gradient entry is at most this.
-        tolerance_change: stop when the largest change in a parameter, or the change in the
-            loss, is at most this.
-        stop: a :class:`Criterion`, or a list of which any may hold. With no tolerance and no
-            criterion, a run goes on until the estimated relative distance to the optimum is
-            2e-12 (3e-6 in float32), or until rounding allows no more.
-        maximize: find a maximum. Left out: only of an objective that is meant to be maximised.
-        callbacks: functions of an :class:`Iteration`. One that returns ``True`` stops the run.
-        process_group: average loss and gradient over these ranks, so that all decide alike.
+        params: the parameters to optimise, or dictionaries that define groups of them.
+        defaults: a subclass's own settings.
+        max_iter: the maximum number of iterations in one ``step``.
+        max_eval: the maximum number of closure calls in one ``step``.
+        tolerance_grad: stop when no entry of the gradient is larger than this.
+        tolerance_change: stop when no parameter changes by more than this, or the loss does not.
+        stop: a ``Criterion``, or a list of them of which one must hold. With no tolerance and no
+            criterion, a run goes on until its estimated relative distance to the optimum is
+            2e-12 (3e-6 in float32), or until rounding prevents further progress.
+        maximize: look for a maximum. By default the optimiser minimises, unless it is given an
+            objective whose own ``maximize`` is true.
+        callbacks: functions that are called with an ``Iteration`` after each accepted step. One that
+            returns ``True`` stops the run.
+        process_group: a ``torch.distributed`` group. The loss and gradient are averaged over its
+            ranks, and all ranks take the same steps.
         replay_random: start each closure call of a step from the same state of torch's random
-            streams, so that dropout draws the same masks.
-        max_step: no trial changes any parameter by more than this from the last accepted point.
-        recover_from: exception types that, raised by the closure at a trial point, count as a
-            loss that is not finite, so that the step is shortened. At the starting point they
-            still reach the caller.
+            number generators, so that dropout draws the same masks.
+        max_step: the most by which a trial may change any parameter from the last accepted point.
+        recover_from: exception types. If the closure raises one at a trial point, the step is
+            shortened, as it is for a NaN loss. At the starting point the exception reaches the caller.
 
     Attributes:
-        result: the :class:`Result` of the latest ``step`` or ``solve``.
+        result: the ``Result`` of the latest ``step`` or ``solve``.
         callbacks: the list of callbacks, which may be changed between calls.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> problem = tls.functions.Rosenbrock()
+        >>> optimizer = tls.BFGS(problem.parameters(), max_iter=5, max_step=0.5)
+        >>> loss_at_entry = optimizer.step(problem)
+        >>> isinstance(optimizer, tls.Optimizer), optimizer.result.iterations
+        (True, 5)
     """
 
     problem_type: ClassVar[type[Problem]] = Problem
@@ -234,7 +245,7 @@ class Optimizer(torch.optim.Optimizer):
     def solve(
         self, closure: Closure, max_iter: int = 10_000, max_eval: int | None = None, progress: bool = False
     ) -> Result:
-        """Run to the end. Warns with :class:`ConvergenceWarning` if that is not convergence.
+        """Run to the end. Warns with ``ConvergenceWarning`` if that is not convergence.
 
         Args:
             closure: as for ``step``. It must compute the same function throughout.

@@ -120,7 +120,7 @@ class Ranks:
         return contextlib.nullcontext() if self.size == 1 else self._together()
 
     def roll_call(self, answer: int = PRESENT, error: BaseException | None = None) -> list[int]:
-        """Every rank's answer. Raises :class:`RankError` if another's is worse than this one's own."""
+        """Every rank's answer. Raises ``RankError`` if another's is worse than this one's own."""
         with local():
             own = torch.tensor([answer], device=self._device(torch.device("cpu")))
             slots = [torch.empty_like(own) for _ in range(self.size)]

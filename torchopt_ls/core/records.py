@@ -23,6 +23,11 @@ class Status(enum.Enum):
         NON_FINITE: the loss or gradient is NaN or infinite at the start, or at every trial.
         UNBOUNDED: there is no finite optimum.
         STOPPED: a callback ended the run.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> tls.fit(tls.LeastSquares([1, 2, 3], [2, 3, 5])).status is tls.Status.CONVERGED
+        True
     """
 
     CONVERGED = "converged"
@@ -40,7 +45,15 @@ class Status(enum.Enum):
 
 
 class ConvergenceWarning(UserWarning):
-    """A run ended without converging. The text is the result's message."""
+    """A run ended without converging. The text is the result's message.
+
+    Examples:
+        >>> import warnings, torchopt_ls as tls
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("ignore", tls.ConvergenceWarning)
+        ...     tls.fit(tls.functions.Rosenbrock(), max_iter=2).status.name
+        'MAX_ITER'
+    """
 
 
 @dataclass(frozen=True)
@@ -94,6 +107,13 @@ class Iteration:
         angle: degrees between the step and steepest descent.
         extras: what the method adds, such as ``curvature`` or ``trust_radius``.
         search: the line search that found the step, if there was one.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> records = []
+        >>> result = tls.fit(tls.functions.Rosenbrock(), callbacks=[records.append])
+        >>> records[0].iteration, records[-1].loss == result.loss
+        (1, True)
     """
 
     iteration: int
@@ -122,6 +142,12 @@ class Result:
         iterations: accepted iterates in this call.
         evaluations: closure calls in this call.
         failed_search: the line search that ended the run, if one did.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> result = tls.fit(tls.LeastSquares([0, 0, 1], [1, 3, 5]))
+        >>> result.converged, round(result.loss, 6)
+        (True, 1.0)
     """
 
     status: Status

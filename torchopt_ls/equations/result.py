@@ -10,11 +10,17 @@ from ..core.records import Result
 
 @dataclass(frozen=True)
 class RootResult(Result):
-    """A :class:`Result` with the solution. ``loss`` is the largest absolute residual there.
+    """A ``Result`` with the solution. ``loss`` is the largest absolute residual there.
 
     Attributes:
         x: the solution: a float where the start was a number, else a tensor.
         path: for one unknown, each iterate in order.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> result = tls.secant(lambda x: x * x - 4, 1.0)
+        >>> result.converged, round(result.x, 9)
+        (True, 2.0)
     """
 
     x: Any = None

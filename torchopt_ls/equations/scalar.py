@@ -120,6 +120,11 @@ def bisect(
         stationary: find a zero of the derivative instead, by autograd.
         tolerance: the width at which to stop. Left out: rounding.
         max_iter: the most halvings.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> round(tls.bisect(lambda x: x**3 - 8, 0.0, 5.0).x, 9)
+        2.0
     """
     equation = Equation(function, {"a": a, "b": b}, stationary, tolerance)
     ends = [(x, equation(x)[0]) for x in equation.starts]
@@ -186,6 +191,11 @@ def secant(
         max_iter: the most iterations.
         damped: halve a step that leaves the domain or raises the residual. ``False`` gives the
             textbook recurrence, which can cycle or diverge.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> round(tls.secant(lambda x: x**3 - 8, 1.0).x, 9)
+        2.0
     """
     equation = Equation(function, {"x0": x0} if x1 is None else {"x0": x0, "x1": x1}, stationary, tolerance)
     first, second = equation.starts[0], equation.starts[-1]
@@ -219,6 +229,11 @@ def newton_raphson(
         max_iter: the most iterations.
         damped: halve a step that leaves the domain or raises the residual. ``False`` gives the
             textbook recurrence, which can cycle or diverge.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> round(tls.newton_raphson(lambda x: x**3 - 8, 1.0).x, 9)
+        2.0
     """
     equation = Equation(function, {"x0": x0}, stationary, tolerance)
     result = (_iterate if damped else _recur)(

@@ -37,7 +37,7 @@ def root(
 
     If that ends in a local minimum of the residual's norm, full Newton steps try to leave it.
     A point is called a root only if each residual is as small as rounding explains. Otherwise
-    the result says so, and there is a :class:`ConvergenceWarning`.
+    the result says so, and there is a ``ConvergenceWarning``.
 
     Args:
         function: takes a tensor shaped like ``x0`` and returns the residuals, by torch operators.
@@ -46,6 +46,12 @@ def root(
         max_iter: the most iterations.
         callbacks: as for an optimiser. They see half the sum of squared residuals.
         damped: ``False`` takes every Newton step in full, as the textbook does, and so can diverge.
+
+    Examples:
+        >>> import torch, torchopt_ls as tls
+        >>> result = tls.root(lambda x: torch.stack([x.dot(x) - 2, x[0] - x[1]]), [5.0, 0.1])
+        >>> [round(value, 9) for value in result.x.tolist()]
+        [1.0, 1.0]
     """
     start = as_floats("x0", x0)
     x = start.clone().requires_grad_()

@@ -41,26 +41,34 @@ def fit(
 ) -> Result:
     """Minimise ``objective()``, leave the solution in its parameters, and say how the run ended.
 
-    Warns with :class:`ConvergenceWarning` if the run did not converge, and with ``UserWarning``
+    Warns with ``ConvergenceWarning`` if the run did not converge, and with ``UserWarning``
     about collinear columns.
 
     Args:
         objective: one of the library's models, or any module whose ``forward()`` returns a loss.
-        optimizer: an optimiser of the objective's parameters, or a class to make one from. Left
-            out, the library's models get a structured solver, and other
-            modules, and models with a frozen parameter or their own ``forward``, get :class:`LBFGS`.
+        optimizer: an optimiser of the objective's parameters, or its class. By default the library's
+            models use a specialised solver. Any other module uses ``LBFGS``, and so does a model
+            with a frozen parameter or a ``forward`` of its own.
         log_dir: write a TensorBoard run here. If the folder holds one already, the new run goes
             in its subfolder ``fit_2``, ``fit_3`` and so on.
-        callbacks: functions of an :class:`Iteration`. One that returns ``True`` stops the run.
+        callbacks: functions that are called with an ``Iteration`` after each step. One that returns
+            ``True`` stops the run.
         progress: show a bar with the loss and gradient norm.
-        process_group: each of these ranks holds some of the rows. All get the fit to all rows.
-        max_iter: the most iterations.
-        tolerance: stop when the loss is estimated to be within this share of its optimum. Left out,
-            it is 1e-19 or less on small data and up to 1e-10 on large data, and at least 1.4e-12
-            in float32. It is for the structured solvers; an optimiser has its own ``stop``.
-        warm_start: start a structured solver from the model's present coefficients, as optimisers
-            always do. A start that fits far worse than no columns do is given up at once, and
-            quantile regression makes no use of one.
+        process_group: a ``torch.distributed`` group whose ranks each hold some of the rows. Every rank
+            gets the fit to all rows.
+        max_iter: the maximum number of iterations.
+        tolerance: stop when the loss is estimated to be within this share of its optimum. The default
+            runs from 1e-19 or less on small data to 1e-10 on large data, and is at least 1.4e-12 in
+            float32. Only the specialised solver takes it; give an optimiser its own ``stop``.
+        warm_start: start the specialised solver from the model's present coefficients, as an
+            optimiser always does. They are ignored if they fit far worse than an intercept alone,
+            and by quantile regression.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> model = tls.LogisticRegression([0, 1, 2, 3], [0, 1, 0, 1], l2=1.0)
+        >>> tls.fit(model).converged, tls.fit(model, tls.BFGS).converged
+        (True, True)
     """
     ranks = Ranks(process_group)
     with ranks.together(), contextlib.ExitStack() as stack:
@@ -96,7 +104,7 @@ def fit(
 def _checked_tolerance(tolerance: float | None, structured: bool) -> float | None:
     if tolerance is not None and not structured:
         raise ValueError(
-            "tolerance is for the structured solver of the library's models, which this fit does not use. "
+            "tolerance is for the specialised solver of the library's models, which this fit does not use. "
             "Give an optimiser its own test instead, such as stop=RelativeChange(1e-6)."
         )
     return None if tolerance is None else checks.number("tolerance", tolerance, below=1.0)

@@ -27,7 +27,7 @@ from .sweep import Fitted, Penalty, Sweep
 
 @dataclass(frozen=True)
 class PenaltyPath:
-    """What :func:`fit_path` returns. It prints as a table. Each tensor has an entry for each penalty.
+    """What ``fit_path`` returns. It prints as a table. Each tensor has an entry for each penalty.
 
     Attributes:
         name: ``"l1"`` or ``"l2"``.
@@ -38,6 +38,13 @@ class PenaltyPath:
         fold_scores: folds by penalties, or ``None`` without folds.
         best: the penalty with the lowest score, or ``None`` for a path alone.
         approximate: whether a costly fit was cut short here, since the penalty is clearly past the best.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> model = tls.LeastSquares([-1, 1], [-4, 4])
+        >>> path = tls.fit_path(model, l2=[6.0, 2.0], folds=None)
+        >>> [round(slope, 6) for slope in path.coefs[:, 0].tolist()]
+        [1.0, 2.0]
     """
 
     name: str
@@ -93,19 +100,22 @@ def fit_path(
         seed: for drawing the folds.
         log_dir: write the scores and their plot to a TensorBoard run here.
         progress: show a bar that counts the fits.
-        process_group: as for :func:`fit`. Each rank gives its own part of ``folds`` and ``validation``.
+        process_group: as for ``fit``. Each rank gives its own part of ``folds`` and ``validation``.
         max_iter: the most iterations of each fit.
-        tolerance: as for :func:`fit`, for every fit. Left out, a classifier's costly fits may stop
+        tolerance: as for ``fit``, for every fit. Left out, a classifier's costly fits may stop
             early, above all at penalties that are clearly past the best. ``approximate`` marks them.
 
-    Example:
-        ```python
-        X = torch.randn(200, 10)
-        model = tls.LogisticRegression(X, X[:, 0] + torch.randn(200) > 0)
-        path = tls.fit_path(model, l1=8)
-        assert model.l1 == path.best and not path.coefs[0].any()
-        print(path)
-        ```
+    References:
+        Friedman, Hastie and Tibshirani, Regularization paths for generalized linear models via coordinate
+        descent (2010).
+
+    Examples:
+        >>> import torch, torchopt_ls as tls
+        >>> X = torch.randn(200, 10)
+        >>> model = tls.LogisticRegression(X, X[:, 0] + torch.randn(200) > 0)
+        >>> path = tls.fit_path(model, l1=8)
+        >>> model.l1 == path.best, path.coefs[0].any().item()
+        (True, False)
     """
     ranks = Ranks(process_group)
     with ranks.together():

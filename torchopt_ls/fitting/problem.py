@@ -45,7 +45,7 @@ class SmoothProblem(ABC):
         base: the cheapest preconditioner.
         stiffness: about the Hessian's diagonal, for the columns as they are stored.
         separated_below: a smaller loss shows that the classes are separated.
-        staleness: as in :class:`Buyer`.
+        staleness: as in ``Buyer``.
         independent: whether the free columns are known not to be collinear.
         singular: whether the last Hessian that was bought proved singular.
     """

@@ -81,7 +81,7 @@ class Progress:
         estimate: Callable[[Iterate], Estimate],
         details: Callable[[], dict[str, Any]],
     ) -> Stop | None:
-        """``details`` gives ``step_size`` and any other fields of the :class:`Iteration`."""
+        """``details`` gives ``step_size`` and any other fields of the ``Iteration``."""
         self.iterations += 1
         if not self.watched or self.writer is None:
             return None

@@ -30,6 +30,12 @@ class TensorBoardLogger(EventWriter):
         histograms: also log histograms of the parameters and their gradients.
         searches: also draw the line search of each logged iterate. It needs the ``plot`` extra.
         optimum: the best value of the loss, if you know it. The gap to it is then logged on a log scale.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> problem = tls.functions.Rosenbrock()
+        >>> with tls.TensorBoardLogger("runs/bfgs", optimum=0.0) as logger:
+        ...     result = tls.BFGS(problem.parameters(), callbacks=[logger]).solve(problem)
     """
 
     optimum: float | None = None

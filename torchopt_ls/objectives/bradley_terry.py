@@ -57,6 +57,17 @@ class BradleyTerry(Model, PairPredictions):
         items: the items, in the order of ``log_strength``.
         scores: the parameter behind ``log_strength``, which differs from it by a constant.
         home_advantage: a scalar, never penalised. It is 0 without ``home``.
+
+    References:
+        Bradley and Terry, Rank analysis of incomplete block designs (1952). Hunter, MM algorithms for
+        generalized Bradley-Terry models (2004).
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> league = tls.BradleyTerry(["Ash", "Ash", "Ash", "Elm"], ["Elm", "Elm", "Elm", "Ash"])
+        >>> result = tls.fit(league)
+        >>> round(league.win_probability("Ash", "Elm").item(), 6)
+        0.75
     """
 
     convex = True
@@ -111,6 +122,12 @@ class BradleyTerry(Model, PairPredictions):
 
         A data frame's labels name the items, unless ``items`` does. Its rows and columns are
         matched by label, and need not hold the same ones.
+
+        Args:
+            wins: a square matrix, or a table such as a ``crosstab`` of winners and losers.
+            l2: the ridge penalty.
+            reference: the item whose log-strength is 0.
+            items: the items' names, in order.
         """
         matrix, names = read_matrix(wins, items)
         places = matrix.nonzero(as_tuple=True)
@@ -123,7 +140,14 @@ class BradleyTerry(Model, PairPredictions):
     def from_rankings(
         cls, rankings: Iterable[Sequence[Any]], weights: Any = None, l2: float = 0.0, reference: Any = None
     ) -> BradleyTerry:
-        """From orders of items, best first, with one weight each. Each item beats all after it."""
+        """From orders of items. Each item beats all after it, and errors are clustered by ranking.
+
+        Args:
+            rankings: sequences of items, best first. They may make up to 5e7 pairs in all.
+            weights: one for each ranking. A weight of 3 equals three copies of it.
+            l2: the ridge penalty.
+            reference: the item whose log-strength is 0.
+        """
         orders = [order.tolist() if hasattr(order, "tolist") else list(order) for order in rankings]
         sizes = [math.comb(len(order), 2) for order in orders]
         if not 0 < sum(sizes) <= MAX_PAIRS:
@@ -220,7 +244,7 @@ class BradleyTerry(Model, PairPredictions):
             robust: use the sandwich estimator (HC0). Each game or ranking counts as one observation,
                 whatever its weight.
             clusters: a label for each game or ranking. Those with the same label may be dependent.
-                The small-sample factor is that of :meth:`LogisticRegression.covariance`.
+                The small-sample factor is that of ``LogisticRegression.covariance``.
         """
         return self._covariance(check_robust(robust), self._clusters(robust, clusters))
 

@@ -30,6 +30,11 @@ class BinomialLoss(Reduced):
 
     Args:
         reduction: ``"mean"``, ``"sum"`` or ``"none"``.
+
+    Examples:
+        >>> import torch, torchopt_ls as tls
+        >>> round(tls.BinomialLoss()(torch.zeros(2), torch.tensor([0.0, 1.0])).item(), 4)
+        0.6931
     """
 
     def forward(
@@ -52,6 +57,14 @@ class QuantileLoss(Reduced):
     Args:
         quantile: strictly between 0 and 1.
         reduction: ``"mean"``, ``"sum"`` or ``"none"``.
+
+    References:
+        Koenker and Bassett, Regression quantiles (1978).
+
+    Examples:
+        >>> import torch, torchopt_ls as tls
+        >>> tls.QuantileLoss(0.75, "none")(torch.zeros(2), torch.tensor([1.0, -1.0])).tolist()
+        [0.75, 0.25]
     """
 
     def __init__(self, quantile: float = 0.5, reduction: str = "mean") -> None:
@@ -70,6 +83,14 @@ class BradleyTerryLoss(Reduced):
 
     Args:
         reduction: ``"mean"``, ``"sum"`` or ``"none"``.
+
+    References:
+        Bradley and Terry, Rank analysis of incomplete block designs (1952).
+
+    Examples:
+        >>> import torch, torchopt_ls as tls
+        >>> round(tls.BradleyTerryLoss()(torch.ones(3), torch.ones(3)).item(), 4)
+        0.6931
     """
 
     def forward(

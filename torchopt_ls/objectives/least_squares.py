@@ -24,7 +24,7 @@ class LeastSquares(ModelWithErrors):
     That is ordinary least squares, ridge, lasso or elastic net, for ``eta = X coef + intercept``.
 
     Args:
-        X: rows by columns, dense or CSR.
+        X: as for ``LogisticRegression``.
         y: the response.
         weights: ``w``. A weight of 3 equals three copies of the row.
         l2: scikit-learn's ``Ridge(alpha=l2)``.
@@ -34,6 +34,17 @@ class LeastSquares(ModelWithErrors):
     Attributes:
         coef: one coefficient for each column.
         intercept: a scalar.
+
+    References:
+        Tibshirani, Regression shrinkage and selection via the lasso (1996). Zou and Hastie, Regularization
+        and variable selection via the elastic net (2005).
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> model = tls.LeastSquares([0, 1, 2, 3], [1, 3, 5, 7])
+        >>> result = tls.fit(model)
+        >>> round(model.intercept.item(), 6), round(model.coef.item(), 6)
+        (1.0, 2.0)
     """
 
     def __init__(
@@ -77,7 +88,7 @@ class SigmoidLeastSquares(SigmoidPredictions, LinearModel):
     """``sum_i w_i (y_i - sigmoid(eta_i))^2 / 2 + l2 / 2 |coef|^2``, which is not convex.
 
     Args:
-        X: rows by columns, dense or CSR.
+        X: as for ``LogisticRegression``.
         y: values in or near [0, 1], or labels of two classes (-1/+1, bool or text).
         weights: ``w``. A weight of 3 equals three copies of the row.
         l2: the ridge penalty.
@@ -88,6 +99,13 @@ class SigmoidLeastSquares(SigmoidPredictions, LinearModel):
         coef: one coefficient for each column.
         intercept: a scalar.
         classes: the labels that stand for 0 and 1.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> model = tls.SigmoidLeastSquares([0, 1], [0.25, 0.5])
+        >>> result = tls.fit(model)
+        >>> round(model.predict([2]).item(), 6)
+        0.75
     """
 
     convex = False

@@ -33,10 +33,12 @@ class LogisticRegression(BinaryPredictions, ModelWithErrors):
     The penalty ``l1 |coef|_1 + l2 / 2 |coef|^2`` is added. ``l2`` is scikit-learn's ``1 / C``.
 
     Args:
-        X: rows by columns: a tensor, array, list, data frame or CSR matrix, in any units.
-        y: labels of two classes (0/1, -1/+1, bool or text), or with ``trials`` the successes.
+        X: rows by columns, in any units: a tensor, an array, a list, a sparse matrix, or a pandas,
+            polars or Arrow table. A table's categorical columns become indicators.
+        y: labels of two classes (0/1, -1/+1, bool or text), or shares from 0 to 1. With
+            ``trials``, it is the number of successes.
         trials: ``t``, the trials in each row.
-        weights: ``w``. A weight of 3 equals three copies of the row.
+        weights: ``w``. A weight of 3 equals three copies of the row. For shares, give the trials here.
         l2: the ridge penalty.
         l1: the lasso penalty.
         intercept: whether to fit one. It is never penalised.
@@ -44,7 +46,18 @@ class LogisticRegression(BinaryPredictions, ModelWithErrors):
     Attributes:
         coef: one coefficient for each column.
         intercept: a scalar.
+        column_names: a name for each coefficient, if ``X`` was a table.
         classes: the negative label, then the positive one.
+
+    References:
+        McCullagh and Nelder, Generalized Linear Models, 2nd edition (1989), chapter 4.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> model = tls.LogisticRegression([0, 1], [2, 8], trials=10)
+        >>> result = tls.fit(model)
+        >>> [round(p, 6) for p in model.predict_proba([0, 1]).tolist()]
+        [0.2, 0.8]
     """
 
     predictor_type = LogisticPredictor

@@ -20,12 +20,12 @@ from .predictor import MultinomialPredictor
 class MultinomialRegression(SoftmaxPredictions, ModelWithErrors):
     """``-sum_i w_i log softmax(coef x_i + intercept)[y_i] + l1 |coef|_1 + l2 / 2 |coef|^2``.
 
-    Adding one vector to every class changes no probability, so :func:`fit` returns the
+    Adding one vector to every class changes no probability, so ``fit`` returns the
     coefficients and intercepts that sum to zero over the classes, as scikit-learn does. Under
     ``l1`` only the intercepts do, since the penalty settles the coefficients.
 
     Args:
-        X: rows by columns, dense or CSR.
+        X: as for ``LogisticRegression``.
         y: each row's class: whole numbers or text.
         weights: ``w``. A weight of 3 equals three copies of the row.
         l2: the ridge penalty, scikit-learn's ``1 / C``.
@@ -36,6 +36,16 @@ class MultinomialRegression(SoftmaxPredictions, ModelWithErrors):
         coef: classes by columns.
         intercept: one for each class.
         classes: the labels, in the order of the rows of ``coef``.
+
+    References:
+        Agresti, Categorical Data Analysis, 2nd edition (2002), chapter 7.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> model = tls.MultinomialRegression([[1, 0], [0, 1], [-1, -1]], ["ash", "elm", "oak"], l2=0.1)
+        >>> result = tls.fit(model)
+        >>> model.predict([[0, 2]]).tolist()
+        ['elm']
     """
 
     predictor_type = MultinomialPredictor

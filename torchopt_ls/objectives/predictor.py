@@ -24,28 +24,27 @@ from .predictions import (
 
 
 class Predictor(nn.Module):
-    """What ``model.predictor()`` and :func:`load` return: the fitted values, and none of the data.
+    """What ``model.predictor()`` and ``load`` return: the fitted values, and none of the data.
 
     It has the model's prediction methods and its fitted attributes, such as ``coef``, ``intercept``,
     ``classes`` and ``column_names``, or ``items`` and ``log_strength``. The values are copies, held as
     parameters. Calling it gives the linear predictor, which autograd can differentiate, so it can be
     the last layer of a network.
 
-    Example:
-        ```python
-        model = tls.LogisticRegression([[0.0], [1.0], [2.0], [3.0]], ["no", "yes", "no", "yes"])
-        tls.fit(model)
-        head = model.predictor()
-        assert head.predict([[5.0]])[0] == "yes"
-        network = torch.nn.Sequential(torch.nn.Linear(4, 1), head.float())
-        network(torch.ones(8, 4)).sum().backward()
-        ```
+    Examples:
+        >>> import torch, torchopt_ls as tls
+        >>> model = tls.LogisticRegression([0, 1, 2, 3], ["no", "yes", "no", "yes"])
+        >>> result = tls.fit(model)
+        >>> model.predictor().predict([5]).tolist()
+        ['yes']
+        >>> network = torch.nn.Sequential(torch.nn.Linear(4, 1), model.predictor().float())
+        >>> network(torch.ones(8, 4)).sum().backward()
     """
 
     kind: ClassVar[str]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a file for :func:`load`. If that fails, an earlier file of that name is left whole.
+        """Write a file for ``load``. If that fails, an earlier file of that name is left whole.
 
         Args:
             path: the file. Labels must be text, numbers or tuples of them.
@@ -161,13 +160,13 @@ def load(path: str | os.PathLike[str]) -> Predictor:
     Args:
         path: the file.
 
-    Example:
-        ```python
-        model = tls.LeastSquares([1.0, 2.0, 3.0], [2.0, 4.0, 6.0])
-        tls.fit(model)
-        model.predictor().save("line.pt")
-        print(tls.load("line.pt").predict([10.0]))
-        ```
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> model = tls.LeastSquares([1, 2, 3], [2, 4, 6])
+        >>> result = tls.fit(model)
+        >>> model.predictor().save("line.pt")
+        >>> round(tls.load("line.pt").predict([10]).item(), 6)
+        20.0
     """
     kind, tensors, values = predictor_file.read(path)
     try:

@@ -18,10 +18,10 @@ from .linear_model import LinearModel
 class QuantileRegression(LinearModel):
     """``sum_i w_i r_i (quantile - [r_i < 0]) + l2 / 2 |coef|^2``, for ``r = y - X coef - intercept``.
 
-    The loss has kinks. :func:`fit` finds its exact optimum, and :class:`MM` comes close.
+    The loss has kinks. ``fit`` finds its exact optimum, and ``MM`` comes close.
 
     Args:
-        X: rows by columns, dense.
+        X: as for ``LogisticRegression``, but not a sparse matrix.
         y: the response.
         quantile: strictly between 0 and 1. At 0.5 the loss is half the absolute deviations.
         weights: ``w``. A weight of 3 equals three copies of the row.
@@ -32,6 +32,17 @@ class QuantileRegression(LinearModel):
     Attributes:
         coef: one coefficient for each column.
         intercept: a scalar.
+
+    References:
+        Koenker and Bassett, Regression quantiles (1978). Portnoy and Koenker, The Gaussian hare and the
+        Laplacian tortoise (1997).
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> model = tls.QuantileRegression([0, 0, 0, 1, 1, 1], [1, 2, 9, 4, 5, 90], quantile=0.5)
+        >>> result = tls.fit(model)
+        >>> [round(median, 6) for median in model.predict([0, 1]).tolist()]
+        [2.0, 5.0]
     """
 
     supports_l1 = False

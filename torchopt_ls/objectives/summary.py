@@ -29,6 +29,18 @@ class Summary(str):
         upper_limits: the upper one.
         statistics: figures for the whole fit, by name, such as ``"deviance"`` and ``"AIC"``.
         notes: the sentences under the table.
+
+    References:
+        White, A heteroskedasticity-consistent covariance matrix estimator and a direct test for
+        heteroskedasticity (1980). Liang and Zeger, Longitudinal data analysis using generalized linear
+        models (1986).
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> model = tls.LeastSquares([0, 0, 1, 1], [1, 3, 5, 7])
+        >>> result = tls.fit(model)
+        >>> model.summary().names, round(model.summary().statistics["R-squared"], 6)
+        (['intercept', 'x0'], 0.8)
     """
 
     names: list[str]

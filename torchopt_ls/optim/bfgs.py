@@ -35,14 +35,25 @@ class BFGS(QuasiNewton):
 
     Args:
         params: the parameters, or groups of them.
-        lr: scales the first trial of the run; without a search, every step.
+        lr: multiplies the first trial step of the run. With no line search it multiplies every step.
         line_search: a search, or ``None`` for fixed steps.
         update: ``"bfgs"``; ``"ssbfgs"``, which also rescales ``H`` at each step (Al-Baali); or
             ``"ssbroyden"``, which also picks the member of Broyden's family. The last is much
             the best on physics-informed networks.
         initial_inverse_hessian: the first ``H``: a positive definite matrix, a diagonal or a number.
-        max_bytes: refuse a problem whose ``H`` is larger.
-        **options: see :class:`Optimizer`.
+        max_bytes: raise ``ValueError`` if ``H`` would need more memory than this.
+        **options: the keywords that ``Optimizer`` describes: ``max_iter``, ``max_eval``,
+            ``tolerance_grad``, ``tolerance_change``, ``stop``, ``maximize``, ``callbacks``,
+            ``process_group``, ``replay_random``, ``max_step`` and ``recover_from``.
+
+    References:
+        Nocedal and Wright, Numerical Optimization, 2nd edition (2006), chapter 6.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> problem = tls.functions.Rosenbrock()
+        >>> tls.BFGS(problem.parameters()).solve(problem).converged
+        True
     """
 
     memory: BFGSMemory

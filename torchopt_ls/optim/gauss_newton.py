@@ -28,11 +28,23 @@ class GaussNewton(LeastSquaresMethod):
 
     Args:
         params: the parameters, or groups of them.
-        lr: scales the first trial of the run; without a search, every step.
+        lr: multiplies the first trial step of the run. With no line search it multiplies every step.
         line_search: a search, or ``None`` for full steps.
         chunk_size: rows or columns of ``J`` in one vectorised backward pass.
-        max_bytes: refuse a ``J`` that is larger.
-        **options: see :class:`Optimizer`.
+        max_bytes: raise ``ValueError`` if ``J`` would need more memory than this.
+        **options: the keywords that ``Optimizer`` describes: ``max_iter``, ``max_eval``,
+            ``tolerance_grad``, ``tolerance_change``, ``stop``, ``maximize``, ``callbacks``,
+            ``process_group``, ``replay_random``, ``max_step`` and ``recover_from``.
+
+    References:
+        Nocedal and Wright, Numerical Optimization, 2nd edition (2006), section 10.3.
+
+    Examples:
+        >>> import torch, torchopt_ls as tls
+        >>> t, rate = torch.linspace(0, 1, 20), torch.tensor(1.0, requires_grad=True)
+        >>> result = tls.GaussNewton([rate]).solve(lambda: torch.exp(-rate * t) - torch.exp(-3 * t))
+        >>> round(rate.item(), 4)
+        3.0
     """
 
     def __init__(

@@ -80,8 +80,20 @@ class GradientDescent(SteepestDescent):
         params: the parameters, or groups of them. Groups may differ in ``lr``.
         lr: the fixed step (1e-3 if left out) or, with a search, the first trial of the run.
         line_search: a search, or ``None`` for fixed steps. Left out: fixed steps if ``lr`` is
-            given, else :class:`Backtracking`.
-        **options: see :class:`Optimizer`.
+            given, else ``Backtracking``.
+        **options: the keywords that ``Optimizer`` describes: ``max_iter``, ``max_eval``,
+            ``tolerance_grad``, ``tolerance_change``, ``stop``, ``maximize``, ``callbacks``,
+            ``process_group``, ``replay_random``, ``max_step`` and ``recover_from``.
+
+    References:
+        Nocedal and Wright, Numerical Optimization, 2nd edition (2006), chapter 3.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> problem = tls.functions.Quadratic([1.0, 10.0], b=[2.0, 10.0])
+        >>> result = tls.GradientDescent(problem.parameters(), lr=0.1).solve(problem)
+        >>> [round(value, 6) for value in problem.x.tolist()]
+        [2.0, 1.0]
     """
 
     def __init__(
@@ -115,11 +127,25 @@ class ArmijoGD(SteepestDescent):
         params: the parameters, or groups of them.
         lr: the first trial. With ``adaptive``, a gradient far from unit size is first normalised.
         shrink: the factor applied to a refused step.
-        c1: the share of the predicted decrease that is required.
+        c1: a step must achieve this share of the decrease that the slope predicts. With 0, any
+            decrease will do.
         adaptive: after the first iteration, start from the Barzilai-Borwein step ``s's / s'y``
             (or ``s'y / y'y``, where that is much shorter), which rises as well as falls.
             ``False`` always starts from ``lr``.
-        **options: see :class:`Optimizer`.
+        **options: the keywords that ``Optimizer`` describes: ``max_iter``, ``max_eval``,
+            ``tolerance_grad``, ``tolerance_change``, ``stop``, ``maximize``, ``callbacks``,
+            ``process_group``, ``replay_random``, ``max_step`` and ``recover_from``.
+
+    References:
+        Armijo, Minimization of functions having Lipschitz continuous first partial derivatives (1966).
+        Barzilai and Borwein, Two-point step size gradient methods (1988).
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> problem = tls.functions.Quadratic([1.0, 10.0], b=[2.0, 10.0])
+        >>> result = tls.ArmijoGD(problem.parameters()).solve(problem)
+        >>> [round(value, 6) for value in problem.x.tolist()]
+        [2.0, 1.0]
     """
 
     def __init__(
@@ -144,9 +170,22 @@ class InterpolatingLineSearch(SteepestDescent):
     Args:
         params: the parameters, or groups of them.
         lr: the first trial.
-        c1: the share of the predicted decrease that is required.
-        adaptive: as for :class:`ArmijoGD`.
-        **options: see :class:`Optimizer`.
+        c1: a step must achieve this share of the decrease that the slope predicts. With 0, any
+            decrease will do.
+        adaptive: as for ``ArmijoGD``.
+        **options: the keywords that ``Optimizer`` describes: ``max_iter``, ``max_eval``,
+            ``tolerance_grad``, ``tolerance_change``, ``stop``, ``maximize``, ``callbacks``,
+            ``process_group``, ``replay_random``, ``max_step`` and ``recover_from``.
+
+    References:
+        Nocedal and Wright, Numerical Optimization, 2nd edition (2006), section 3.5.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> problem = tls.functions.Quadratic([1.0, 10.0], b=[2.0, 10.0])
+        >>> result = tls.InterpolatingLineSearch(problem.parameters()).solve(problem)
+        >>> [round(value, 6) for value in problem.x.tolist()]
+        [2.0, 1.0]
     """
 
     def __init__(

@@ -44,7 +44,19 @@ class HeavyBall(MomentumMethod):
         params: the parameters, or groups of them. Groups may differ in both settings.
         lr: the step ``a``.
         momentum: ``b``, from 0 to below 1.
-        **options: see :class:`Optimizer`.
+        **options: the keywords that ``Optimizer`` describes: ``max_iter``, ``max_eval``,
+            ``tolerance_grad``, ``tolerance_change``, ``stop``, ``maximize``, ``callbacks``,
+            ``process_group``, ``replay_random``, ``max_step`` and ``recover_from``.
+
+    References:
+        Polyak, Some methods of speeding up the convergence of iteration methods (1964).
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> problem = tls.functions.Quadratic([1.0, 10.0], b=[2.0, 10.0])
+        >>> result = tls.HeavyBall(problem.parameters(), lr=0.1, momentum=0.5).solve(problem)
+        >>> [round(value, 6) for value in problem.x.tolist()]
+        [2.0, 1.0]
     """
 
     memory: HeavyBallMemory

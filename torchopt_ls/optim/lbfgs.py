@@ -36,7 +36,7 @@ class LBFGS(Bounded, QuasiNewton, torch.optim.LBFGS):
 
     Args:
         params: the parameters, or groups of them. Groups may differ in ``bounds``.
-        lr: scales the first trial of the run; without a search, every step.
+        lr: multiplies the first trial step of the run. With no line search it multiplies every step.
         max_iter: iterations in one ``step``.
         max_eval: closure calls in one ``step``. ``None`` sets no limit.
         tolerance_grad: stop when the largest (projected) gradient entry is at most this.
@@ -48,7 +48,21 @@ class LBFGS(Bounded, QuasiNewton, torch.optim.LBFGS):
         bounds: ``(low, high)``. Each is ``None``, a number, a tensor that broadcasts to every
             parameter, or a vector of all entries. A start outside them is moved inside, and
             the closure is never called outside.
-        **options: see :class:`Optimizer`.
+        **options: the other keywords that ``Optimizer`` describes: ``stop``, ``maximize``,
+            ``callbacks``, ``process_group``, ``replay_random``, ``max_step`` and ``recover_from``.
+
+    References:
+        Liu and Nocedal, On the limited memory BFGS method for large scale optimization (1989). Byrd,
+        Nocedal and Schnabel, Representations of quasi-Newton matrices and their use in limited memory
+        methods (1994).
+
+    Examples:
+        >>> import torch, torchopt_ls as tls
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> optimizer = tls.LBFGS([x], bounds=(None, 1.0))
+        >>> loss_at_entry = optimizer.step(lambda: (x - 3).square().sum())
+        >>> x.tolist()
+        [1.0, 1.0]
     """
 
     memory: LBFGSMemory

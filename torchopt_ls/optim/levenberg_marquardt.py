@@ -44,10 +44,22 @@ class LevenbergMarquardt(Bounded, LeastSquaresMethod):
         params: the parameters, or groups of them.
         lr: scales the first trust radius.
         chunk_size: rows or columns of ``J`` in one vectorised backward pass.
-        max_bytes: refuse a ``J`` that is larger.
-        bounds: ``(low, high)``, as for :class:`LBFGS`. Groups may differ in them. The closure is
+        max_bytes: raise ``ValueError`` if ``J`` would need more memory than this.
+        bounds: ``(low, high)``, as for ``LBFGS``. Groups may differ in them. The closure is
             never called outside. ``covariance`` takes no account of them.
-        **options: see :class:`Optimizer`.
+        **options: the keywords that ``Optimizer`` describes: ``max_iter``, ``max_eval``,
+            ``tolerance_grad``, ``tolerance_change``, ``stop``, ``maximize``, ``callbacks``,
+            ``process_group``, ``replay_random``, ``max_step`` and ``recover_from``.
+
+    References:
+        Moré, The Levenberg-Marquardt algorithm: implementation and theory (1978).
+
+    Examples:
+        >>> import torch, torchopt_ls as tls
+        >>> t, rate = torch.linspace(0, 1, 20), torch.tensor(1.0, requires_grad=True)
+        >>> result = tls.LevenbergMarquardt([rate]).solve(lambda: torch.exp(-rate * t) - torch.exp(-3 * t))
+        >>> round(rate.item(), 4)
+        3.0
     """
 
     memory: DampingMemory

@@ -49,13 +49,29 @@ class MM(Optimizer):
     The loss then never rises. If it does, the run ends with ``LINE_SEARCH_FAILED`` at the point
     before. The closure returns the loss and need not be differentiable.
 
+    For ``HuberRegression`` the descent holds only while ``delta`` is fixed. ``delta="auto"`` changes the
+    loss each time that it is re-estimated.
+
     Args:
         params: the tensors that ``update`` changes.
         update: a function of no arguments that minimises the surrogate, in place. An objective
             brings its own.
         accelerate: extrapolate from two updates (SQUAREM), and fall back on them where that
             would raise the loss. An iteration then takes three updates.
-        **options: see :class:`Optimizer`.
+        **options: the keywords that ``Optimizer`` describes: ``max_iter``, ``max_eval``,
+            ``tolerance_grad``, ``tolerance_change``, ``stop``, ``maximize``, ``callbacks``,
+            ``process_group``, ``replay_random``, ``max_step`` and ``recover_from``.
+
+    References:
+        Hunter and Lange, A tutorial on MM algorithms (2004). Varadhan and Roland, Simple and globally
+        convergent methods for accelerating the convergence of any EM algorithm (2008).
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> league = tls.BradleyTerry.from_matrix([[0, 3], [1, 0]])
+        >>> result = tls.MM(league.parameters(), accelerate=True).solve(league)
+        >>> round(league.win_probability(0, 1).item(), 6)
+        0.75
     """
 
     memory: SquaremMemory

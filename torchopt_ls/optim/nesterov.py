@@ -27,7 +27,20 @@ class Nesterov(AcceleratedMethod):
         params: the parameters, or groups of them.
         lr: the step ``a``.
         momentum: ``b``, from 0 to below 1.
-        **options: see :class:`Optimizer`.
+        **options: the keywords that ``Optimizer`` describes: ``max_iter``, ``max_eval``,
+            ``tolerance_grad``, ``tolerance_change``, ``stop``, ``maximize``, ``callbacks``,
+            ``process_group``, ``replay_random``, ``max_step`` and ``recover_from``.
+
+    References:
+        Nesterov, A method of solving a convex programming problem with convergence rate O(1/k^2) (1983).
+        O'Donoghue and Candès, Adaptive restart for accelerated gradient schemes (2015).
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> problem = tls.functions.Quadratic([1.0, 10.0], b=[2.0, 10.0])
+        >>> result = tls.Nesterov(problem.parameters()).solve(problem)
+        >>> [round(value, 6) for value in problem.x.tolist()]
+        [2.0, 1.0]
     """
 
     def __init__(

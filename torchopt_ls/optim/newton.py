@@ -50,7 +50,7 @@ class DampedNewton(DirectionMethod):
 
     Args:
         params: the parameters, or groups of them.
-        lr: scales the first trial of the run; without a search, every step.
+        lr: multiplies the first trial step of the run. With no line search it multiplies every step.
         line_search: a search, or ``None`` for full steps.
         modification: what to do where Cholesky's factorisation fails. With ``e`` at
             ``sqrt(eps)`` of the largest eigenvalue, ``"clip"`` sets those below ``e`` to ``2e``,
@@ -59,11 +59,22 @@ class DampedNewton(DirectionMethod):
             Newton, which may end at any stationary point.
         solver: ``"dense"`` factors ``H``. ``"cg"`` uses only its products with vectors, and
             deals with negative curvature by itself. ``"auto"`` is dense up to 256 unknowns.
-        max_bytes: refuse a dense ``H`` that is larger.
+        max_bytes: raise ``ValueError`` if ``H`` would need more memory than this.
         eigenvalue_floor: your own ``e``, in the units of ``H``. The modification then applies whenever
             an eigenvalue is below it: ``"abs"`` and ``"auto"`` raise the flipped ones to ``e``, and
             ``"shift"`` adds just enough to reach it. It makes the solver dense.
-        **options: see :class:`Optimizer`.
+        **options: the keywords that ``Optimizer`` describes: ``max_iter``, ``max_eval``,
+            ``tolerance_grad``, ``tolerance_change``, ``stop``, ``maximize``, ``callbacks``,
+            ``process_group``, ``replay_random``, ``max_step`` and ``recover_from``.
+
+    References:
+        Nocedal and Wright, Numerical Optimization, 2nd edition (2006), sections 3.4 and 7.1.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> problem = tls.functions.Rosenbrock()
+        >>> tls.DampedNewton(problem.parameters()).solve(problem).converged
+        True
     """
 
     problem_type = SecondOrderProblem

@@ -32,7 +32,20 @@ class ProximalGradient(AcceleratedMethod):
         accelerate: look ahead to ``y = x + k / (k + 3) (x - x_prev)``, with restarts (FISTA).
             ``False`` takes ``y = x`` (ISTA).
         lr: the longest ``t`` to try.
-        **options: see :class:`Optimizer`.
+        **options: the keywords that ``Optimizer`` describes: ``max_iter``, ``max_eval``,
+            ``tolerance_grad``, ``tolerance_change``, ``stop``, ``maximize``, ``callbacks``,
+            ``process_group``, ``replay_random``, ``max_step`` and ``recover_from``.
+
+    References:
+        Beck and Teboulle, A fast iterative shrinkage-thresholding algorithm for linear inverse problems
+        (2009).
+
+    Examples:
+        >>> import torch, torchopt_ls as tls
+        >>> x, target = torch.zeros(2, requires_grad=True), torch.tensor([3.0, 0.5])
+        >>> result = tls.ProximalGradient([x], l1=1.0).solve(lambda: (x - target).square().sum() / 2)
+        >>> [round(value, 4) for value in x.tolist()]
+        [2.0, 0.0]
     """
 
     group_options = ("lr", "momentum", "l1")

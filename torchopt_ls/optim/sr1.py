@@ -47,12 +47,23 @@ class SR1(DirectionMethod):
 
     Args:
         params: the parameters, or groups of them.
-        lr: scales the first trial of the run.
+        lr: multiplies the first trial step of the run.
         line_search: search along ``-|B|^-1 g`` instead, with negative eigenvalues flipped.
-        max_bytes: refuse a problem whose ``B`` is larger.
+        max_bytes: raise ``ValueError`` if ``B`` would need more memory than this.
         initial_hessian: the first ``B``: a symmetric matrix, a diagonal or a number. The first trial
             is then ``-B^-1 g``.
-        **options: see :class:`Optimizer`.
+        **options: the keywords that ``Optimizer`` describes: ``max_iter``, ``max_eval``,
+            ``tolerance_grad``, ``tolerance_change``, ``stop``, ``maximize``, ``callbacks``,
+            ``process_group``, ``replay_random``, ``max_step`` and ``recover_from``.
+
+    References:
+        Nocedal and Wright, Numerical Optimization, 2nd edition (2006), section 6.2.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> problem = tls.functions.Rosenbrock()
+        >>> tls.SR1(problem.parameters()).solve(problem).converged
+        True
     """
 
     memory: SR1Memory

@@ -42,7 +42,17 @@ class Backtracking(ShrinkingSearch):
 
     Args:
         shrink: the factor applied to a refused step.
-        c1: the share of the predicted decrease that is required.
+        c1: a step must achieve this share of the decrease that the slope predicts. With 0, any
+            decrease will do.
+
+    References:
+        Nocedal and Wright, Numerical Optimization, 2nd edition (2006), section 3.1.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> problem = tls.functions.Rosenbrock()
+        >>> tls.BFGS(problem.parameters(), line_search=tls.Backtracking(shrink=0.3)).solve(problem).converged
+        True
     """
 
     shrink: float = 0.5
@@ -65,7 +75,17 @@ class Interpolating(ShrinkingSearch):
     the last one is replaced by half the last one.
 
     Args:
-        c1: the share of the predicted decrease that is required.
+        c1: a step must achieve this share of the decrease that the slope predicts. With 0, any
+            decrease will do.
+
+    References:
+        Nocedal and Wright, Numerical Optimization, 2nd edition (2006), section 3.5.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> problem = tls.functions.Rosenbrock()
+        >>> tls.BFGS(problem.parameters(), line_search=tls.Interpolating()).solve(problem).converged
+        True
     """
 
     c1: float = 1e-4

@@ -109,7 +109,15 @@ class FunctionLine(Line):
 
 
 class LineSearch(ABC):
-    """Chooses a step along a descent direction. It keeps no state between calls."""
+    """The base class of the line searches, which choose how far to go along a direction.
+
+    A search keeps no state between calls, so several optimisers can share one.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> isinstance(tls.StrongWolfe(), tls.LineSearch)
+        True
+    """
 
     c1: float
 

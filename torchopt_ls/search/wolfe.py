@@ -38,8 +38,18 @@ class StrongWolfe(WolfeSearch):
     spent budget) it returns the lowest trial that meets the first condition.
 
     Args:
-        c1: the share of the predicted decrease that is required.
+        c1: a step must achieve this share of the decrease that the slope predicts. With 0, any
+            decrease will do.
         c2: the share of the first slope that may remain. Smaller is more exact.
+
+    References:
+        Nocedal and Wright, Numerical Optimization, 2nd edition (2006), section 3.5.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> problem = tls.functions.Rosenbrock()
+        >>> tls.BFGS(problem.parameters(), line_search=tls.StrongWolfe(c2=0.5)).solve(problem).converged
+        True
     """
 
     def __call__(self, line: Line, step: float) -> Trial | None:
@@ -77,8 +87,15 @@ class Exact(StrongWolfe):
     """Minimise along the line: stop where ``|phi'(a)| <= c2 |phi'(0)|``, or at rounding.
 
     Args:
-        c1: the share of the predicted decrease that is required.
+        c1: a step must achieve this share of the decrease that the slope predicts. With 0, any
+            decrease will do.
         c2: the share of the first slope that may remain.
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> problem = tls.functions.Rosenbrock()
+        >>> tls.BFGS(problem.parameters(), line_search=tls.Exact()).solve(problem).converged
+        True
     """
 
     c1: float = 1e-12
@@ -92,8 +109,18 @@ class WeakWolfe(WolfeSearch):
     It extrapolates, then bisects. The slope may jump, so this suits losses with kinks.
 
     Args:
-        c1: the share of the predicted decrease that is required.
+        c1: a step must achieve this share of the decrease that the slope predicts. With 0, any
+            decrease will do.
         c2: the share of the first slope that may remain.
+
+    References:
+        Lewis and Overton, Nonsmooth optimization via quasi-Newton methods (2013).
+
+    Examples:
+        >>> import torchopt_ls as tls
+        >>> problem = tls.functions.Rosenbrock()
+        >>> tls.BFGS(problem.parameters(), line_search=tls.WeakWolfe()).solve(problem).converged
+        True
     """
 
     def __call__(self, line: Line, step: float) -> Trial | None:

@@ -36,7 +36,7 @@ class Clamps:
         self.stored.update(low=-high, high=high)
 
     def learn(self, tried: Tensor, current: Tensor | None) -> Tensor:
-        """Where the closure left ``tried``. Raises :class:`StartAgain` if a new bound touches ``current``."""
+        """Where the closure left ``tried``. Raises ``StartAgain`` if a new bound touches ``current``."""
         adopted, in_user_units = self.vector.read(), self.vector.times_units
         tried, found = in_user_units(tried), in_user_units(adopted)
         low, high = self.stored["low"], self.stored["high"]

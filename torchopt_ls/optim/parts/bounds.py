@@ -22,7 +22,7 @@ ROUNDS = 4
 
 
 class Bounded(Optimizer):
-    """A method whose groups have ``bounds``. Its problem's region is then a :class:`Box`."""
+    """A method whose groups have ``bounds``. Its problem's region is then a ``Box``."""
 
     group_options = ("lr", "bounds")
 
