@@ -1,0 +1,42 @@
+site_name: torchopt_ls
+strict: true
+theme:
+  name: readthedocs
+  highlightjs: false
+  navigation_depth: 3
+nav:
+  - Overview: index.md
+  - The command: command-line.md
+  - Choosing a method: choosing.md
+  - Closures and training loops: training.md
+  - Moving from torch's LBFGS: from-torch-lbfgs.md
+  - Statistical models: objectives.md
+  - Sweeps, estimators and predictors: classifiers.md
+  - Stopping: stopping.md
+  - TensorBoard and plots: tensorboard.md
+  - Performance: performance.md
+  - API reference: reference.md
+  - Architecture: architecture.md
+  - Contributing: contributing.md
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+extra_css: [site.css]
+markdown_extensions: [pymdownx.superfences]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            members: false
+            inherited_members: true
+            merge_init_into_class: true
+            separate_signature: true
+            line_length: 90
+            docstring_section_style: list
