@@ -232,7 +232,7 @@ class LogisticRegression(_Classifier):
             warnings.warn(
                 f"{result.status.name}: {result.message} Here l2 is 1 / C.", ConvergenceWarning, stacklevel=2
             )
-        self._keep(model.table().numpy(force=True), classes)
+        self._keep(model.coefficient_table().numpy(force=True), classes)
         self.n_iter_ = np.array([result.iterations], np.int32)
         return self
 
@@ -348,7 +348,7 @@ class LogisticRegressionCV(_Classifier):
         table = paths[range(len(splits)), rows, columns].mean(axis=0)
         if self.refit:
             start = moved(torch.from_numpy(table), model.coef.device, model.coef.dtype).view(
-                model.table().shape
+                model.coefficient_table().shape
             )
             table = sweep.settle(penalties[rows[0]][columns[0]], start)[0].numpy(force=True)
         sweep.warn_of_failures(ConvergenceWarning)

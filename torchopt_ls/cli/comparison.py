@@ -141,7 +141,7 @@ def print_link(log_dir: Path) -> None:
 
 def _run(method: Any, referee: Referee, options: argparse.Namespace) -> Run:
     name, model = method.__name__, referee.model
-    if method in (tls.BFGS, tls.SR1) and model.table().numel() > LARGEST_DENSE:
+    if method in (tls.BFGS, tls.SR1) and model.coefficient_table().numel() > LARGEST_DENSE:
         return Run(name, f"not run: its matrix is too large past {LARGEST_DENSE:,} unknowns")
     folder = _unused_folder(options.log_dir, name)
     with tls.TensorBoardLogger(folder, optimum=referee.optimum) as referee.logger:

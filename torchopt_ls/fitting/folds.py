@@ -59,7 +59,7 @@ def make_folds(folds: Any, seed: int, model: LinearModel, ranks: Ranks) -> Parti
             strata[members.numpy(force=True)] = label
         codes = _dealt(strata, counted, number, seed, ranks)
     else:
-        number, codes = labels.agreed_codes("folds", model.labels("folds", folds), ranks)
+        number, codes = labels.agreed_codes("folds", model.label_column("folds", folds), ranks)
     held = codes[counted & (codes != NEVER_HELD_OUT)]
     if number < 2 or not ranks.sum_array(np.bincount(held, minlength=number)).all():
         raise ValueError(

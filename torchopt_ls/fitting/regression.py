@@ -156,7 +156,7 @@ class Regression(SmoothProblem):
         return theta
 
     def present_theta(self) -> Array:
-        theta = to_host(self.model.table())
+        theta = to_host(self.model.coefficient_table())
         return self.own_theta(theta if theta.shape == self.free.shape else theta[self.present])
 
     def own_theta(self, theta: Array) -> Array:

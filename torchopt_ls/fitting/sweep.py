@@ -129,7 +129,7 @@ class Sweep:
             self.failures.append(
                 f"l1={penalty.l1:g}, l2={penalty.l2:g}. {result.status.name}: {result.message}"
             )
-        return twin.table(), result
+        return twin.coefficient_table(), result
 
     def settle(self, penalty: Penalty, start: Tensor) -> tuple[Tensor, Result]:
         """Fit the model itself to all rows, to full accuracy."""

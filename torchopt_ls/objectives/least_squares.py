@@ -116,7 +116,7 @@ class SigmoidLeastSquares(SigmoidPredictions, LinearModel):
         self, X: Any, y: Any, weights: Any = None, l2: float = 0.0, l1: float = 0.0, intercept: bool = True
     ) -> None:
         super().__init__(X, weights, l2, l1, intercept)
-        given = self.labels("y", y)
+        given = self.label_column("y", y)
         self.classes = [0, 1]
         if given.dtype.kind not in "iuf" or (abs(given) == 1).all():
             self.classes, given = labels.binary("y", given)

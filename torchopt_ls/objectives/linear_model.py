@@ -70,7 +70,7 @@ class LinearModel(LinearPredictions, Model):
             )
         else:
             raise ValueError(f"a sparse X is not supported by {type(self).__name__}")
-        self.keep(weights=self.amounts("weights", weights))
+        self.keep(weights=self.amount_column("weights", weights))
         self.make_parameters(())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -98,13 +98,13 @@ class LinearModel(LinearPredictions, Model):
             name, self.row_order.check(name, data), design.rows, design.device, design.dtype
         )
 
-    def amounts(self, name: str, data: Any) -> Tensor | None:
+    def amount_column(self, name: str, data: Any) -> Tensor | None:
         design = self.design()
         return arrays.as_amounts(
             name, self.row_order.check(name, data), design.rows, design.device, design.dtype
         )
 
-    def labels(self, name: str, data: Any) -> np.ndarray:
+    def label_column(self, name: str, data: Any) -> np.ndarray:
         return labels.as_labels(name, self.row_order.check(name, data), self.design().rows)
 
     def keep_target(self, y: Any) -> None:
@@ -205,7 +205,7 @@ class LinearModel(LinearPredictions, Model):
             self, {id(data): data for name, data in self.named_buffers() if name not in stored}
         )
 
-    def table(self) -> Tensor:
+    def coefficient_table(self) -> Tensor:
         """A copy of the coefficients, with the intercept in a last column."""
         return torch.cat([self.coef, self.intercept[..., None]], dim=-1).detach()
 

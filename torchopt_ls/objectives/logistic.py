@@ -75,9 +75,9 @@ class LogisticRegression(BinaryPredictions, ModelWithErrors):
         intercept: bool = True,
     ) -> None:
         super().__init__(X, weights, l2, l1, intercept)
-        trials = self.amounts("trials", trials)
+        trials = self.amount_column("trials", trials)
         if trials is None:
-            given = self.labels("y", y)
+            given = self.label_column("y", y)
             self.shares = labels.are_shares(given)
             self.classes, positive = ([0, 1], given) if self.shares else labels.binary("y", given)
             successes = moved(torch.from_numpy(np.array(positive)), self.coef.device, self.coef.dtype)

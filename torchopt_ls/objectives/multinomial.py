@@ -54,7 +54,7 @@ class MultinomialRegression(SoftmaxPredictions, ModelWithErrors):
         self, X: Any, y: Any, weights: Any = None, l2: float = 0.0, l1: float = 0.0, intercept: bool = True
     ) -> None:
         super().__init__(X, weights, l2, l1, intercept)
-        given = self.labels("y", y)
+        given = self.label_column("y", y)
         if given.dtype.kind == "f" and (fractional := given != given.round()).any():
             raise ValueError(
                 f"y must hold class labels, but has {given[fractional][0]} at row {fractional.argmax()}"
