@@ -23,6 +23,7 @@ from .penalties import read_penalties
 from .sharding import join_shards, require_rows
 from .structured import is_structured
 from .sweep import Fitted, Penalty, Sweep
+from .validation import read_validation
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,7 @@ def fit_path(
         model, name = _checked_model(objective, l1, l2, ranks), "l2" if l1 is None else "l1"
         tolerance = None if tolerance is None else checks.number("tolerance", tolerance, below=1.0)
         sweep = Sweep(model, ranks, checks.count("max_iter", max_iter), tolerance)
-        held_out = None if validation is None else model.other_rows("validation", validation)
+        held_out = None if validation is None else read_validation(model, validation)
         seed, unsplit = checks.count("seed", seed, least=0), folds is None or held_out is not None
         parts = None if unsplit else make_folds(folds, seed, model, ranks)
         values = ranks.first_object(read_penalties(name, l2 if l1 is None else l1, sweep))

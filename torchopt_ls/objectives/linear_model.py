@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core import checks
-from ..core.ranks import Ranks, world_size
+from ..core.ranks import Ranks
 from ..core.vector import float64_device, moved, require_float64, widest_dtype
 from ..design.features import Features
 from ..design.matrix import DenseDesign, StoredDesign
@@ -22,7 +22,7 @@ from ..design.standardise import original, penalty_weights, solve_semidefinite, 
 from ..inputs import arrays, labels
 from ..inputs.row_order import RowOrder
 from ..inputs.schema import Schema, first_table
-from ..losses.rows import ResidualLoss, RowLoss
+from ..losses.rows import RowLoss
 from ..losses.separation import by_columns, one_class_message, separating_columns, separation_message
 from ..losses.summed import AnalyticLoss, LinearLoss
 from .model import Model
@@ -154,40 +154,6 @@ class LinearModel(LinearPredictions, Model):
         if isinstance(design, SparseDesign):
             return replace(design, starts=design.starts.new_zeros(2)), rows.blank(zero)
         return DenseDesign(zero.new_zeros((1, design.columns))), rows.blank(zero)
-
-    def other_rows(self, name: str, data: Any) -> tuple[StoredDesign, RowLoss]:
-        """The data matrix and the loss of ``(X, y)`` or ``(X, y, weights)``, as this model reads them."""
-        if not isinstance(data, tuple | list) or len(data) not in (2, 3):
-            raise ValueError(f"{name} must be (X, y) or (X, y, weights), got {type(data).__name__}")
-        order, weights = RowOrder(), data[2] if len(data) > 2 else None
-        try:
-            design = self.schema.read(order.check("X", data[0]))
-            if not design.rows and world_size() == 1:
-                raise ValueError("X has no rows")
-            like = design.rows, design.device, widest_dtype(design.device)
-            weights = arrays.as_amounts("weights", order.check("weights", weights), *like)
-            return design, self.loss_for(order.check("y", data[1]), weights, *like)
-        except ValueError as error:
-            raise ValueError(f"In {name}, {error}") from error
-
-    def loss_for(
-        self, y: Any, weights: Tensor | None, rows: int, device: torch.device, dtype: torch.dtype
-    ) -> RowLoss:
-        """The loss of other rows."""
-        loss = self.row_loss()
-        assert isinstance(loss, ResidualLoss)
-        return replace(
-            loss, weights=weights, y=arrays.as_column("y", self.as_target(y, rows), rows, device, dtype)
-        )
-
-    def as_target(self, y: Any, rows: int) -> Any:
-        """For a model of two classes, other rows' labels as 0 and 1."""
-        if (classes := getattr(self, "classes", None)) is None:
-            return y
-        given = labels.as_labels("y", y, rows)
-        return (
-            given if classes == [0, 1] and given.dtype.kind == "f" else labels.codes_in("y", given, classes)
-        )
 
     def linear_loss(self) -> LinearLoss:
         design = self.design().in_float64() if self.intercept.dtype == torch.float64 else self.design()

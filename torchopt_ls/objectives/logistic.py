@@ -91,13 +91,6 @@ class LogisticRegression(BinaryPredictions, ModelWithErrors):
             Binomial.of(self.y, self.trials, self.weights), binary=self.trials is None and not self.shares
         )
 
-    def loss_for(
-        self, y: Any, weights: Tensor | None, rows: int, device: torch.device, dtype: torch.dtype
-    ) -> Binomial:
-        shares = arrays.as_column("y", self.as_target(y, rows), rows, device, dtype)
-        arrays.refuse_rows("y", (shares < 0) | (shares > 1), "is neither a label nor a share from 0 to 1")
-        return Binomial(weights, shares if weights is None else shares * weights)
-
     def share_classes(self, ranks: Ranks) -> None:
         """Agree on the classes, since one rank's rows may hold only one of them."""
         counts = self.y.sum().item(), (1 - self.y).sum().item()

@@ -66,12 +66,6 @@ class MultinomialRegression(SoftmaxPredictions, ModelWithErrors):
     def row_loss(self) -> Softmax:
         return Softmax(self.weights, self.y, len(self.classes))
 
-    def loss_for(
-        self, y: Any, weights: Tensor | None, rows: int, device: torch.device, dtype: torch.dtype
-    ) -> Softmax:
-        codes = labels.codes_in("y", labels.as_labels("y", y, rows), self.classes)
-        return Softmax(weights, torch.from_numpy(codes.copy()).to(device), len(self.classes))
-
     def contrasts(self, ranks: Ranks) -> Tensor:
         """Helmert's: the scores that sum to zero, over the classes that can be fitted."""
         totals = ranks.sum(self.row_loss().totals()).to(float64_device(self.coef.device))
