@@ -82,10 +82,8 @@ class RegressionFit:
     def _ridge_is_too_weak(self, stop: Stop) -> bool:
         """Whether the columns are nearly collinear in spite of it. With no penalty that is tested first."""
         problem, ended = self.problem, stop.status in (Status.STOPPED, Status.NON_FINITE, Status.UNBOUNDED)
-        suspect = (
-            self.solver.preconditioner.least_pivot < WEAK_PIVOT or stop.status is Status.LINE_SEARCH_FAILED
-        )
-        suspect |= problem.singular
+        weak = problem.singular or self.solver.preconditioner.least_pivot < WEAK_PIVOT
+        suspect = (weak and self.goal < FLOAT32_GAP) or stop.status is Status.LINE_SEARCH_FAILED
         ridged = problem.model.l2 > 0 and problem.l1 is None and not problem.recombined
         return (
             ridged and suspect and not ended and not self.solver.progress.spent and problem.can_afford_gram()
