@@ -13,7 +13,7 @@ from .student import critical_value, two_sided_p
 # Rows past which a table is not written to a log.
 LARGEST_REPORT = 2000
 # The width and form of each column of figures.
-FORMATS = [(13, ".6g"), (12, ".5g"), (9, ".3f"), (9, ".3g"), (11, ".5g"), (11, ".5g")]
+FORMATS = [(13, ".6g"), (12, ".5g"), (11, ".5g"), (11, ".5g"), (9, ".3f"), (9, ".3g")]
 
 
 class Summary(str):
@@ -72,21 +72,15 @@ def summarise(
     p, reach = [two_sided_p(z, freedom) for z in scores], critical_value(level, freedom) * errors
     lower, upper = (estimates - reach).tolist(), (estimates + reach).tolist()
     printable, width = _printable(names)
-    heads = [
-        "estimate",
-        "std. error",
-        "z" if freedom is None else "t",
-        "p",
-        f"{50 - 50 * level:g}%",
-        f"{50 + 50 * level:g}%",
-    ]
+    limits = f"{50 - 50 * level:g}%", f"{50 + 50 * level:g}%"
+    heads = ["estimate", "std. error", *limits, "z" if freedom is None else "t", "p"]
     lines = [
         title,
         "  ".join(
             [" " * width, *(f"{head:>{size}}" for head, (size, _) in zip(heads, FORMATS, strict=True))]
         ),
     ]
-    for name, *row in zip(printable, values, spreads, scores, p, lower, upper, strict=True):
+    for name, *row in zip(printable, values, spreads, lower, upper, scores, p, strict=True):
         cells = (f"{value:{size}{form}}" for value, (size, form) in zip(row, FORMATS, strict=True))
         lines.append("  ".join([f"{name:{width}}", *cells]))
     lines.append(", ".join(f"{name} {value:.8g}" for name, value in statistics.items()))
