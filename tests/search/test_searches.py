@@ -82,7 +82,7 @@ def test_slopes_decide_where_values_are_flat(search):
     ("make", "name"),
     [
         (lambda: tls.Backtracking(shrink=1.0), "shrink"),
-        (lambda: tls.Interpolating(c1=0), "c1"),
+        (lambda: tls.Interpolating(c1=-0.1), "c1"),
         (lambda: tls.StrongWolfe(0.5, 0.4), "c2"),
     ],
 )
