@@ -62,10 +62,11 @@ class Frame:
     def declared_levels(self, column: int) -> list[Any] | None:
         """Those of a categorical column, in the user's order. ``None`` if their order is an accident."""
         series, native = self.table[:, column], self.table.to_native()
-        from_pandas = self.table.implementation.is_pandas_like() or (
-            self.table.implementation.is_pyarrow() and native.schema.pandas_metadata is not None
-        )
-        chosen = from_pandas or nw.is_ordered_categorical(series)
+        if isinstance(series.dtype, nw.Enum):
+            return list(series.dtype.categories)
+        chosen = self.table.implementation.is_pandas_like()
+        if self.table.implementation.is_pyarrow():
+            chosen = native.schema.pandas_metadata is not None or nw.is_ordered_categorical(series)
         return series.cat.get_categories().to_list() if chosen else None
 
 
