@@ -86,7 +86,7 @@ class GameScores:
         return self.design.gram(squares)
 
     def by_cluster(self, clusters: Clusters) -> Tensor:
-        """A cluster mostly meets few items, so its sums are held sparsely."""
+        """A cluster mostly meets few items, so its sums are held sparsely, on the host."""
         design, codes, slopes = self.design, clusters.codes.to(self.slopes.device), self.slopes
         if clusters.copies is not None:
             slopes = slopes * clusters.copies.to(slopes).rsqrt().nan_to_num(posinf=0.0)[codes]
@@ -96,5 +96,7 @@ class GameScores:
         places = torch.cat([torch.stack([codes, columns]) for columns, _ in entries], dim=1)
         values, shape = torch.cat([values for _, values in entries]), (clusters.size, design.columns)
         with quiet_sparse():
-            sums = torch.sparse_coo_tensor(places, values, shape, check_invariants=False).coalesce()
-            return torch.sparse.mm(sums.T, sums).to_dense()
+            sums = torch.sparse_coo_tensor(
+                places.cpu(), values.cpu(), shape, device="cpu", check_invariants=False
+            ).coalesce()
+            return torch.sparse.mm(sums.T, sums).to_dense().to(values.device)
