@@ -44,7 +44,7 @@ def read_games(
     for name, side in sides.items():
         if side.dtype.kind == "i":
             arrays.refuse_rows(name, arrays.shared(side < 0), "is a negative index")
-    winner, loser = (_recoded(name, *pair, names) for name, pair in encoded.items())
+    winner, loser = (labels.recoded(name, *pair, names) for name, pair in encoded.items())
     arrays.refuse_rows("losers", arrays.shared(winner == loser), "is the same item as winners")
     amounts = arrays.as_amounts("weights", weights, len(won), CPU, torch.float64)
     share = (winner < loser).astype(np.float64)
@@ -62,10 +62,6 @@ def _items(given: Sequence[Any] | None, found: list[Any]) -> list[Any]:
     if len(set(names)) != len(names):
         raise ValueError("items names an item twice")
     return names
-
-
-def _recoded(name: str, own: list[Any], codes: np.ndarray, names: list[Any]) -> np.ndarray:
-    return codes if own == names else np.array(labels.positions(name, own, names))[codes]
 
 
 def _flags(name: str, data: Any, rows: int, allowed: tuple[int, ...]) -> np.ndarray:

@@ -71,10 +71,14 @@ def positions(name: str, labels: Sequence[Any], known: Sequence[Any]) -> list[in
     return [position[label] for label in labels]
 
 
+def recoded(name: str, found: list[Any], codes: np.ndarray, known: Sequence[Any]) -> np.ndarray:
+    """Positions among ``found``, as positions among ``known``."""
+    return codes if found == known else np.array(positions(name, found, known), np.int64)[codes]
+
+
 def codes_in(name: str, labels: np.ndarray, known: Sequence[Any]) -> np.ndarray:
     """Each row's position among ``known``."""
-    found, codes = encode(name, labels)
-    return codes if found == known else np.array(positions(name, found, known), np.int64)[codes]
+    return recoded(name, *encode(name, labels), known)
 
 
 def agreed_codes(name: str, labels: np.ndarray, ranks: Ranks) -> tuple[int, np.ndarray]:
