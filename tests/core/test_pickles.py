@@ -15,6 +15,10 @@ from ..support import assert_close
 STORED = pickle.loads((Path(__file__).parents[1] / "format1" / "pickles.pkl").read_bytes())
 
 
+def stored_summary(name):
+    return pickle.loads(STORED["models"][name]["pickle"])[2]
+
+
 @pytest.mark.parametrize("name", OPTIMISERS)
 def test_an_optimiser_goes_on_where_it_was(name):
     model, optimizer = pickle.loads(STORED["stepped"][name]["pickle"])
@@ -41,6 +45,14 @@ def test_a_model_keeps_its_data_and_its_fit(name):
     assert model().item() == loss
     assert summary is None or str(model.summary()).split()[:8] == str(summary).split()[:8]
     assert tls.fit(model).loss == loss
+
+
+@pytest.mark.parametrize("name", [name for name in MODELS if stored_summary(name) is not None])
+def test_a_summary_keeps_its_columns_where_they_were(name):
+    model, _, summary = pickle.loads(STORED["models"][name]["pickle"])
+    table = slice(1, len(summary.names) + 2)
+    for old, new in zip(summary.splitlines()[table], model.summary().splitlines()[table], strict=True):
+        assert new.startswith(old)
 
 
 def test_searches_criteria_losses_and_records():
