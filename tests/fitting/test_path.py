@@ -90,6 +90,17 @@ def test_a_validation_set(name, device):
     assert_close(path.scores, [mean_loss(make, X[150:], y[150:], part) for part in parts])
 
 
+@pytest.mark.parametrize("name", ["logistic", "multinomial", "squares"])
+def test_autocast_rounds_neither_penalties_nor_scores(name, device):
+    X, y = regression_data(120, 5)
+    model = MODELS[name](X.astype("float32"), y.astype("float32")).to(device)
+    plain = tls.fit_path(model, l1=3, folds=3)
+    with torch.autocast(torch.device(device).type, torch.bfloat16):
+        cast = tls.fit_path(model, l1=3, folds=3)
+    assert_close(cast.penalties, plain.penalties, 0)
+    assert_close(cast.fold_scores, plain.fold_scores, 0)
+
+
 def test_hubers_scores_share_one_threshold(device):
     X, y = regression_data(200)
     model = tls.HuberRegression(X[:150], y[:150]).to(device)

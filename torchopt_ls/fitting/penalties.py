@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from ..core import checks
+from ..core.evaluation.closure import ClosureContext
 from ..core.vector import to_host
 from ..design.robust import robust_center_and_spread
 from ..inputs import arrays
@@ -42,7 +43,8 @@ def _l1_ends(sweep: Sweep) -> tuple[float, float]:
     """From the least penalty that keeps every coefficient at 0: the largest slope of the loss there."""
     twin = sweep.twin
     sweep.fit(Penalty(PROHIBITIVE, twin.l2), None)
-    gradient = sweep.ranks.sum(twin.loss_and_gradient()[1][: twin.coef.numel()])
+    with ClosureContext(twin.coef.device, False).of_optimizer():  # keeps autocast out
+        gradient = sweep.ranks.sum(twin.loss_and_gradient()[1][: twin.coef.numel()])
     largest = (gradient.abs().max().item() or 1.0) * (1 + 1e-9 + 64 * torch.finfo(twin.coef.dtype).eps)
     rows = sum(sweep.ranks.gather(twin.design().rows))
     return largest, largest * (L1_RANGE if rows > twin.columns else WIDE_L1_RANGE)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..core.ranks import Ranks
 from ..core.records import ConvergenceWarning, Result, depth_of_caller
-from ..core.vector import moved, widest_dtype
+from ..core.vector import widest_dtype
 from ..design.matrix import StoredDesign
 from ..losses.rows import Huber, RowLoss
 from ..objectives.huber import HuberRegression
@@ -155,15 +155,16 @@ class Sweep:
         self.fit(weakest, None)
         return self.twin.delta.item()
 
-    @torch.no_grad()
     def _mean_loss(self, design: StoredDesign, rows: RowLoss) -> float:
-        twin, wide = self.twin, widest_dtype(design.device)
-        design = design.in_float64() if twin.intercept.dtype == torch.float64 else design
-        coef, intercept = (moved(part, design.device, design.dtype) for part in (twin.coef, twin.intercept))
-        rows, total = rows.to(design.dtype, design.device), torch.zeros(2, dtype=wide, device=design.device)
-        for span, block in design.blocks(intercept.numel()) if design.rows else ():
-            total[0] += rows.select(span).value_and_slope(block.affine(coef, intercept))[0].sum(dtype=wide)
-        total[1] = design.rows if rows.weights is None else rows.weights.sum(dtype=wide)
+        like = self.twin.intercept
+        rows, wide = rows.to(like.dtype, like.device), widest_dtype(like.device)
+        total = torch.zeros(2, dtype=wide, device=like.device)
+        if design.rows:
+            losses = self.twin.map_predictor(
+                design, lambda eta, span: rows.select(span).value_and_slope(eta)[0]
+            )
+            total[0] = losses.sum(dtype=wide)
+            total[1] = design.rows if rows.weights is None else rows.weights.sum(dtype=wide)
         loss, weight = self.ranks.sum(total).tolist()
         return loss / weight if weight else math.nan
 

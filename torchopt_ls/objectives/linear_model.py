@@ -223,7 +223,7 @@ class LinearModel(LinearPredictions, Model):
 
     def eta(self) -> Tensor:
         """The linear predictor of the model's own rows, whether it is fitted or not."""
-        return self.map_predictor(self.design(), lambda eta: eta)
+        return self.map_predictor(self.design(), lambda eta, _: eta)
 
     @torch.no_grad()
     def assign(self, coef: Tensor, intercept: Tensor) -> None:

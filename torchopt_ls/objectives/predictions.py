@@ -31,22 +31,22 @@ class LinearPredictions:
             X: new rows, or one row as a vector. Named columns are matched by name. Left out, a
                 model uses the rows that it was fitted to.
         """
-        return self.map_predictor(self.design_for(X), lambda eta: eta)
+        return self.map_predictor(self.design_for(X), lambda eta, _: eta)
 
     def predict(self, X: Any = None) -> Any:
         """The fitted value for each row of ``X``."""
         return self.linear_predictor(X)
 
     @torch.no_grad()
-    def map_predictor(self, design: StoredDesign, finish: Callable[[Tensor], Tensor]) -> Tensor:
-        """``finish`` of the linear predictor, a block of rows at a time."""
+    def map_predictor(self, design: StoredDesign, finish: Callable[[Tensor, slice], Tensor]) -> Tensor:
+        """``finish`` of the linear predictor and the rows that it is for, a block at a time."""
         like = self.intercept
         design = design.in_float64() if like.dtype == torch.float64 else design
         there = [moved(part.detach(), design.device, design.dtype) for part in (self.coef, like)]
         result = None
         with ClosureContext(design.device, False).of_optimizer():  # keeps autocast out
             for span, block in design.blocks(like.numel()):
-                part = finish(moved(block.affine(*there), like.device, like.dtype))
+                part = finish(moved(block.affine(*there), like.device, like.dtype), span)
                 result = part.new_empty((design.rows, *part.shape[1:])) if result is None else result
                 result[span] = part
         assert result is not None
@@ -76,11 +76,11 @@ class SoftmaxPredictions(LinearPredictions):
 
     def predict_proba(self, X: Any = None) -> Tensor:
         """The probability of each of ``classes``, for each row of ``X``."""
-        return self.map_predictor(self.design_for(X), lambda eta: eta.softmax(dim=1))
+        return self.map_predictor(self.design_for(X), lambda eta, _: eta.softmax(dim=1))
 
     def predict(self, X: Any = None) -> Any:
         """The most probable label for each row of ``X``: a tensor or, for text labels, an array."""
-        codes = self.map_predictor(self.design_for(X), lambda eta: eta.argmax(dim=1))
+        codes = self.map_predictor(self.design_for(X), lambda eta, _: eta.argmax(dim=1))
         return labels.decode(self.classes, codes)
 
 
