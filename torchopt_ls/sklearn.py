@@ -350,7 +350,7 @@ class LogisticRegressionCV(_Classifier):
             start = moved(torch.from_numpy(table), model.coef.device, model.coef.dtype).view(
                 model.coefficient_table().shape
             )
-            table = sweep.settle(penalties[rows[0]][columns[0]], start)[0].numpy(force=True)
+            table = sweep.settle(penalties[rows[0]][columns[0]], start).numpy(force=True)
         sweep.warn_of_failures(ConvergenceWarning)
         self._keep(table, classes)
         self.Cs_, self.l1_ratios_ = Cs, np.array(ratios)

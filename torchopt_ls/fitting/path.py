@@ -136,7 +136,7 @@ def fit_path(
         means = None if parts is None and held_out is None else scores.mean(dim=0)
         best = None if means is None else _lowest(means, values)
         if best is not None:
-            tables[best] = sweep.settle(penalties[best], tables[best])[0]
+            tables[best] = sweep.settle(penalties[best], tables[best])
     path = PenaltyPath(
         name,
         torch.tensor(values, dtype=torch.float64, device="cpu"),

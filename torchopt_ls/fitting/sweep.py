@@ -131,15 +131,15 @@ class Sweep:
             )
         return twin.coefficient_table(), result
 
-    def settle(self, penalty: Penalty, start: Tensor) -> tuple[Tensor, Result]:
+    def settle(self, penalty: Penalty, start: Tensor) -> Tensor:
         """Fit the model itself to all rows, to full accuracy."""
-        table, result = self.fit(penalty, start)
+        table = self.fit(penalty, start)[0]
         self.model.l1, self.model.l2 = penalty
         self.model.load_state_dict(self.twin.state_dict())
         self.model.sharded, self.model.last_fit = self.ranks.size > 1, self.twin.last_fit
         for note in self.notes:
             warnings.warn(note, UserWarning, stacklevel=depth_of_caller())
-        return table, result
+        return table
 
     def warn_of_failures(self, category: type[Warning] = ConvergenceWarning) -> None:
         if self.failures:
