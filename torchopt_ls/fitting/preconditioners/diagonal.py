@@ -7,6 +7,9 @@ from functools import cached_property
 
 from ...design.host import Array, product
 
+# The least pivot of a matrix that is kept under a new ridge. It may have been summed in float32.
+REUSED_PIVOT = 1e-7
+
 
 @dataclass
 class Preconditioner:

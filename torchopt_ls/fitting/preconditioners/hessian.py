@@ -11,7 +11,7 @@ import torch
 
 from ...core.spectrum import extreme_eigenvalues
 from ...design.host import Array, Cholesky, product
-from .diagonal import Preconditioner
+from .diagonal import REUSED_PIVOT, Preconditioner
 
 # Up to this many entries, a new factor costs little more than its call.
 FEW = 100
@@ -33,7 +33,7 @@ class HessianPreconditioner(Preconditioner):
     def with_ridge(self, base: Preconditioner, more: float) -> Preconditioner:
         width = self.diagonal.shape[-1]
         self.matrix.flat[:: len(self.matrix) + 1] += more * (self.entries % width < width - 1)
-        return HessianPreconditioner(base, self.center, self.entries, self.matrix, 1e-7)
+        return HessianPreconditioner(base, self.center, self.entries, self.matrix, REUSED_PIVOT)
 
     def transposed_root(self, gradient: Array) -> Array:
         if len(self.entries) == gradient.size:

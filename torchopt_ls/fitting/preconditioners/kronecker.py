@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from ...design.host import Array, Cholesky, product
-from .diagonal import Preconditioner
+from .diagonal import REUSED_PIVOT, Preconditioner
 
 # Eigenvalues within this ratio share a factor, if that makes no more than so many factors.
 ALIKE, MOST_FACTORS = 3.0, 4
@@ -49,7 +49,7 @@ class KroneckerPreconditioner(Preconditioner):
     def with_ridge(self, base: Preconditioner, more: float) -> Preconditioner:
         self.factors.clear()
         return KroneckerPreconditioner(
-            base, self.center, self.columns, self.classes, self.covariance, self.l2 + more, 1e-7
+            base, self.center, self.columns, self.classes, self.covariance, self.l2 + more, REUSED_PIVOT
         )
 
     def transposed_root(self, gradient: Array) -> Array:
