@@ -10,6 +10,7 @@ import torch
 from ..core.records import Result, Status, Stop
 from ..design.host import Array
 from ..losses.data import View
+from ..losses.separation import one_class_message
 from ..objectives.huber import COLLAPSED, HuberRegression, ScaleSearch
 from .carry import Carry
 from .collinearity import hold_collinear_columns
@@ -73,9 +74,8 @@ class RegressionFit:
         if stop.status is Status.UNBOUNDED:
             stop = with_culprits(stop, problem, estimate, problem.spreads)
         if problem.present is not None and (stop.status.converged or stop.status is Status.UNBOUNDED):
-            message = problem.model.absence_message(
-                problem.present.tolist(), not problem.survey.lacks_a_class
-            )
+            absent = problem.model.absent_classes(problem.present.tolist())
+            message = one_class_message(absent, not problem.survey.lacks_a_class)
             stop = Stop(Status.UNBOUNDED, message if stop.status.converged else f"{stop.message} {message}")
         return progress.finish(stop, self.solver.point, estimate), self.notes
 

@@ -23,7 +23,7 @@ from ..inputs import arrays, labels
 from ..inputs.row_order import RowOrder
 from ..inputs.schema import Schema, first_table
 from ..losses.rows import RowLoss
-from ..losses.separation import by_columns, one_class_message, separating_columns, separation_message
+from ..losses.separation import by_columns, separating_columns, separation_message
 from ..losses.summed import AnalyticLoss, LinearLoss
 from .model import Model
 from .predictions import LinearPredictions
@@ -262,9 +262,9 @@ class LinearModel(LinearPredictions, Model):
         values = moved(table.detach().reshape(-1), float64_device(table.device), torch.float64)
         return self.row_names(["intercept"] * self.has_intercept + self.names()), values
 
-    def absence_message(self, present: list[bool], others_fitted: bool = False) -> str:
-        """For a classifier, given which classes have weight, in the order of its row loss's totals."""
-        return one_class_message([], False)
+    def absent_classes(self, present: list[bool]) -> list[Any]:
+        """The labels that this mask leaves out. A binary model may never have seen its second."""
+        return []
 
     def separated_by_columns(self) -> str | None:
         """For a classifier, a message that names the columns which separate the classes alone, if any do."""

@@ -18,7 +18,7 @@ from ..core.vector import float64_device, moved
 from ..design.standardise import standardised
 from ..inputs import arrays, labels
 from ..losses.rows import Binomial
-from ..losses.separation import CERTAIN, escapes, separation_message
+from ..losses.separation import CERTAIN, escapes, one_class_message, separation_message
 from .inference import ModelWithErrors
 from .predictions import BinaryPredictions
 from .predictor import LogisticPredictor
@@ -111,7 +111,7 @@ class LogisticRegression(BinaryPredictions, ModelWithErrors):
     def why_unbounded(self) -> str | None:
         rows = self.row_loss().to(torch.float64, float64_device(self.y.device))
         if self.has_intercept and not rows.totals().all():
-            return self.absence_message([])
+            return one_class_message([], False)
         eta = self.eta().to(rows.successes.device)
         if self.l2 or self.l1:
             return None

@@ -91,7 +91,7 @@ class MultinomialRegression(SoftmaxPredictions, ModelWithErrors):
     @torch.no_grad()
     def why_unbounded(self) -> str | None:
         if self.has_intercept and not (present := self.row_loss().totals() > 0).all():
-            return self.absence_message(present.tolist())
+            return one_class_message(self.absent_classes(present.tolist()), False)
         if self.l2 or self.l1 or len(self.classes) == 1:
             return None
         if named := self.separated_by_columns():
@@ -102,9 +102,8 @@ class MultinomialRegression(SoftmaxPredictions, ModelWithErrors):
             return None
         return separation_message("these coefficients rank every row's own class first")
 
-    def absence_message(self, present: list[bool], others_fitted: bool = False) -> str:
-        absent = [label for label, occurs in zip(self.classes, present, strict=True) if not occurs]
-        return one_class_message(absent, others_fitted)
+    def absent_classes(self, present: list[bool]) -> list[Any]:
+        return [label for label, occurs in zip(self.classes, present, strict=True) if not occurs]
 
     def row_names(self, names: list[str]) -> list[str]:
         return [f"{label}: {name}" for label in self.classes for name in names]
