@@ -35,7 +35,7 @@ except ImportError as error:
 from .core import checks
 from .core.progress import ProgressBar, counted
 from .core.ranks import Ranks
-from .core.vector import moved, widest_dtype
+from .core.vector import from_host, widest_dtype
 from .fitting.folds import Folds
 from .fitting.structured import fit_structured
 from .fitting.sweep import Penalty, Sweep
@@ -192,19 +192,10 @@ class LogisticRegression(_Classifier):
         device: Any = None,
     ) -> None:
         self.penalty, self.C, self.l1_ratio, self.fit_intercept = penalty, C, l1_ratio, fit_intercept
-        self.class_weight, self.warm_start, self.verbose, self.device = (
-            class_weight,
-            warm_start,
-            verbose,
-            device,
-        )
-        self.dual, self.tol, self.intercept_scaling, self.random_state = (
-            dual,
-            tol,
-            intercept_scaling,
-            random_state,
-        )
-        self.solver, self.max_iter, self.n_jobs = solver, max_iter, n_jobs
+        self.class_weight, self.warm_start = class_weight, warm_start
+        self.verbose, self.device = verbose, device
+        self.solver, self.tol, self.max_iter, self.n_jobs = solver, tol, max_iter, n_jobs
+        self.dual, self.intercept_scaling, self.random_state = dual, intercept_scaling, random_state
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LogisticRegression:
         """Fit the model, and return it.
@@ -302,12 +293,8 @@ class LogisticRegressionCV(_Classifier):
         device: Any = None,
     ) -> None:
         self.Cs, self.l1_ratios, self.penalty, self.fit_intercept = Cs, l1_ratios, penalty, fit_intercept
-        self.cv, self.scoring, self.refit, self.use_legacy_attributes = (
-            cv,
-            scoring,
-            refit,
-            use_legacy_attributes,
-        )
+        self.cv, self.scoring, self.refit = cv, scoring, refit
+        self.use_legacy_attributes = use_legacy_attributes
         self.class_weight, self.verbose, self.device = class_weight, verbose, device
         self.solver, self.tol, self.max_iter, self.n_jobs = solver, tol, max_iter, n_jobs
         self.dual, self.intercept_scaling, self.random_state = dual, intercept_scaling, random_state
@@ -327,37 +314,19 @@ class LogisticRegressionCV(_Classifier):
         model, classes = self._model(X, y, sample_weight)
         splits = _Splits(list(check_cv(self.cv, y, classifier=True).split(X, y, groups)), len(y), model.coef)
         sweep, scorer = Sweep(model, Ranks(), MAX_ITER, None), self._fold_scorer(X, y, sample_weight, classes)
-        shape = (len(splits), len(ratios), len(Cs))
-        scores, iterations = np.empty(shape), np.empty(shape, np.int32)
-        paths = np.empty((*shape, model.intercept.numel(), model.columns + 1), X.dtype)
-        fits = ((row, fitted) for row, values in enumerate(penalties) for fitted in sweep.run(values, splits))
-        with counted(
-            fits, type(self).__name__, scores.size + scores[0].size, "fit", bool(self.verbose)
-        ) as bar:
-            for row, fitted in bar:
-                if fitted.fold is not None:
-                    place = fitted.fold, row, fitted.index
-                    paths[place], iterations[place] = fitted.table.numpy(force=True), fitted.result.iterations
-                    scores[place] = scorer(paths[place], splits.pairs[fitted.fold][1])
-        # Among equal scores scikit-learn takes the first C, and then the first ratio.
-        ranked = np.nan_to_num(scores, nan=-math.inf).swapaxes(1, 2).reshape(len(splits), -1)
-        chosen = np.broadcast_to(
-            ranked.sum(axis=0).argmax() if self.refit else ranked.argmax(axis=1), len(splits)
-        )
-        columns, rows = np.divmod(chosen, len(ratios))
+        scores, paths, iterations = self._search(sweep, penalties, splits, scorer)
+        columns, rows = self._best_places(scores)
         table = paths[range(len(splits)), rows, columns].mean(axis=0)
         if self.refit:
-            start = moved(torch.from_numpy(table), model.coef.device, model.coef.dtype).view(
-                model.coefficient_table().shape
-            )
+            like = model.coefficient_table()
+            start = from_host(table, like).view(like.shape)
             table = sweep.settle(penalties[rows[0]][columns[0]], start).numpy(force=True)
         sweep.warn_of_failures(ConvergenceWarning)
         self._keep(table, classes)
         self.Cs_, self.l1_ratios_ = Cs, np.array(ratios)
-        count = 1 if self.refit else len(splits)
-        best_ratio = None if ratios[0] is None else float(np.mean(self.l1_ratios_[rows[:count]]))
+        best_ratio = None if ratios[0] is None else float(np.mean(self.l1_ratios_[rows]))
         paths = paths if self.fit_intercept else paths[..., :-1]
-        self._keep_search(float(np.mean(Cs[columns[:count]])), best_ratio, scores, paths, iterations)
+        self._keep_search(float(np.mean(Cs[columns])), best_ratio, scores, paths, iterations)
         return self
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -377,6 +346,31 @@ class LogisticRegressionCV(_Classifier):
                 f"Cs and l1_ratios must each hold a value, got {self.Cs!r} and {self.l1_ratios!r}"
             )
         return Cs, ratios
+
+    def _search(
+        self, sweep: Sweep, penalties: list[list[Penalty]], splits: _Splits, scorer: Any
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each fit's score, coefficients and iterations, by fold, ratio and ``C``."""
+        shape = (len(splits), len(penalties), len(penalties[0]))
+        like = np.atleast_2d(sweep.model.coefficient_table().numpy(force=True))
+        scores, iterations = np.empty(shape), np.empty(shape, np.int32)
+        paths = np.empty((*shape, *like.shape), like.dtype)
+        fits = ((row, fitted) for row, values in enumerate(penalties) for fitted in sweep.run(values, splits))
+        count = scores.size + scores[0].size  # the fits to all rows too
+        with counted(fits, type(self).__name__, count, "fit", bool(self.verbose)) as bar:
+            for row, fitted in bar:
+                if fitted.fold is not None:
+                    place = fitted.fold, row, fitted.index
+                    paths[place], iterations[place] = fitted.table.numpy(force=True), fitted.result.iterations
+                    scores[place] = scorer(paths[place], splits.pairs[fitted.fold][1])
+        return scores, paths, iterations
+
+    def _best_places(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those of ``C`` and the ratio: one pair with ``refit``, and otherwise one for each fold."""
+        # Among equal scores scikit-learn takes the first C, and then the first ratio.
+        ranked = np.nan_to_num(scores, nan=-math.inf).swapaxes(1, 2).reshape(len(scores), -1)
+        totals = ranked.sum(axis=0, keepdims=True) if self.refit else ranked
+        return np.divmod(totals.argmax(axis=1), scores.shape[1])
 
     def _fold_scorer(self, X: Any, y: np.ndarray, sample_weight: Any, classes: np.ndarray) -> Any:
         """A function of a table of coefficients and the rows to score it on."""
@@ -439,9 +433,7 @@ class _Splits(Folds):
         return self._counts(self.pairs[fold][1])
 
     def _counts(self, rows: np.ndarray) -> Tensor:
-        return moved(
-            torch.from_numpy(np.bincount(rows, minlength=self.rows)), self.like.device, self.like.dtype
-        )
+        return from_host(np.bincount(rows, minlength=self.rows), self.like)
 
 
 def _device(given: Any) -> torch.device:
