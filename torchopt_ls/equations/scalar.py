@@ -253,15 +253,10 @@ def _iterate(equation: Equation, x: float, behind: tuple[float, float] | None, m
         return equation.result(Status.NON_FINITE, "The function is NaN or infinite at the start.", x, value)
     offsets = _offsets(equation, x)
     while value != 0:
-        slope = slope if behind is None else (value - behind[1]) / (x - behind[0])
-        step = -value / slope if slope else math.inf
-        small, text = compare("next step", abs(step), equation.resolution(x))
-        if small and _is_local(equation, x, behind) and math.isfinite(slope):
-            return equation.result(Status.CONVERGED, f"The {text}.", x, value, slope)
-        if len(equation.path) >= max_iter:
-            return equation.result(
-                Status.MAX_ITER, f"The {text}. Try another start, or bisect.", x, value, slope
-            )
+        slope, step = _next_step(x, value, slope, behind)
+        advice = "Try another start, or bisect."
+        if ending := _ending(equation, (x, value, slope), step, behind, max_iter, advice):
+            return ending
         better = _damped(equation, x, value, step, exact)
         if better is not None:
             behind = None if exact else (x, value)
@@ -283,13 +278,9 @@ def _recur(equation: Equation, x: float, behind: tuple[float, float] | None, max
     if not math.isfinite(value) or (behind is not None and not math.isfinite(behind[1])):
         return equation.result(Status.NON_FINITE, "The function is NaN or infinite at the start.", x, value)
     while value != 0:
-        slope = slope if behind is None else (value - behind[1]) / (x - behind[0])
-        step = -value / slope if slope else math.inf
-        small, text = compare("next step", abs(step), equation.resolution(x))
-        if small and math.isfinite(slope) and _is_local(equation, x, behind):
-            return equation.result(Status.CONVERGED, f"The {text}.", x, value, slope)
-        if len(equation.path) >= max_iter:
-            return equation.result(Status.MAX_ITER, f"The {text}. Try damped=True.", x, value, slope)
+        slope, step = _next_step(x, value, slope, behind)
+        if ending := _ending(equation, (x, value, slope), step, behind, max_iter, "Try damped=True."):
+            return ending
         trial = equation.rounded(x + step)
         at_trial, slope_there = (
             equation(trial, exact) if math.isfinite(trial) and trial != x else (math.nan, 0.0)
@@ -305,6 +296,32 @@ def _recur(equation: Equation, x: float, behind: tuple[float, float] | None, max
         x, value, slope, behind = trial, at_trial, slope_there, None if exact else (x, value)
         equation.path.append(x)
     return equation.result(Status.CONVERGED, "The residual is exactly 0.", x, value, slope)
+
+
+def _next_step(
+    x: float, value: float, slope: float, behind: tuple[float, float] | None
+) -> tuple[float, float]:
+    """The slope to use, and the step to the zero of that line."""
+    slope = slope if behind is None else (value - behind[1]) / (x - behind[0])
+    return slope, -value / slope if slope else math.inf
+
+
+def _ending(
+    equation: Equation,
+    point: tuple[float, float, float],
+    step: float,
+    behind: tuple[float, float] | None,
+    max_iter: int,
+    advice: str,
+) -> RootResult | None:
+    """The result, if ``step`` is too small to take or no iterations are left."""
+    x, _, slope = point
+    small, text = compare("next step", abs(step), equation.resolution(x))
+    if small and math.isfinite(slope) and _is_local(equation, x, behind):
+        return equation.result(Status.CONVERGED, f"The {text}.", *point)
+    if len(equation.path) >= max_iter:
+        return equation.result(Status.MAX_ITER, f"The {text}. {advice}", *point)
+    return None
 
 
 def _is_local(equation: Equation, x: float, behind: tuple[float, float] | None) -> bool:
