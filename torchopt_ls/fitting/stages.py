@@ -11,13 +11,14 @@ from ..core.records import Result, Status, Stop
 from ..design.host import Array
 from ..losses.data import View
 from ..losses.separation import one_class_message
-from ..objectives.huber import COLLAPSED, HuberRegression, ScaleSearch
+from ..objectives.huber import COLLAPSED, HuberRegression
 from .carry import Carry
 from .collinearity import hold_collinear_columns
 from .progress import Progress
 from .regression import Regression
 from .separation import minimise_unless_separated, with_culprits
 from .solver import COMPROMISED, Solver, default_tolerance
+from .threshold import COLLAPSE, settle_threshold
 from .working_set import descend_on_working_sets
 
 # A sample has this share of the rows, and this many for each unknown. It is fitted first if a pass
@@ -174,30 +175,13 @@ class RegressionFit:
         self.solver.use(problem.curvature.from_gram(np.flatnonzero(problem.free), center, hessian, 1.0), 0.0)
 
     def _solve(self, tolerance: float, final: bool) -> Stop:
-        """Huber's threshold is re-estimated at rough optima at first, and at exact ones as it settles."""
         model = self.problem.model
         if not (isinstance(model, HuberRegression) and model.estimates_delta):
             return self._solve_fixed_loss(tolerance, final)
-        search = ScaleSearch(self.problem.eps**0.6 if final else math.sqrt(tolerance), model.spread())
-        change, earlier = 1.0, None
-        while True:
-            # Each new threshold costs a pass and a half, so after the first the optima are less rough.
-            rough = max((change / (30 if earlier is None else 3000)) ** 2, tolerance)
-            stop = self._solve_fixed_loss(rough, final and rough == tolerance)
-            if stop.status in (Status.MAX_ITER, Status.STOPPED, Status.NON_FINITE):
-                return stop
-            theta = start = self.solver.point.theta
-            delta, following = self.data.retune(theta, search.next_delta)
-            if search.collapsed and final:
-                self.notes.append(COLLAPSED)
-                return Stop(Status.PRECISION_LIMIT, "delta is as small as rounding allows.")
-            if change := min(abs(following - delta) / delta, 1.0):
-                if earlier is not None and following < delta / 4 and delta < earlier[0]:
-                    start = theta + (following - delta) / (earlier[0] - delta) * (earlier[1] - theta)
-                self.solver.start(start)
-                earlier = delta, theta
-            elif rough == tolerance:
-                return stop
+        stop = settle_threshold(self.solver, self._solve_fixed_loss, model.spread(), tolerance, final)
+        if stop is COLLAPSE:
+            self.notes.append(COLLAPSED)
+        return stop
 
     def _solve_fixed_loss(self, tolerance: float, final: bool) -> Stop:
         solver = self.solver
