@@ -1,6 +1,7 @@
 """Objects pickled by release 0.1.0 open whole, and go on working."""
 
 import pickle
+import re
 from pathlib import Path
 
 import pytest
@@ -15,8 +16,10 @@ from ..support import assert_close
 STORED = pickle.loads((Path(__file__).parents[1] / "format1" / "pickles.pkl").read_bytes())
 
 
-def stored_summary(name):
-    return pickle.loads(STORED["models"][name]["pickle"])[2]
+def cells(summary):
+    """The printed figures, by the name of their row and the heading of their column."""
+    heads, *rows = (re.split(" {2,}", line) for line in summary.splitlines()[1 : len(summary.names) + 2])
+    return {(row[0], head): cell for row in rows for head, cell in zip(heads[1:], row[1:], strict=True)}
 
 
 @pytest.mark.parametrize("name", OPTIMISERS)
@@ -43,16 +46,11 @@ def test_a_model_keeps_its_data_and_its_fit(name):
     loss = pytest.approx(STORED["models"][name]["loss"], rel=1e-9, abs=1e-20)
     assert result.converged
     assert model().item() == loss
-    assert summary is None or str(model.summary()).split()[:8] == str(summary).split()[:8]
+    if summary is not None:
+        today = model.summary()
+        assert today.splitlines()[0] == summary.splitlines()[0]
+        assert cells(summary).items() <= cells(today).items()
     assert tls.fit(model).loss == loss
-
-
-@pytest.mark.parametrize("name", [name for name in MODELS if stored_summary(name) is not None])
-def test_a_summary_keeps_its_columns_where_they_were(name):
-    model, _, summary = pickle.loads(STORED["models"][name]["pickle"])
-    table = slice(1, len(summary.names) + 2)
-    for old, new in zip(summary.splitlines()[table], model.summary().splitlines()[table], strict=True):
-        assert new.startswith(old)
 
 
 def test_searches_criteria_losses_and_records():

@@ -12,8 +12,8 @@ from .student import critical_value, two_sided_p
 
 # Rows past which a table is not written to a log.
 LARGEST_REPORT = 2000
-# The width and form of each column of figures. New ones go last, since programs read them by place.
-FORMATS = [(13, ".6g"), (12, ".5g"), (9, ".3f"), (9, ".3g"), (11, ".5g"), (11, ".5g")]
+# The width and form of each column of figures. The p-value stays last, where programs look for it.
+FORMATS = [(13, ".6g"), (12, ".5g"), (11, ".5g"), (11, ".5g"), (9, ".3f"), (9, ".3g")]
 
 
 class Summary(str):
@@ -73,10 +73,10 @@ def summarise(
     lower, upper = (estimates - reach).tolist(), (estimates + reach).tolist()
     printable, width = _printable(names)
     limits = f"{50 - 50 * level:g}%", f"{50 + 50 * level:g}%"
-    heads = ["estimate", "std. error", "z" if freedom is None else "t", "p", *limits]
+    heads = ["estimate", "std. error", *limits, "z" if freedom is None else "t", "p"]
     cells = (f"{head:>{size}}" for head, (size, _) in zip(heads, FORMATS, strict=True))
     lines = [title, "  ".join([" " * width, *cells])]
-    for name, *row in zip(printable, values, spreads, scores, p, lower, upper, strict=True):
+    for name, *row in zip(printable, values, spreads, lower, upper, scores, p, strict=True):
         cells = (f"{value:{size}{form}}" for value, (size, form) in zip(row, FORMATS, strict=True))
         lines.append("  ".join([f"{name:{width}}", *cells]))
     lines.append(", ".join(f"{name} {value:.8g}" for name, value in statistics.items()))
