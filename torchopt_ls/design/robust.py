@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,9 @@ SAMPLE_ROWS = 4096
 
 def median(values: Tensor, weights: Tensor | None) -> float:
     """The median, as if each value were repeated by its weight."""
+    if weights is None and values.is_cpu:  # NumPy selects several times faster than torch
+        parted, middle = np.partition(values.numpy(), len(values) // 2), len(values) // 2
+        return float(parted[middle] if len(values) % 2 else parted[:middle].max() / 2 + parted[middle] / 2)
     if weights is None:
         lower = values.median()
         above = torch.where(values > lower, values, torch.inf).min()
