@@ -10,8 +10,8 @@ from ..objectives.huber import ScaleSearch
 from .solver import Solver
 
 COLLAPSE = Stop(Status.PRECISION_LIMIT, "delta is as small as rounding allows.")
-# Each fit is this many times more exact than the last change of the threshold. A new threshold
-# costs a pass and a half, so after the first it pays to be more exact.
+# Each fit is this many times more exact than the last change of the threshold. The first
+# change is mostly the start's error, and later ones shrink quickly.
 FIRST_MARGIN, MARGIN = 30, 3000
 
 

@@ -18,6 +18,7 @@ from ..design.qr import orthogonalise
 from ..design.sample import draw_rows
 from . import kernels
 from .hessians import coupled_hessian
+from .kernels import plain
 from .rows import Huber, RowLoss
 from .separation import separating_columns
 from .survey import Survey
@@ -64,6 +65,7 @@ class Data:
     def look_at(self, view: View) -> None:
         design, rows, index = self.whole, self.all_rows, None
         self.view, self.design = view, design  # frees any earlier copy
+        self.held: tuple[Array, Tensor] | None = None  # as in `_held_eta`
         if view.share < 1:
             importance = rows.importance()
             index, factors = self._draw(view.share, importance)
@@ -84,9 +86,12 @@ class Data:
     def evaluate(self, theta: Array) -> tuple[float, Array]:
         """The loss and its gradient: one pass, one all-reduce and one read from the device."""
         coef, intercept = self._upload(theta, exact=self.compiled)
-        sums = self._totals(*kernels.data_pass(self.design, self.rows, coef, intercept, self.compiled))
+        if self.held is None:
+            sums = kernels.data_pass(self.design, self.rows, coef, intercept, self.compiled)
+        else:
+            sums = plain.data_pass(self.design, self.rows, coef, intercept, self._held_eta(theta))
         gradient = np.zeros(theta.shape)
-        value, gradient[..., self._kept()], gradient[..., -1] = sums
+        value, gradient[..., self._kept()], gradient[..., -1] = self._totals(*sums)
         return float(value), gradient
 
     def weigh_rows(self, theta: Array, signed: bool = False) -> tuple[Array, Array]:
@@ -173,11 +178,17 @@ class Data:
     ) -> tuple[float, float]:
         """Re-estimate Huber's threshold from the residuals. Returns the old one and the new."""
         assert isinstance(self.rows, Huber) and isinstance(self.all_rows, Huber)
-        (coef, intercept), before = self._upload(theta), self.rows.delta
-        eta = torch.cat([block.times(coef) for _, block in self.design.blocks()]).add_(intercept)
-        delta = next_delta(self.rows, eta) or before
+        before = self.rows.delta
+        delta = next_delta(self.rows, self._held_eta(theta)) or before
         self.rows, self.all_rows = replace(self.rows, delta=delta), replace(self.all_rows, delta=delta)
         return before, delta
+
+    def _held_eta(self, theta: Array) -> Tensor:
+        """The linear predictors. From now on the latest are kept, for the next threshold to use."""
+        if self.held is None or self.held[0] is not theta:
+            coef, intercept = self._upload(theta)
+            self.held = theta, torch.cat([block.affine(coef, intercept) for _, block in self.design.blocks()])
+        return self.held[1]
 
     def _kept(self) -> slice | Array:
         return slice(self.design.columns) if self.view.columns is None else self.view.columns

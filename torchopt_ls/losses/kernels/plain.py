@@ -10,14 +10,16 @@ from ..rows import RowLoss
 
 
 def data_pass(
-    design: Design, rows: RowLoss, coef: Tensor, intercept: Tensor
+    design: Design, rows: RowLoss, coef: Tensor, intercept: Tensor, eta: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
+    """Where the linear predictors ``eta`` are known already, the data is read only once."""
     if design.dtype != coef.dtype:
         coef, intercept = coef.to(design.dtype), intercept.to(design.dtype)
     coef = design.laid_out(coef)
     wide, totals = widest_dtype(design.device), None
     for span, block in design.blocks(intercept.numel()):
-        values, slopes = rows.select(span).value_and_slope(block.affine(coef, intercept))
+        own = block.affine(coef, intercept) if eta is None else eta[span]
+        values, slopes = rows.select(span).value_and_slope(own)
         parts = values.sum(dtype=wide), block.transposed_times(slopes), slopes.sum(dim=0)
         if totals is None:
             totals = parts if design.dtype == wide else (parts[0], parts[1].to(wide), parts[2].to(wide))
