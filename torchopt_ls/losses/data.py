@@ -86,10 +86,13 @@ class Data:
     def evaluate(self, theta: Array) -> tuple[float, Array]:
         """The loss and its gradient: one pass, one all-reduce and one read from the device."""
         coef, intercept = self._upload(theta, exact=self.compiled)
-        if self.held is None:
-            sums = kernels.data_pass(self.design, self.rows, coef, intercept, self.compiled)
-        else:
+        if self.held is not None:
             sums = plain.data_pass(self.design, self.rows, coef, intercept, self._held_eta(theta))
+        elif self.compiled or theta[..., :-1].any():
+            sums = kernels.data_pass(self.design, self.rows, coef, intercept, self.compiled)
+        else:  # as at the start of most fits
+            level = intercept.expand(self.design.rows, *intercept.shape)
+            sums = plain.data_pass(self.design, self.rows, coef, intercept, level)
         gradient = np.zeros(theta.shape)
         value, gradient[..., self._kept()], gradient[..., -1] = self._totals(*sums)
         return float(value), gradient

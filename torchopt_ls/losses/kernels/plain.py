@@ -1,4 +1,4 @@
-"""The data pass in torch operators. Each block is used twice while it is in cache."""
+"""The data pass in torch operators, a block of rows at a time."""
 
 from __future__ import annotations
 
