@@ -200,7 +200,7 @@ class StoredDesign(Design):
             weighted = block if weights is None else block * weights[span]
             add_upper_gram(corner, weighted, block)
             if part.ones:
-                total[-1, :-1] += weighted.sum(dim=0)
+                total[-1, :-1] += weighted.T.mv(block.new_ones(len(block)))  # faster than a sum
                 total[-1, -1] += len(block) if weights is None else weights[span].sum()
         mirrored(corner)
         if part.ones:

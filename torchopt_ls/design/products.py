@@ -91,7 +91,7 @@ def _sliced(matrix: Tensor, other: Tensor, outputs: int) -> tuple[Tensor, int] |
 def add_upper_gram(total: Tensor, left: Tensor, right: Tensor) -> None:
     """Add the upper triangle of ``left' right``, which is symmetric, to ``total``."""
     if left.shape[1] <= PANEL:
-        total += product(left.T, right)
+        total += weighted_rows(right, left)
         return
     for start in range(0, left.shape[1], PANEL):
         total[start : start + PANEL, start:] += product(left[:, start : start + PANEL].T, right[:, start:])
