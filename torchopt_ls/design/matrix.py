@@ -23,6 +23,8 @@ CPU_BLOCK, DEVICE_BLOCK = 2**23, 2**25
 TEMPORARIES = 6
 # Rows, and the share of all rows, that estimate a dense column's mean and variance.
 MOMENT_ROWS, MOMENT_SHARE = 1024, 1 / 64
+# Long blocks hold a multiple of this many rows, so that threads share them with none left over.
+EVEN_ROWS = 64
 ALL = slice(None)
 
 
@@ -31,7 +33,7 @@ def block_bytes(device: torch.device) -> int:
 
 
 def spans(rows: int, size: int) -> list[slice]:
-    size = max(size, 1)
+    size = size - size % EVEN_ROWS if size > 8 * EVEN_ROWS else max(size, 1)
     return (
         [ALL] if rows <= size else [slice(start, min(start + size, rows)) for start in range(0, rows, size)]
     )
