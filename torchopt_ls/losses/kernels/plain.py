@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
 
 from ...core.vector import widest_dtype
@@ -18,7 +19,7 @@ def data_pass(
     coef = design.laid_out(coef)
     wide, totals = widest_dtype(design.device), None
     for span, block in design.blocks(intercept.numel()):
-        own = block.affine(coef, intercept) if eta is None else eta[span]
+        own = block.affine(coef, intercept) if eta is None else _as_computed(eta[span])
         values, slopes = rows.select(span).value_and_slope(own)
         parts = values.sum(dtype=wide), block.transposed_times(slopes), slopes.sum(dim=0)
         if totals is None:
@@ -28,3 +29,8 @@ def data_pass(
                 total += part
     assert totals is not None
     return totals
+
+
+def _as_computed(eta: Tensor) -> Tensor:
+    """A copy that a loss may overwrite, with each output contiguous as a product leaves it."""
+    return eta.movedim(0, -1).clone(memory_format=torch.contiguous_format).movedim(-1, 0)
