@@ -10,10 +10,11 @@ import scipy.sparse
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.special import expit
+from scipy.special import expit, softmax
 
 import torchopt_ls as tls
 from benchmarks import datasets
+from torchopt_ls.fitting.proximal import least_penalised_shift
 from torchopt_ls.fitting.solver import Solver, default_tolerance
 
 from ..stored import OBJECTIVES
@@ -75,6 +76,38 @@ def test_the_default_accuracy_holds_on_any_data(seed, shape, penalty, correlatio
     y = np.append([0, 1], random.random(shape[0] - 2) < expit(2 * X[2:, 0]))
     X = (X + random.choice([0, 20], shape[1])) * 10 ** random.uniform(-2, 2, shape[1])
     assert logistic_gap(fitted(tls.LogisticRegression(layout(X), y, **penalty), device), X, y) < 1e-16
+
+
+@given(
+    column=st.lists(st.integers(-9, 9), min_size=2, max_size=7),
+    l1=st.sampled_from([0.1, 1.0, 30.0]),
+    l2=st.sampled_from([0.0, 0.01, 5.0]),
+)
+def test_no_other_shift_of_the_classes_has_a_smaller_penalty(column, l1, l2):
+    table = np.array(column, float)[:, None]
+    shifts = np.append(least_penalised_shift(table, l1, l2), np.linspace(-10, 10, 2001))
+    penalties = (l1 * np.abs(table + shifts) + l2 / 2 * (table + shifts) ** 2).sum(axis=0)
+    assert penalties[0] <= penalties.min() * (1 + 1e-12)
+
+
+@settings(max_examples=25)
+@given(
+    seed=st.integers(0, 10**6),
+    classes=st.integers(3, 6),
+    l2=st.sampled_from([0.0, 0.003, 0.5]),
+    intercept=st.booleans(),
+)
+def test_a_multinomial_lasso_does_not_crawl_along_the_common_shift(seed, classes, l2, intercept, device):
+    random = np.random.default_rng(seed)
+    X = random.standard_normal((2000, 4))
+    y = datasets.labels(X @ random.standard_normal((4, classes)), random)
+    X = (X + 3) * [0.1, 1, 10, 100]
+    model = tls.MultinomialRegression(X, y, l1=0.5, l2=l2, intercept=intercept).to(device)
+    assert tls.fit(model).evaluations < 50
+    coef = as_array(model.coef)
+    slopes = softmax(X @ coef.T + as_array(model.intercept), axis=1) - np.eye(classes)[y]
+    gradient = slopes.T @ X + l2 * coef
+    assert_close(gradient, np.where(coef, -0.5 * np.sign(coef), gradient.clip(-0.5, 0.5)), 1e-3)
 
 
 @settings(max_examples=40)

@@ -26,7 +26,7 @@ KRONECKER_ERROR = 0.1
 # Under l1 a matrix is factored again whenever the active set changes, about this often.
 LASSO_FACTORS = 8
 # An l1 penalty does change with a shift common to all classes, so steps along it must stay long.
-LASSO_SHIFT = 1e-2
+LASSO_SHIFT = 1e-4
 # Shares of the diagonal that are added to a singular matrix. Under l1 the gradient does not vanish
 # along its flat directions, so it needs more.
 DAMPINGS, LASSO_DAMPINGS = (1e-13, 1e-9, 1e-5), (1e-3,)

@@ -82,6 +82,10 @@ class SmoothProblem(ABC):
         gradient *= self.free
         return Iterate(theta, loss, gradient)
 
+    def improved(self, point: Iterate) -> Iterate:
+        """A point that is no worse, and is found without a pass."""
+        return point
+
     @property
     def eps(self) -> float:
         return self.data.eps

@@ -33,6 +33,23 @@ def penalty_change(theta: Array, step: Array, weights: Array) -> float:
     return dot(weights, np.where(theta * end > 0, np.sign(theta) * step, np.abs(end) - np.abs(theta)))
 
 
+def least_penalised_shift(table: Array, l1: float, l2: float) -> Array:
+    """For each column, the ``c`` nearest 0 that minimises ``l1 |column + c|_1 + l2 / 2 |column + c|^2``.
+
+    Between each two kinks the slope is linear and has a root. The minimum is the median of
+    the kinks and those roots, which without ``l2`` is minus a median of the column.
+    """
+    count, used = len(table), table.any(axis=0)
+    kinks, shift = -table[:, used], np.zeros(table.shape[1])
+    surplus = np.arange(count, -count - 1, -2.0)[:, None]  # the kinks above a stretch, less those below
+    if l2:
+        roots = kinks.mean(axis=0) + l1 * surplus / (count * l2)
+    else:
+        roots = np.where(surplus, np.copysign(np.inf, surplus), np.zeros(kinks.shape[1]))
+    shift[used] = np.partition(np.concatenate([kinks, roots]), count, axis=0)[count]
+    return shift
+
+
 def newcomers(theta: Array, pulls: Array) -> Array:
     """A mask of the zeros that are pulled hardest."""
     wanted = np.abs(pulls) * (theta == 0)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..core.leader import Leader
 from ..core.vector import float64_device, moved, to_host
-from ..design.host import Array, product
+from ..design.host import Array, dot, product
 from ..design.matrix import Design
 from ..design.standardise import LARGE_OFFSET
 from ..losses.data import Data, View
@@ -24,7 +24,7 @@ from .curvature import RegressionCurvature
 from .preconditioners.diagonal import Preconditioner
 from .problem import Offer, SmoothProblem
 from .progress import Estimate, Iterate
-from .proximal import subgradient
+from .proximal import least_penalised_shift, penalty_change, subgradient
 
 # With a trace of curvature in Huber's outliers, a Newton step exists however few rows are inliers.
 OUTLIER_SHARE = 1e-8
@@ -142,6 +142,16 @@ class Regression(SmoothProblem):
 
     def ridge(self, theta: Array) -> Array:
         return self.ridge_weights * theta
+
+    def improved(self, point: Iterate) -> Iterate:
+        """A shift common to all classes changes only the penalty, so the best one has a closed form."""
+        if self.l1 is None or point.theta.ndim == 1:
+            return point
+        shift = np.zeros(point.theta.shape[1])
+        shift[:-1] = least_penalised_shift(point.theta[:, :-1], self.model.l1, self.model.l2)
+        pull, step = self.ridge(shift), np.broadcast_to(shift, point.theta.shape)
+        change = penalty_change(point.theta, step, self.l1) + dot(pull, (point.theta + shift / 2).sum(axis=0))
+        return Iterate(point.theta + shift, point.loss + change, point.gradient + pull)
 
     def offers(self, entries: Array) -> list[Offer]:
         return self.curvature.offers(entries)

@@ -141,6 +141,7 @@ class Solver:
         self.point = trial.point
         self.buyer.waited += 1
         self.skipped += not model.update(trial.step, self.point.gradient)
+        self.point = self.problem.improved(self.point)
         self._propose()
 
         details = partial(self._details, line, trial, cosine)
