@@ -123,6 +123,15 @@ def test_hubers_scale_collapses_quickly_and_says_so(make, dtype, device):
     assert_close(model.predict(), fitted(tls.QuantileRegression(X, y), device).predict(), 1e-4)
 
 
+@pytest.mark.parametrize("seed", [77, 137])
+def test_hubers_threshold_does_not_cycle_on_wide_data(seed, device):
+    random = np.random.default_rng(seed)
+    X, y = 30 * random.standard_normal((12, 40)), random.standard_t(2, 12)
+    model = fitted(tls.HuberRegression(X, y, l2=1.0), device, max_iter=1000)
+    residuals = y - X @ estimates(model)[1:] - model.intercept.item()
+    assert model.delta.item() == pytest.approx(1.345 * np.median(np.abs(residuals)) / 0.6745, rel=1e-6)
+
+
 def test_an_optimiser_reports_the_collapse_too(device):
     with pytest.warns(UserWarning, match="collapsed"):
         tls.fit(tls.HuberRegression(*mostly_zero(np.random.default_rng(0))).to(device), tls.BFGS)

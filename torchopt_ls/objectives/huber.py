@@ -22,6 +22,8 @@ from .inference import ModelWithErrors
 DELTA_PER_MEDIAN = 1.345 / 0.6745
 # The least ratio of one delta to the last, in a leap towards 0.
 LONGEST_LEAP = 1e-3
+# Secant steps that may be taken freely. The first fits are rough, so their signs make no bracket.
+FREE_ROUNDS = 6
 COLLAPSED = (
     "The scale of the residuals collapsed to 0, because over half of the rows can be fitted exactly. So "
     'delta="auto" gave the fit of least absolute deviations, and its standard errors mean nothing. '
@@ -35,6 +37,8 @@ class ScaleSearch:
     Where over half the rows can be fitted exactly, that is 0, and each step only shrinks ``delta`` by a
     ratio. Residuals are then linear in ``delta``, so two fits show where they are heading.
 
+    Where the residuals answer steeply to ``delta``, secant steps can cycle, and bisection takes over.
+
     Attributes:
         spread: the size of ``y``'s variation, against which a ``delta`` counts as 0.
         collapsed: whether ``delta`` has reached 0 although some rows are not fitted exactly.
@@ -42,6 +46,7 @@ class ScaleSearch:
 
     spread, collapsed, may_leap = 0.0, False, True
     errors: Tensor | None = None  # at the last delta
+    rounds, low, high = 0, 0.0, math.inf  # deltas that were found too small and too large
 
     def __init__(self, tolerance: float, spread: float = 0.0) -> None:
         self.tolerance, self.spread = tolerance, spread
@@ -60,6 +65,7 @@ class ScaleSearch:
         earlier, self.errors = self.errors, None
         if abs(change) <= max(self.tolerance * rows.delta, floor * (rows.delta < 4 * floor)):
             self.collapsed = rows.delta < 4 * floor and bool(rows.weigh(errors.abs() > 1e3 * floor).any())
+            self.rounds, self.low, self.high = 0, 0.0, math.inf
             return None
         last, self.last, self.errors = self.last, (rows.delta, change), errors
         if last is None or change == last[1]:
@@ -72,7 +78,22 @@ class ScaleSearch:
             if (heading := DELTA_PER_MEDIAN * median(at_zero.abs(), rows.weights)) < rows.delta / 10:
                 return max(heading, LONGEST_LEAP * rows.delta, floor)
         stride = min(max(secant, 0.1), 4.0) if secant > 0 and abs(last[1]) < last[0] / 2 else 1.0
-        return max(rows.delta + stride * change, (rows.delta + change) / 4, floor)
+        proposal = max(rows.delta + stride * change, (rows.delta + change) / 4, floor)
+        return self._bracketed(rows.delta, change, proposal, secant, abs(change) < abs(last[1]) / 2)
+
+    def _bracketed(self, delta: float, change: float, proposal: float, secant: float, gaining: bool) -> float:
+        """``proposal`` until there is a bracket. Then the plain secant while it gains, or else the middle."""
+        self.rounds += 1
+        if self.rounds > FREE_ROUNDS:
+            self.low, self.high = (delta, self.high) if change > 0 else (self.low, delta)
+        if self.high - self.low <= 1e-6 * abs(change):  # so one end's sign was wrong
+            self.low, self.high = 0.0, math.inf
+        if not self.low or self.high == math.inf:
+            return proposal
+        plain = delta + secant * change
+        return (
+            plain if gaining and self.low < plain < self.high else math.sqrt(self.low) * math.sqrt(self.high)
+        )
 
 
 class HuberRegression(ModelWithErrors):
