@@ -6,6 +6,7 @@ import pytest
 import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import expit
 
 import torchopt_ls as tls
 
@@ -121,6 +122,19 @@ def test_hubers_scale_collapses_quickly_and_says_so(make, dtype, device):
         assert tls.fit(model).iterations < 120
     assert "collapsed" in model.summary()
     assert_close(model.predict(), fitted(tls.QuantileRegression(X, y), device).predict(), 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_sigmoid_fit_that_leaves_a_plateau_is_checked_again(device):
+    """If every row is saturated, larger coefficients fit better still, so the fit has not converged."""
+    random = np.random.default_rng(184)
+    random.random(2)  # the unused draws lead to data on which this happens
+    X = random.standard_normal((67, 6))
+    random.random(6)
+    eta = X / X.std() / 6**0.5 @ random.standard_normal(6)
+    random.choice(3)
+    model = tls.SigmoidLeastSquares(X, random.random(67) < expit(eta - 1)).to(device)
+    assert tls.fit(model).converged == (model.linear_predictor().abs().min().item() < 15)
 
 
 @pytest.mark.parametrize("seed", [77, 137])

@@ -56,8 +56,11 @@ def minimise_unless_separated(solver: Solver, tolerance: float) -> Stop:
             return _separated("steps go on moving a linear predictor by about 1 while the loss stands still")
         if ended:
             break
+    least_expected = solver.point.loss - math.sqrt(level) * solver.scale
     solver.measure_against(0.0)
-    return solver.minimise(tolerance)
+    stop = solver.minimise(tolerance)
+    left_a_plateau = stop.status.converged and solver.point.loss < least_expected
+    return minimise_unless_separated(solver, tolerance) if left_a_plateau else stop
 
 
 def with_culprits(stop: Stop, problem: SmoothProblem, estimate: Estimate, spreads: Array) -> Stop:
