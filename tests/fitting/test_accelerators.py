@@ -72,11 +72,14 @@ def test_a_dense_pass_moves_little_more_than_twice_the_data():
     X, y = single("plain", 20_000, 50)
     model, weighted = (tls.LogisticRegression(X, y, weights=weights) for weights in (None, 1 + y))
     data = Data(weighted.design(), weighted.row_loss(), Ranks(), 0, 0)
-    for make_a_pass in (model.loss_and_gradient, lambda: data.evaluate(np.zeros(51))):
+    for make_a_pass in (model.loss_and_gradient, lambda: data.evaluate(np.full(51, 0.1))):
         make_a_pass()
         with Meter() as meter:
             make_a_pass()
         assert 2 <= meter.moved / X.nbytes <= 2.5
+    with Meter() as meter:
+        data.evaluate(np.zeros(51))
+    assert 1 <= meter.moved / X.nbytes <= 1.5
 
 
 def test_a_pass_reads_from_the_device_once():
