@@ -158,6 +158,23 @@ def test_bad_tables_are_named(X, message):
         tls.LeastSquares(X, [1, 2])
 
 
+@pytest.mark.parametrize("container", ["pandas", "polars", "enum", "Arrow in chunks"])
+def test_categories_are_read_by_label_however_they_are_stored(container):
+    soil, y = ["sand", "clay", "loam", "clay", "sand", "loam"], [1.0, 5, 9, 7, 3, 11]
+    chunks = pa.chunked_array([pa.array(part).dictionary_encode() for part in (soil[:2], soil[2:])])
+    declared = ["unused", "sand", "loam", "clay"]
+    table = {
+        "pandas": lambda: pd.DataFrame({"soil": pd.Categorical(soil, declared)}, index=range(9, 3, -1)),
+        "polars": lambda: pl.DataFrame({"soil": pl.Series(["other", *soil], dtype=pl.Categorical)})[1:],
+        "enum": lambda: pl.DataFrame({"soil": pl.Series(soil, dtype=pl.Enum(declared))}),
+        "Arrow in chunks": lambda: pa.table({"soil": chunks}),
+    }[container]()
+    model = tls.LeastSquares(table, y)
+    tls.fit(model)
+    assert_close(model.predict(table), [2, 6, 10, 6, 2, 10])
+    assert_close(model.predict(pd.DataFrame({"soil": ["loam", "sand", "clay"]})), [10, 2, 6])
+
+
 def test_a_missing_arrow_label_is_refused():
     with pytest.raises(ValueError, match="y is missing at row 2"):
         tls.LogisticRegression([1, 2, 3], pa.array(["a", "b", None]).dictionary_encode())

@@ -59,6 +59,21 @@ class Frame:
         values[series.is_null().to_numpy()] = None
         return values
 
+    def keys(self, column: int) -> np.ndarray | None:
+        """The integers in which a categorical column is stored, if it has no missing value."""
+        series, kind = self.table[:, column], self.table.implementation
+        if not isinstance(series.dtype, nw.Categorical | nw.Enum) or series.null_count() or not len(series):
+            return None
+        native = series.to_native()
+        if kind.is_polars():
+            return native.to_physical().to_numpy()
+        if kind.is_pyarrow():
+            return native.unify_dictionaries().combine_chunks().indices.to_numpy()
+        return native.cat.codes.to_numpy() if hasattr(native, "cat") else None
+
+    def cells(self, rows: np.ndarray, column: int) -> np.ndarray:
+        return Frame(self.table[:, [column]][rows.tolist()], None).values(0)
+
     def declared_levels(self, column: int) -> list[Any] | None:
         """Those of a categorical column, in the user's order. ``None`` if their order is an accident."""
         series, native = self.table[:, column], self.table.to_native()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -73,7 +72,8 @@ class Schema:
             matrix = self._as_rows(arrays.as_array("X", X, None if isinstance(X, np.ndarray) else object))
         if self.levels and not arrays.is_sparse(matrix) and self._holds_levels(matrix):
             table = arrays.as_array("X", matrix)
-            return self._encoded(lambda column: table[:, column], len(table), True)
+            parts = [self._entries(column, table[:, column]) for column in range(self.width)]
+            return self.assemble(parts, len(table))
         design = arrays.as_design("X", matrix)
         self._require_width(design.columns, self.columns)
         return design
@@ -131,12 +131,13 @@ class Schema:
         self._require_width(frame.shape[1], self.width)
         if not self.levels and (matrix := frame.floats()) is not None:
             return arrays.as_design("X", matrix, self.names)
-        return self._encoded(frame.values, frame.shape[0], may_be_sparse)
-
-    def _encoded(self, values: Callable[[int], np.ndarray], rows: int, may_be_sparse: bool) -> StoredDesign:
-        return self.assemble(
-            [self._entries(column, values(column)) for column in range(self.width)], rows, may_be_sparse
-        )
+        parts = [
+            self._indicators(column, *_categories(frame, column, self.names))
+            if column in self.levels
+            else self._entries(column, frame.values(column))
+            for column in range(self.width)
+        ]
+        return self.assemble(parts, frame.shape[0], may_be_sparse)
 
     def assemble(self, parts: list[np.ndarray], rows: int, may_be_sparse: bool = True) -> StoredDesign:
         """From each column's floats or, if it is categorical, each row's indicator, with -1 for none."""
@@ -159,7 +160,10 @@ class Schema:
         name = arrays.title(column, self.names)
         if column not in self.levels:
             return arrays.as_numbers("X", values[:, None], lambda _: name)[:, 0]
-        found, codes = labels.encode(f"X, in column {name},", values)
+        return self._indicators(column, *labels.encode(f"X, in column {name},", values))
+
+    def _indicators(self, column: int, found: list[Any], codes: np.ndarray) -> np.ndarray:
+        name = arrays.title(column, self.names)
         position = {level: index - self.baseline for index, level in enumerate(self.levels[column])}
         for code, level in enumerate(found):
             if labels.plain(level) not in position:
@@ -196,12 +200,24 @@ def first_table(X: Any, intercept: bool, may_be_sparse: bool) -> tuple[StoredDes
 
 def _levels(frame: Frame, column: int) -> list[Any]:
     """Those that occur. One rank of several keeps all that are declared, since another may have them."""
-    name, declared = arrays.title(column, frame.names), frame.declared_levels(column)
-    found = [labels.plain(level) for level in labels.encode(f"X, in column {name},", frame.values(column))[0]]
+    declared = frame.declared_levels(column)
+    found = [labels.plain(level) for level in _categories(frame, column, frame.names)[0]]
     if declared is None:
         return found
     present = set(found)
     return [level for level in map(labels.plain, declared) if level in present or world_size() > 1]
+
+
+def _categories(frame: Frame, column: int, names: list[str] | None) -> tuple[list[Any], np.ndarray]:
+    """As ``labels.encode``. Where the column is stored as integers, one row's label is read for each."""
+    name = f"X, in column {arrays.title(column, names)},"
+    if (keys := frame.keys(column)) is None:
+        return labels.encode(name, frame.values(column))
+    distinct, codes = labels.encode(name, keys)
+    rows = np.empty(len(distinct), np.int64)
+    rows[codes] = np.arange(len(codes))
+    found, places = labels.encode(name, frame.cells(rows, column))
+    return found, places[codes]
 
 
 def _dense(parts: list[np.ndarray], starts: list[int], rows: int, dtype: type) -> DenseDesign:
