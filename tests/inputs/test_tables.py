@@ -158,13 +158,14 @@ def test_bad_tables_are_named(X, message):
         tls.LeastSquares(X, [1, 2])
 
 
-@pytest.mark.parametrize("container", ["pandas", "polars", "enum", "Arrow in chunks"])
+@pytest.mark.parametrize("container", ["pandas", "pandas on Arrow", "polars", "enum", "Arrow in chunks"])
 def test_categories_are_read_by_label_however_they_are_stored(container):
     soil, y = ["sand", "clay", "loam", "clay", "sand", "loam"], [1.0, 5, 9, 7, 3, 11]
     chunks = pa.chunked_array([pa.array(part).dictionary_encode() for part in (soil[:2], soil[2:])])
     declared = ["unused", "sand", "loam", "clay"]
     table = {
         "pandas": lambda: pd.DataFrame({"soil": pd.Categorical(soil, declared)}, index=range(9, 3, -1)),
+        "pandas on Arrow": lambda: pd.DataFrame({"soil": pd.arrays.ArrowExtensionArray(chunks)}),
         "polars": lambda: pl.DataFrame({"soil": pl.Series(["other", *soil], dtype=pl.Categorical)})[1:],
         "enum": lambda: pl.DataFrame({"soil": pl.Series(soil, dtype=pl.Enum(declared))}),
         "Arrow in chunks": lambda: pa.table({"soil": chunks}),

@@ -79,7 +79,8 @@ class Frame:
         series, native = self.table[:, column], self.table.to_native()
         if isinstance(series.dtype, nw.Enum):
             return list(series.dtype.categories)
-        chosen = self.table.implementation.is_pandas_like()
+        # pandas has no `cat` for a column that Arrow stores.
+        chosen = self.table.implementation.is_pandas_like() and hasattr(series.to_native(), "cat")
         if self.table.implementation.is_pyarrow():
             chosen = native.schema.pandas_metadata is not None or nw.is_ordered_categorical(series)
         return series.cat.get_categories().to_list() if chosen else None
