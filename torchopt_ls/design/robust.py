@@ -28,10 +28,14 @@ def median(values: Tensor, weights: Tensor | None) -> float:
     return ordered[torch.cat(places).clamp(max=len(mass) - 1)].mean().item()
 
 
+def rough_median(values: Tensor) -> Tensor:
+    """That of evenly spaced values, of which there must be some."""
+    return values[:: len(values) // SAMPLE_ROWS + 1].median()
+
+
 def robust_center_and_spread(values: Tensor, weights: Tensor | None) -> tuple[float, float]:
     """About the median, and the median distance from it of the values that differ. That is 1 if none does."""
     values = values if weights is None else values[weights > 0]
-    center = values[:: len(values) // SAMPLE_ROWS + 1].median()
+    center = rough_median(values)
     others = values[values != center]
-    distances = (others[:: len(others) // SAMPLE_ROWS + 1] - center).abs()
-    return center.item(), distances.median().item() if len(others) else 1.0
+    return center.item(), rough_median(others.sub_(center).abs_()).item() if len(others) else 1.0

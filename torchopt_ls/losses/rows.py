@@ -14,14 +14,13 @@ from torch import Tensor
 
 from ..core.vector import moved, widest_dtype
 from ..design.matrix import ALL
+from ..design.robust import rough_median
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
 # Past this, ``log(1 + exp(x))`` is ``x`` to the last bit of float64.
 LINEAR_SOFTPLUS = 37.0
-# Rows whose median starts a robust fit.
-MEDIAN_ROWS = 4096
 
 
 @dataclass
@@ -344,9 +343,8 @@ class Huber(ResidualLoss):
 
     def totals(self) -> Tensor:
         """These give about the median, which one wild value cannot move."""
-        weight, rows = super().totals()[1], slice(None, None, len(self.y) // MEDIAN_ROWS + 1)
-        values = self.y[rows] if self.weights is None else self.y[rows][self.weights[rows] > 0]
-        return torch.stack([weight * values.median(), weight]) if len(values) else super().totals()
+        sums, values = super().totals(), self.y if self.weights is None else self.y[self.weights > 0]
+        return torch.stack([sums[1] * rough_median(values), sums[1]]) if len(values) else sums
 
     @property
     def ordinary_loss(self) -> float:
