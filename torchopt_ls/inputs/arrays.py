@@ -26,17 +26,18 @@ TEXT_ADVICE = (
 def as_design(name: str, data: Any, names: list[str] | None = None) -> StoredDesign:
     """An array, a tensor or a sparse matrix of numbers. A vector is one column."""
     if is_sparse(data):
-        return checked(name, _as_sparse(name, data), names)
+        return checked(name, _as_sparse(name, data), lambda: names)
     matrix = as_floats(name, data)
     if matrix.ndim not in (1, 2):
         raise ValueError(f"{name} must be a matrix of rows by columns, got shape {tuple(matrix.shape)}")
-    return checked(name, DenseDesign(matrix[:, None] if matrix.ndim == 1 else matrix), names)
+    return checked(name, DenseDesign(matrix[:, None] if matrix.ndim == 1 else matrix), lambda: names)
 
 
-def checked(name: str, design: StoredDesign, names: list[str] | None) -> StoredDesign:
+def checked(name: str, design: StoredDesign, names: Callable[[], list[str] | None]) -> StoredDesign:
+    """``names`` is called only for an error, since those of many levels are slow to make."""
     if (place := design.first_non_finite()) is not None:
         row, column = place
-        raise ValueError(f"{name} is NaN or infinite at row {row}, column {title(column, names)}")
+        raise ValueError(f"{name} is NaN or infinite at row {row}, column {title(column, names())}")
     return design
 
 

@@ -150,11 +150,7 @@ class Schema:
             advice = "This model needs a dense matrix: merge rare levels."
             checks.matrix_fits("X", rows, self.columns, torch.float64, checks.MAX_BYTES, advice)
         build = _sparse if sparse and may_be_sparse else _dense
-        design = build(parts, starts, rows, dtype)
-        # The names of many levels take longer to make than a few rows take to predict.
-        return (
-            design if design.first_non_finite() is None else arrays.checked("X", design, self.column_names())
-        )
+        return arrays.checked("X", build(parts, starts, rows, dtype), self.column_names)
 
     def _entries(self, column: int, values: np.ndarray) -> np.ndarray:
         name = arrays.title(column, self.names)
