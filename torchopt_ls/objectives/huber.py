@@ -24,6 +24,8 @@ DELTA_PER_MEDIAN = 1.345 / 0.6745
 LONGEST_LEAP = 1e-3
 # Secant steps that may be taken freely. The first fits are rough, so their signs make no bracket.
 FREE_ROUNDS = 6
+# A bracket that is this much narrower than the change still asked for has an end of the wrong sign.
+FALSE_BRACKET = 1e-6
 COLLAPSED = (
     "The scale of the residuals collapsed to 0, because over half of the rows can be fitted exactly. So "
     'delta="auto" gave the fit of least absolute deviations, and its standard errors mean nothing. '
@@ -86,7 +88,7 @@ class ScaleSearch:
         self.rounds += 1
         if self.rounds > FREE_ROUNDS:
             self.low, self.high = (delta, self.high) if change > 0 else (self.low, delta)
-        if self.high - self.low <= 1e-6 * abs(change):  # so one end's sign was wrong
+        if self.high - self.low <= FALSE_BRACKET * abs(change):
             self.low, self.high = 0.0, math.inf
         if not self.low or self.high == math.inf:
             return proposal
