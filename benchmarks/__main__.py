@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 
-from . import evaluations, grid, harness, logistic, models, nist, optimisers, scaling, sweep
+from . import cutest, evaluations, grid, harness, logistic, models, nist, optimisers, scaling, sweep
 
 BENCHMARKS = {
     "grid": grid.run,
@@ -23,6 +23,7 @@ BENCHMARKS = {
     "overhead": optimisers.overhead,
     "evaluations": evaluations.run,
     "classic": optimisers.classic,
+    "cutest": cutest.run,
     "physics": optimisers.physics,
     "minibatch": optimisers.minibatch,
     "logging": optimisers.logging_cost,
@@ -37,9 +38,12 @@ parser.add_argument(
     "--quick", action="store_true", help="tiny sizes, to check that it runs: the ratios mean nothing"
 )
 parser.add_argument("--nist", type=Path, help="the folder of NIST's nonlinear regression files")
-parser.add_argument("--seed", type=int, help="draw the grid's sizes at random, with this seed")
+parser.add_argument("--seed", type=int, help="draw the grid's sizes, and CUTEst's units, with this seed")
 parser.add_argument(
-    "--output", type=Path, default=Path("runs/benchmarks"), help="for the grid's picture and figures"
+    "--output",
+    type=Path,
+    default=Path("runs/benchmarks"),
+    help="for the grid's picture, and each run's figures",
 )
 options = parser.parse_args()
 if unknown := set(options.names) - BENCHMARKS.keys():
