@@ -180,3 +180,11 @@ def test_a_closure_that_normalises_is_not_taken_for_one_that_clamps(device):
     with pytest.warns(UserWarning, match="changes the parameters"):
         result = tls.LBFGS([x]).solve(loss)
     assert result.loss < -0.99
+
+
+@the_eight
+def test_an_infinite_tolerance_returns_at_once(method, device):
+    x = leaf([0.1, 0.2], device)
+    result = method([x], tolerance_grad=math.inf).solve(lambda: x.cos().sum())
+    assert (result.converged, result.evaluations, x.tolist()) == (True, 1, [0.1, 0.2])
+    assert method([x], tolerance_change=math.inf).solve(lambda: (x - 3).cosh().sum()).iterations == 1

@@ -43,8 +43,8 @@ def limit(name: str, value: Any, *, least: int = 1) -> float:
 
 
 def tolerance(name: str, value: Any) -> float | None:
-    """As in torch, a negative tolerance is one that is never met."""
-    if isinstance(value, Real) and float(value) < 0:
+    """As in torch, a negative tolerance is one that is never met, and an infinite one is always met."""
+    if isinstance(value, Real) and (float(value) < 0 or value == math.inf):
         return float(value)
     return None if value is None else number(name, value)
 

@@ -39,7 +39,8 @@ def compare(what: str, value: float, threshold: float) -> tuple[bool, str]:
 
 
 def _check(tolerance: float, norm: float) -> None:
-    checks.number("tolerance", tolerance)
+    if tolerance != math.inf:
+        checks.number("tolerance", tolerance)
     if norm not in (1, 2, math.inf):
         raise ValueError(f"norm must be 1, 2 or math.inf, got {norm!r}")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, cast
 
 import torch
@@ -128,9 +129,9 @@ class DampedNewton(DirectionMethod):
         )
 
     def escape(self, problem: Problem, point: Point) -> Step | None:
-        if self.options["modification"] is None or (
-            problem.objective is not None and problem.objective.convex
-        ):
+        if self.options["modification"] is None or self.options["tolerance_grad"] == math.inf:
+            return None
+        if problem.objective is not None and problem.objective.convex:
             return None
         direction = self._negative_curvature(problem, point)
         if direction is None:
