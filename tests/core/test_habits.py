@@ -188,3 +188,17 @@ def test_an_infinite_tolerance_returns_at_once(method, device):
     result = method([x], tolerance_grad=math.inf).solve(lambda: x.cos().sum())
     assert (result.converged, result.evaluations, x.tolist()) == (True, 1, [0.1, 0.2])
     assert method([x], tolerance_change=math.inf).solve(lambda: (x - 3).cosh().sum()).iterations == 1
+
+
+@the_eight
+@pytest.mark.parametrize("layout", [torch.sparse_coo, torch.sparse_csr])
+@pytest.mark.filterwarnings("ignore:Sparse CSR")
+def test_a_sparse_parameter_is_refused_unless_it_is_frozen(method, layout, device):
+    sparse, x = torch.eye(2, device=device).to_sparse(layout=layout), leaf([0.0], device)
+    optimizer = method([x, sparse])
+    optimizer.solve(lambda: (x - 1).square().sum())
+    assert_close(x, [1])
+    sparse.requires_grad_()
+    for attempt in (lambda: method([sparse]), lambda: optimizer.step(x.sum)):
+        with pytest.raises(ValueError, match="params holds a sparse parameter"):
+            attempt()

@@ -20,7 +20,14 @@ def check_parameter(parameter: Tensor, optimised: bool = False) -> None:
             "params holds sharded (FSDP or DTensor) parameters, which are not supported: each "
             "rank needs the whole vector. Use DistributedDataParallel with process_group=."
         )
-    if (optimised or parameter.requires_grad) and parameter.dtype not in SUPPORTED:
+    if not (optimised or parameter.requires_grad):
+        return
+    if parameter.layout != torch.strided:
+        raise ValueError(
+            f"params holds a sparse parameter ({parameter.layout}), which is not supported. Optimise "
+            "a dense tensor of its values, and build the sparse one from that in the closure."
+        )
+    if parameter.dtype not in SUPPORTED:
         raise ValueError(
             f"params holds a {parameter.dtype} parameter, which is too coarse for a line search. "
             "Keep the parameters in float32 (model.float()) and use torch.autocast in the closure."
