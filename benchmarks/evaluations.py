@@ -69,8 +69,8 @@ def box_around(problem):
 
 def bounded_runs(problem):
     low, high = box_around(problem)
-    ours = our_losses(tls.LBFGS, problem.loss, problem.start, bounds=(low, high))
     bounds = scipy.optimize.Bounds(low, high)
+    ours = our_losses(tls.LBFGS, problem.loss, problem.start, bounds=bounds)
     return ours, scipy_losses("L-BFGS-B", problem.loss, problem.start, bounds, ftol=0, maxcor=100)
 
 

@@ -1,4 +1,5 @@
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -106,3 +107,53 @@ def test_levenberg_marquardt_does_as_well_as_scipy_on_classic_problems(name):
     )
     assert result.loss <= peer.cost * (1 + 1e-9)
     assert ((x.detach().numpy() == low) | (x.detach().numpy() == high)).any()
+
+
+def nearest_to_one(method, bounds, size, device):
+    x = leaf([0.0] * size, device)
+    method([x], bounds=bounds).solve(
+        lambda: x - 1 if method is tls.LevenbergMarquardt else (x - 1).dot(x - 1)
+    )
+    return x
+
+
+with_bounds = pytest.mark.parametrize("method", [tls.LBFGS, tls.LevenbergMarquardt])
+
+
+@with_bounds
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("bounds", "size"),
+    [
+        ([(-2, 0.5)], 1),
+        ([(2, None), (None, 0.5)], 2),
+        ([(0, None), (0, None)], 2),
+        ([(-2, 2), (2, 3), (None, 0.5)], 3),
+        (np.array([[-2, 2], [2, 3], [0, 0], [0, np.inf]]), 4),
+        (scipy.optimize.Bounds([-2, -2], [2, 0.5]), 2),
+        (scipy.optimize.Bounds(ub=0.5), 3),
+    ],
+)
+def test_bounds_as_scipy_has_them(method, bounds, size, device):
+    expected = scipy.optimize.minimize(lambda x: (x - 1) @ (x - 1), np.zeros(size), bounds=bounds).x
+    assert_close(nearest_to_one(method, bounds, size, device), expected, 1e-6)
+
+
+@with_bounds
+def test_two_pairs_are_low_and_high_with_a_warning_where_that_looks_unmeant(method, device):
+    with pytest.warns(
+        UserWarning, match=r"fixes an unknown.*bounds=\(\[-2.0, -2.0\], \[2.0, 2.0\]\)"
+    ) as caught:
+        assert nearest_to_one(method, [(-2, 2), (-2, 2)], 2, device).tolist() == [-2, 2]
+    assert [warning.filename for warning in caught] == [__file__]
+    with pytest.warns(UserWarning, match="above its upper"), pytest.raises(ValueError, match="low <= high"):
+        nearest_to_one(method, [(0, 5), (-1, 1)], 2, device)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert_close(nearest_to_one(method, [(-2, 2), (0, 3)], 2, device), [0, 2])
+        assert_close(nearest_to_one(method, [(0, 0), (0, 3)], 2, device), [0, 1])
+
+
+def test_too_few_pairs_are_refused(device):
+    with pytest.raises(ValueError, match="each of the 4 unknowns"):
+        tls.LBFGS([leaf([0.0] * 4, device)], bounds=[(0, 1)] * 3)

@@ -46,8 +46,9 @@ class LBFGS(Bounded, QuasiNewton, torch.optim.LBFGS):
         line_search_fn: ``"strong_wolfe"``, or ``None`` for fixed steps.
         line_search: a search to use in place of ``line_search_fn``.
         bounds: ``(low, high)``. Each is ``None``, a number, a tensor that broadcasts to every
-            parameter, or a vector of all entries. A start outside them is moved inside, and
-            the closure is never called outside.
+            parameter, or a vector of all entries. SciPy's forms work too: an object with ``lb`` and
+            ``ub``, or a pair for each unknown. Two pairs of numbers are always ``(low, high)``. A start
+            outside the bounds is moved inside, and the closure is never called outside.
         **options: the other keywords that ``Optimizer`` describes: ``stop``, ``maximize``,
             ``callbacks``, ``process_group``, ``replay_random``, ``max_step`` and ``recover_from``.
 
@@ -81,7 +82,7 @@ class LBFGS(Bounded, QuasiNewton, torch.optim.LBFGS):
         history_size: int = 100,
         line_search_fn: str | None = "strong_wolfe",
         line_search: LineSearch | None = None,
-        bounds: tuple[Any, Any] | None = None,
+        bounds: Any = None,
         **options: Unpack[RunOptions],
     ) -> None:
         defaults = {

@@ -73,7 +73,7 @@ class LevenbergMarquardt(Bounded, LeastSquaresMethod):
         chunk_size: int = derivatives.CHUNK,
         max_bytes: int = checks.MAX_BYTES,
         *,
-        bounds: tuple[Any, Any] | None = None,
+        bounds: Any = None,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(

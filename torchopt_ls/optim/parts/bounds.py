@@ -1,4 +1,4 @@
-"""Bounds: reading them from the groups, and L-BFGS's step within them."""
+"""Methods that take bounds, and L-BFGS's step within them."""
 
 from __future__ import annotations
 
@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...core import groups
 from ...core.evaluation.closure import Closure
 from ...core.evaluation.problem import Problem
 from ...core.evaluation.regions import Box, Region
 from ...core.optimizer import Optimizer
 from ...core.points import Point, Step
-from ...core.vector import FlatVector, pieces_of, read_scalars
+from ...core.vector import FlatVector, read_scalars
+from .bound_forms import box_of, checked_bounds
 from .compact import History
 
 # Times the model may be minimised for one step. More than this saved no evaluations.
@@ -39,34 +39,6 @@ class Bounded(Optimizer):
         if isinstance(box, Box):
             extras["active_bounds"] = ((x <= box.low) | (x >= box.high)).sum().item()
         return extras
-
-
-def checked_bounds(bounds: Any, parameters: list[Tensor]) -> tuple[Any, Any] | None:
-    """``(low, high)`` as floats or private tensors that fit ``parameters``."""
-    if bounds is None:
-        return None
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise ValueError(f"bounds must be a pair (low, high), got {bounds!r}")
-    if any(parameter.is_complex() for parameter in parameters):
-        raise ValueError("bounds are not supported for complex parameters")
-    low, high = _plain(bounds[0], -math.inf), _plain(bounds[1], math.inf)
-    for lower, upper in zip(_pieces(low, parameters), _pieces(high, parameters), strict=True):
-        if not ((lower <= upper) & (lower < math.inf) & (upper > -math.inf)).all():
-            raise ValueError("bounds need low <= high in every entry, with a finite value between and no NaN")
-    return low, high
-
-
-def box_of(param_groups: groups.Groups, vector: FlatVector) -> Region:
-    if all(group["bounds"] is None for group in param_groups):
-        return Region()
-    sides = []
-    for side, absent in enumerate((-math.inf, math.inf)):
-        pieces: dict[Tensor, Tensor] = {}
-        for group in param_groups:
-            bound = absent if group["bounds"] is None else group["bounds"][side]
-            pieces.update(zip(group["params"], _pieces(bound, group["params"]), strict=True))
-        sides.append(vector.flatten([pieces[parameter] for parameter in vector.parameters]))
-    return Box(*sides)
 
 
 def bounded_direction(history: History, box: Box, point: Point) -> Tensor:
@@ -95,32 +67,3 @@ def bounded_direction(history: History, box: Box, point: Point) -> Tensor:
         if not leaving:
             break
     return (best - x) * box.overshoot
-
-
-def _plain(bound: Any, absent: float) -> float | Tensor:
-    if bound is None or isinstance(bound, int | float):
-        return absent if bound is None else float(bound)
-    if isinstance(bound, Tensor):
-        return bound.detach().clone()
-    try:
-        return torch.tensor(bound, dtype=torch.float64, device="cpu")
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"bounds must hold numbers, tensors or None, got {bound!r}") from error
-
-
-def _pieces(bound: float | Tensor, parameters: list[Tensor]) -> list[Tensor]:
-    """The bound in each parameter's shape: broadcast to each, or split among them."""
-    if not isinstance(bound, Tensor):
-        bound = torch.tensor(bound, dtype=torch.float64, device="cpu")
-    sizes = [parameter.numel() for parameter in parameters]
-    if bound.shape == (sum(sizes),):
-        parts = [part.view(p.shape) for part, p in zip(pieces_of(bound, sizes), parameters, strict=True)]
-    else:
-        try:
-            parts = [bound.expand(parameter.shape) for parameter in parameters]
-        except RuntimeError as error:
-            raise ValueError(
-                f"bounds of shape {tuple(bound.shape)} neither broadcast to every parameter of "
-                f"their group nor list all its {sum(sizes)} entries"
-            ) from error
-    return [part.to(p.dtype).to(p.device) for part, p in zip(parts, parameters, strict=True)]
