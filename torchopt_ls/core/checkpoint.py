@@ -2,7 +2,7 @@
 
 Format 1 is torch's dictionary (``state`` and ``param_groups``) with three more keys:
 ``format_version``, ``method`` and ``shapes``. All state is in one entry, that of the first
-parameter.
+parameter. ``state.py`` lists its fields. Those that a release did not write have defaults.
 """
 
 from __future__ import annotations
@@ -13,6 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .evaluation.journal import Unfinished
+from .evaluation.scales import History
+from .state import RunState
 from .vector import float64_device
 
 FORMAT_VERSION = 1
@@ -69,3 +72,18 @@ def convert(state: Any, device: torch.device, dtype: torch.dtype, keep_dtype: Co
         return tensor.detach().to(dtype if tensor.is_floating_point() else tensor.dtype).to(device, copy=True)
 
     return map_tensors(state, move)
+
+
+def split_history(state: RunState) -> None:
+    """Up to 0.2, ``seen`` held what is now ``unfinished`` and ``stopping`` too.
+
+    A check that was under way keeps its claim, and starts again.
+    """
+    if "stopping" in state:
+        return
+    seen = state["seen"]
+    seen.get("journals", {}).pop("verdict", None)
+    state["seen"] = History.own_entries(seen)
+    state["unfinished"] = Unfinished.own_entries(seen)
+    state["stopping"] = {"claim": seen.get("claim"), "ending": seen.get("settled")}
+    state["memory"].update({name: seen[name] for name in ("idle", "shortest") if name in seen})

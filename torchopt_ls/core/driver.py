@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ from .points import Point, Step
 from .records import Halt, Iteration, Result, Status, Stop
 from .state import RunState
 from .stopping.rule import NO_STEP, StoppingRule
+from .stopping.state import StoppingState
 from .stopping.verdict import Restart
 from .vector import length
 
@@ -47,7 +48,9 @@ class Method(Protocol):
     def restart(self) -> bool: ...
     def warn_once(self, topic: str, message: str, category: type[Warning]) -> None: ...
     def escape(self, problem: Problem, point: Point) -> Step | None: ...
-    def check_claim(self, problem: Problem, point: Point, claim: Stop) -> Stop | Step | Restart: ...
+    def check_claim(
+        self, problem: Problem, point: Point, claim: Stop, state: StoppingState
+    ) -> Stop | Step | Restart: ...
     def rescalable(self) -> bool: ...
     def extras(self, problem: Problem, step: Step) -> dict[str, float]: ...
 
@@ -65,14 +68,14 @@ class Driver:
     def run(self) -> Result:
         """Iterate. However this ends, the parameters are left at the last accepted point."""
         problem, totals = self.problem, self.method.global_state
-        self.rule = StoppingRule(problem, self.criterion)
+        self.rule = StoppingRule(problem, self.criterion, totals["stopping"])
         self.counted = 0
         self.clock = time.perf_counter() - self.method.seconds
         problem.clamps = Clamps(problem.vector, totals["clamps"]) if "clamps" in totals else None
         x = problem.vector.read()
         accepted = False
         try:
-            self.point = problem.start(x)
+            self._start(x)
             accepted = self.point.finite
             if accepted:
                 del x  # one vector less to hold
@@ -93,6 +96,11 @@ class Driver:
         grad_norm = problem.reported(self.point).grad_norm
         return Result(stop.status, stop.message, self._loss(), grad_norm, *counts, search)
 
+    def _start(self, x: Tensor) -> None:
+        self.point = self.problem.start(x)
+        if self.problem.scales.fresh:
+            self.rule.forget()
+
     def _iterate(self) -> Stop:
         self.counted = self.problem.evaluations
         units = self.problem.vector.units
@@ -102,12 +110,12 @@ class Driver:
         try:
             if self.problem.clamps is not None and self.problem.scales.fresh:  # it may clamp elsewhere now
                 self.problem.clamps.forget()
-                self.point = self.problem.start(self.point.x)
+                self._start(self.point.x)
             while True:
                 try:
                     return self._descend()
                 except StartAgain:
-                    self.point = self.problem.start(self.point.x)
+                    self._start(self.point.x)
         except Halt as halt:
             return halt.stop
 
@@ -129,18 +137,18 @@ class Driver:
 
     def _propose(self) -> Step | Stop | Restart:
         """The method's step; if it fails well above the noise, one more try with its memory cleared."""
-        problem, history = self.problem, self.problem.scales.history
+        problem = self.problem
         step = self.method.advance(problem, self.point)
         if step is None or step.decrease <= 0:
             self._look_for_edits()
         if (
             step is None
             and not problem.cut_short
-            and not history.get("restarted")
+            and not problem.restarted
             and not self._near_noise()
             and self.method.restart()
         ):
-            history.update({"restarted": True, "journals": {}})
+            problem.forget_work(restarted=True)
             step = self.method.advance(problem, self.point)
         if step is None and problem.cut_short:
             raise problem.out_of_calls()
@@ -149,7 +157,7 @@ class Driver:
     def _near_noise(self) -> bool:
         """Whether a search failed over a fall so small that rounding is likelier to blame than the memory."""
         search, scales = self.problem.failed_search, self.problem.scales
-        if search is None or not search.trials or scales.history.get("changed"):  # memory of other batches
+        if search is None or not search.trials or scales.history.changed:  # memory of other batches
             return False
         return -search.origin.slope * search.trials[0].step <= 1000 * scales.noise(self.point)
 
@@ -180,21 +188,26 @@ class Driver:
         if step is not None or not claim.tentative:
             return step or claim
         # A verdict that this step cannot act on is reached again by the next, so it must leave no trace.
-        before = problem.scales.history.copy()
+        before = dict(vars(problem.scales.history)), dict(vars(self.rule.state))
         try:
             with problem.resumable("verdict"):
-                outcome = self.method.check_claim(problem, self.point, claim)
+                outcome = self.method.check_claim(problem, self.point, claim, self.rule.state)
         except Halt:
-            problem.scales.roll_back(before)
+            self._roll_back(*before)
             raise
         if not isinstance(outcome, Stop) and problem.iterations >= self.max_iter:
-            problem.scales.roll_back(before)
+            self._roll_back(*before)
             return self._out_of_iterations()
-        problem.scales.forget_point()
+        problem.forget_work()
+        self.rule.forget_point()
         if not isinstance(outcome, Stop):
             return Restart(outcome) if isinstance(outcome, Step) else outcome
         self.rule.remember(outcome)
         return replace(outcome, tentative=False)
+
+    def _roll_back(self, history: dict[str, Any], state: dict[str, Any]) -> None:
+        vars(self.problem.scales.history).update(history)
+        vars(self.rule.state).update(state)
 
     def _restart(self, restart: Restart) -> Stop | None:
         if restart.step is not None:
@@ -206,6 +219,7 @@ class Driver:
 
     def _rescale(self, factors: Tensor, step: Step | None) -> None:
         self.point = self.problem.rescale(self.point, factors)
+        self.rule.forget_path()
         moved = 0.0 if step is None else length(step.s / factors).item()
         self.method.global_state.update(
             {"units": self.problem.vector.units, "last_length": moved, "last_slope": 0.0}
@@ -224,6 +238,8 @@ class Driver:
             state["unchecked_from"] = step.start.x
             raise problem.out_of_calls(" The last step is unchecked, and the loss is from before it.")
         problem.scales.record(step)
+        problem.forget_work()
+        self.rule.forget_point()
         wants_stop = False
         if self.callback_list.callbacks:
             with local():
@@ -245,7 +261,7 @@ class Driver:
             changed = objective.retune()
         if not self.problem.ranks.any(changed):
             return False
-        self.point = self.problem.start(self.point.x)
+        self._start(self.point.x)
         return True
 
     def _record(self, step: Step) -> Iteration:

@@ -13,6 +13,7 @@ from . import checks
 from .callbacks import Callback, as_callbacks
 from .criteria import AnyOf, Criterion
 from .evaluation.closure import MISSING_CLOSURE, Closure, ClosureContext
+from .evaluation.journal import Unfinished
 from .evaluation.problem import Problem
 from .evaluation.regions import Region
 from .evaluation.scales import Scales
@@ -24,6 +25,7 @@ from .ranks import Ranks, world_size
 from .records import ConvergenceWarning, Result, Status, Stop, depth_of_caller, warn_unless_converged
 from .run import run
 from .stateful import StatefulOptimizer
+from .stopping.state import StoppingState
 from .stopping.verdict import Restart, verdict
 from .vector import FlatVector
 from .wrappers import untraced, without_defaults
@@ -132,9 +134,11 @@ class Optimizer(StatefulOptimizer):
         """A step away from a stationary point that is not a minimum."""
         return None
 
-    def check_claim(self, problem: Problem, point: Point, claim: Stop) -> Stop | Step | Restart:
+    def check_claim(
+        self, problem: Problem, point: Point, claim: Stop, state: StoppingState
+    ) -> Stop | Step | Restart:
         """The verdict on a point from which the method gets no further."""
-        return verdict(problem, point, claim)
+        return verdict(problem, point, claim, state)
 
     def rescalable(self) -> bool:
         """Whether a run may go on in other units. The method must know the loss only through points."""
@@ -188,6 +192,7 @@ class Optimizer(StatefulOptimizer):
             region=region,
             ranks=self.ranks,
             scales=scales,
+            unfinished=Unfinished.within(self.global_state["unfinished"]),
             maximize=options["maximize"] or (self.follows_objective and wants_maximum),
             max_eval=max_eval,
             max_step=options["max_step"],

@@ -1,47 +1,32 @@
-"""The fields of an optimiser's state. It is stored as plain dictionaries, and these are their types."""
+"""The fields of an optimiser's state, which is stored as plain dictionaries."""
 
 from __future__ import annotations
 
-from typing import Any, TypedDict
+from dataclasses import fields
+from typing import Any, TypedDict, TypeVar
 
 from torch import Tensor
 
-
-class Window(TypedDict):
-    """A stretch of iterations over which the loss has not changed."""
-
-    x: Tensor  # at its start
-    gradient: Tensor
-    best: float  # the smallest gradient norm
-    steps: int
-    path: float  # the integral of the gradient along it
+T = TypeVar("T", bound="Stored")
 
 
-class History(TypedDict, total=False):
-    """What a run has measured of one loss. It is cleared when the closure or the parameters change."""
+class Stored:
+    """The base of a dataclass that lives in the optimiser's state. Each field has a default."""
 
-    at: Any  # the fingerprint of the current point
-    changed: bool  # whether an earlier call had another loss
-    steps: int
-    origin: float  # the norm of the parameters at the start
-    reach: float  # their largest norm
-    extent: Tensor  # the largest size of each
-    peak: float  # the largest absolute loss
-    steepest: float  # the largest gradient norm
-    flattest: float  # the inverse of the least curvature along a step
-    longest: float  # the longest step
-    shortest: float  # MM's shortest step since the loss went flat
-    idle: int  # MM's steps since then that were no shorter
-    noise: list[float]  # the measured rounding error of the loss, and the loss there
-    staircase: list[float]  # the same, for a loss that moves in jumps
-    window: Window
-    vanished: int  # the step at which the loss became negligible
-    retried: float  # the loss at the last restart after a failed check
-    restarted: bool  # whether the method's memory was cleared at this point
-    claim: list[str]  # a status and message that are still to be checked
-    settled: list[str]  # those that passed the check
-    next_trial: float | None  # the distance at which a search that was cut short goes on
-    journals: dict[str, list[Any]]  # the calls made so far by work that was cut short
+    @classmethod
+    def within(cls: type[T], stored: dict[str, Any]) -> T:
+        """An instance whose attributes are the entries of ``stored``, so that a checkpoint is current."""
+        instance = cls(**stored)
+        stored.update(vars(instance))
+        instance.__dict__ = stored
+        return instance
+
+    @classmethod
+    def own_entries(cls: Any, stored: dict[str, Any]) -> dict[str, Any]:
+        return {field.name: stored[field.name] for field in fields(cls) if field.name in stored}
+
+    def reset(self) -> None:
+        vars(self).update(vars(type(self)()))
 
 
 class RunState(TypedDict, total=False):
@@ -62,5 +47,7 @@ class RunState(TypedDict, total=False):
     units: Tensor | None  # of the parameters, after a restart in new ones
     edits: bool  # whether the closure was seen to change the parameters
     clamps: dict[str, Any]  # the limits to which it does so
-    seen: History
+    seen: dict[str, Any]  # a `History`, which `Scales` owns
+    unfinished: dict[str, Any]  # an `Unfinished`, which `Problem` owns
+    stopping: dict[str, Any]  # a `StoppingState`, which `StoppingRule` owns
     memory: Any  # what the method has learnt; each method declares its fields

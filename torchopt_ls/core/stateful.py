@@ -135,6 +135,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
         self.check_size(vector)
         self._global_state = None  # frameworks may have replaced or cleared `state`
         active, state = set(vector.parameters), self.global_state
+        checkpoint.split_history(state)
         layout = [p.numel() if p in active else 0 for p in self._parameters()]
         if layout != state["layout"]:
             state.update({"layout": layout, "seen": {}, "memory": {}, "units": None})

@@ -17,6 +17,7 @@ from ..core.options import Options
 from ..core.points import Point, Step
 from ..core.ranks import RankError
 from ..core.records import Halt, Status, Stop
+from ..core.stopping.state import StoppingState
 from ..core.vector import length, read_scalars
 
 if TYPE_CHECKING:
@@ -38,9 +39,11 @@ class SurrogateProblem(Problem):
     objective_update: Callable[[], Any] | None = None  # made once a call, since it may factor
 
 
-class SquaremMemory(TypedDict, total=False):
-    reach: float  # the longest extrapolation that is allowed
+class MMMemory(TypedDict, total=False):
+    reach: float  # SQUAREM's longest extrapolation that is allowed
     stride: float  # the last that was taken
+    shortest: float  # the shortest step since the loss went flat
+    idle: int  # the steps since then that were no shorter
 
 
 class MM(Optimizer):
@@ -74,7 +77,7 @@ class MM(Optimizer):
         0.75
     """
 
-    memory: SquaremMemory
+    memory: MMMemory
 
     problem_type = SurrogateProblem
 
@@ -94,7 +97,9 @@ class MM(Optimizer):
         return super().trainable() or [p for group in self.param_groups for p in group["params"]]
 
     def advance(self, problem: Problem, point: Point) -> Step | None:
-        if problem.scales.history.get("idle", 0) >= PATIENCE:
+        if not problem.scales.history.steps:  # the loss is a new one
+            self.memory.update({"idle": 0, "shortest": math.inf})
+        if self.memory.get("idle", 0) >= PATIENCE:
             return None
         x = self._apply(problem, point.x)
         if torch.equal(x, point.x):
@@ -106,13 +111,13 @@ class MM(Optimizer):
         )
         step = Step.between(point, end)
         _require_descent(step, problem.scales.worst_noise(point))
-        _count_idle(step, problem.scales)
+        _count_idle(self.memory, step, problem.scales)
         # Linear convergence leaves a geometric series of steps still to come.
         rate = step.length / (self.global_state["last_length"] or step.length or 1.0)
         step.remaining = step.length / (1 - rate) if rate < 1 else math.inf
         return step
 
-    def check_claim(self, problem: Problem, point: Point, claim: Stop) -> Stop:
+    def check_claim(self, problem: Problem, point: Point, claim: Stop, state: StoppingState) -> Stop:
         if claim.status is Status.CONVERGED:
             return claim
         return Stop(
@@ -200,11 +205,10 @@ def _require_descent(step: Step, rounding: float) -> None:
         )
 
 
-def _count_idle(step: Step, scales: Scales) -> None:
+def _count_idle(memory: MMMemory, step: Step, scales: Scales) -> None:
     """Count the tiny steps in a row that neither lower the loss nor get shorter."""
-    history, flat = scales.history, step.decrease <= scales.noise(step.start)
-    shortest = history.get("shortest", math.inf) if flat else math.inf
+    flat = step.decrease <= scales.noise(step.start)
+    shortest = memory.get("shortest", math.inf) if flat else math.inf
     idle = shortest <= step.length <= scales.eps**0.25 * scales.size(step.end)
-    history.update(
-        {"idle": history.get("idle", 0) + 1 if idle else 0, "shortest": min(shortest, step.length)}
-    )
+    memory["idle"] = memory.get("idle", 0) + 1 if idle else 0
+    memory["shortest"] = min(shortest, step.length)

@@ -120,9 +120,7 @@ class DampedNewton(DirectionMethod):
             if hessian.exact or modification != "auto" or is_resolved(columns, problem.scales.eps):
                 return newton_direction(self.matrix, point.gradient, modification)
         # Solve loosely far from the optimum, and ever more exactly as the gradient falls.
-        largest = problem.scales.history["steepest"] = max(
-            problem.scales.history.get("steepest", 0.0), point.grad_norm
-        )
+        largest = problem.scales.history.steepest
         tolerance = min(0.1, max((point.grad_norm / largest) ** 0.5, problem.scales.eps**0.5))
         return conjugate_gradient(
             hessian.multiply, point.gradient, tolerance, min(20 + 4 * len(point.x), 1000)

@@ -163,7 +163,7 @@ class SecondOrderProblem(Problem):
 
     def _difference_sizes(self, point: Point) -> Tensor:
         """Each entry's own size, but not so small that its difference is rounding."""
-        return point.x.abs() + 0.01 * (self.scales.history["reach"] or 1.0) / len(point.x) ** 0.5
+        return point.x.abs() + 0.01 * (self.scales.history.reach or 1.0) / len(point.x) ** 0.5
 
 
 def symmetric(matrix: Tensor) -> Tensor:

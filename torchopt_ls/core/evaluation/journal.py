@@ -1,11 +1,21 @@
-"""Closure calls that are kept from one step to the next, so that none is made twice."""
+"""Work that ``max_eval`` cut short, kept from one step to the next so that no call is made twice."""
 
 from __future__ import annotations
 
-from dataclasses import fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from ..points import Point
+from ..state import Stored
+
+
+@dataclass
+class Unfinished(Stored):
+    """How far the work at the current point has come."""
+
+    restarted: bool = False  # whether the method's memory has been cleared here
+    next_trial: float | None = None  # the distance at which a search goes on
+    journals: dict[str, list[Any]] = field(default_factory=dict)  # the calls so far, for each piece of work
 
 
 class Journal:
@@ -23,6 +33,6 @@ class Journal:
         return Point(**self.entries[self.position - 1])
 
     def write(self, point: Point) -> Point:
-        self.entries.append({field.name: getattr(point, field.name) for field in fields(point)})
+        self.entries.append({entry.name: getattr(point, entry.name) for entry in fields(point)})
         self.position += 1
         return point

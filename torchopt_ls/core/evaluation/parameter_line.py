@@ -41,7 +41,7 @@ class ParameterLine(Line):
         else:
             (slope, self.norm), limits = known, read_scalars(*scalars) if scalars else []
         if self.norm > 0:
-            self.familiar = problem.scales.longest_step / self.norm
+            self.familiar = problem.scales.history.longest / self.norm
             limits.append(2 * problem.scales.horizon / self.norm)
         super().__init__(start.loss, slope, problem.scales.noise(start), min(limits, default=0.0))
 
@@ -137,14 +137,14 @@ class ParameterLine(Line):
 
     def resume(self, search: LineSearch, first: float) -> Step | None:
         """Search, from where the last search was cut short by ``max_eval`` if it was."""
-        problem, history = self.problem, self.problem.scales.history
-        distance = history.pop("next_trial", None)
+        problem = self.problem
+        distance = problem.swap_next_trial(None)
         stuck = not problem.iterations and problem.spec.stepwise and problem.exhausted
         if stuck and isinstance(search, FixedStep) and self.measurable:
             return self._unchecked(min(distance / self.norm if distance else first, self.longest))
         step = self.search(search, distance / self.norm if distance and self.norm else first)
         if step is None and self.wanted is not None:
-            history["next_trial"] = self.wanted * self.norm if self.trials else distance
+            problem.swap_next_trial(self.wanted * self.norm if self.trials else distance)
         return step
 
     def _unchecked(self, size: float) -> Step:

@@ -77,11 +77,27 @@ class Problem:
         """
         outer = self._journal
         if self.spec.max_eval is not None:
-            self._journal = Journal(self.scales.history.setdefault("journals", {}).setdefault(name, []))
+            self._journal = Journal(self.spec.unfinished.journals.setdefault(name, []))
         try:
             yield
         finally:
             self._journal = outer
+
+    @property
+    def restarted(self) -> bool:
+        """Whether the method's memory has been cleared at the current point."""
+        return self.spec.unfinished.restarted
+
+    def forget_work(self, *, restarted: bool = False) -> None:
+        """Drop the unfinished work, since the point or the method's memory has changed."""
+        self.spec.unfinished.reset()
+        self.spec.unfinished.restarted = restarted
+
+    def swap_next_trial(self, distance: float | None) -> float | None:
+        """Keep the distance at which a search that was cut short goes on. Returns the one before."""
+        unfinished = self.spec.unfinished
+        before, unfinished.next_trial = unfinished.next_trial, distance
+        return before
 
     def start(self, x: Tensor) -> Point:
         self.anchor = None
@@ -99,6 +115,10 @@ class Problem:
         loss_eps = torch.finfo(self._loss_dtype).eps
         eps = max(self.vector.eps, min(loss_eps, FLOAT32_EPS))
         self.scales.enter(point, eps, max(eps, loss_eps))
+        if self.scales.fresh:
+            next_trial = self.swap_next_trial(None)
+            self.forget_work()
+            self.swap_next_trial(next_trial)  # a good guess for a new batch too
         return point
 
     def evaluate(self, x: Tensor, direction: Tensor | None = None, *, gradient: bool = True) -> Point:

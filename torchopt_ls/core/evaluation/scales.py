@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import Any, Literal, cast
+from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
 from ..points import Point, Step
-from ..state import History
+from ..state import Stored
 
 # The default tolerance is eps^(3/4), 2e-12 in float64, but at most this: float32 has no
 # digits to spare.
@@ -20,13 +21,28 @@ NOISE_RANGE = 1000.0
 # start makes that enormous, so there is a ceiling too, which can only make a run go on longer.
 NEGLIGIBLE_SHARE = 1e-20
 NEGLIGIBLE_IN_FLOAT64, NEGLIGIBLE_IN_FLOAT32 = 1e-12, 1e-9
-OF_THE_POINT = frozenset(("settled", "claim", "journals", "restarted", "next_trial"))
 
-NoiseKind = Literal["noise", "staircase"]
+
+@dataclass
+class History(Stored):
+    """What a run has measured of one loss. It is reset when the closure or the parameters change."""
+
+    at: list[float] | None = None  # the fingerprint of the current point
+    changed: bool = False  # whether an earlier call had another loss
+    steps: int = 0
+    origin: float = 0.0  # the norm of the parameters at the start
+    reach: float = 0.0  # their largest norm
+    extent: Tensor | None = None  # the largest size of each
+    peak: float = 0.0  # the largest absolute loss
+    steepest: float = 0.0  # the largest gradient norm
+    flattest: float = 0.0  # the inverse of the least curvature along a step
+    longest: float = 0.0  # the longest step
+    noise: list[float] | None = None  # the measured rounding error of the loss, and the loss there
+    staircase: list[float] | None = None  # the same, for a loss that rounds its parameters
 
 
 class Scales:
-    """A view of ``history``, the plain dictionary that carries these sizes from step to step.
+    """The owner of a run's ``History``, and the thresholds that follow from it.
 
     Attributes:
         near_zero: the size that stands in for ``|x|`` where the optimum is at zero.
@@ -34,112 +50,85 @@ class Scales:
         negligible: a loss this near zero is zero beside the largest that was met.
     """
 
-    def __init__(self, history: History) -> None:
-        self.history = history
+    def __init__(self, stored: dict[str, Any]) -> None:
+        self.history = History.within(stored)
         self.eps = self.loss_rounding = self.tolerance = math.nan
         self.near_zero = self.horizon = self.negligible = math.nan
         self.fresh = True  # whether this call starts anew, rather than where the last one ended
 
     def enter(self, point: Point, eps: float, loss_eps: float) -> None:
         """Start a call. What was seen is forgotten if the closure or the parameters changed."""
-        self.eps, self.tolerance = eps, min(eps**0.75, LOOSEST_TOLERANCE)
+        history = self.history
+        self.eps = eps
+        self.tolerance = min(eps**0.75, LOOSEST_TOLERANCE)
         # A sum errs by tens of eps, but a half-precision loss has few digits to give away.
         self.loss_rounding = loss_eps * min(64.0, loss_eps**-0.15)
-        self.fresh = self.history.get("at") != point.fingerprint
+        self.fresh = history.at != point.fingerprint
         if self.fresh:
-            next_trial = self.history.get("next_trial")  # a good guess for a new batch too
-            changed = bool(self.history)
-            self._clear()
-            self.history.update(
-                {
-                    "changed": changed,
-                    "at": point.fingerprint,
-                    "origin": point.x_norm,
-                    "reach": point.x_norm,
-                    "peak": abs(point.loss),
-                    "flattest": 0.0,
-                    "next_trial": next_trial,
-                }
-            )
-        if "extent" not in self.history:
-            self.history.update({"extent": point.x.abs(), "steps": 0})
+            changed = history.at is not None
+            history.reset()
+            history.changed = changed
+            history.at = point.fingerprint
+            history.origin = history.reach = point.x_norm
+            history.peak = abs(point.loss)
+        if history.extent is None:
+            history.extent = point.x.abs()
+        history.steepest = max(history.steepest, point.grad_norm)
         self._derive()
 
     def record(self, step: Step) -> None:
         history, end = self.history, step.end
-        self.forget_point()
-        history["at"] = end.fingerprint
-        if end.x_norm > history["reach"] or abs(end.loss) > history["peak"]:
-            history.update(
-                {"reach": max(history["reach"], end.x_norm), "peak": max(history["peak"], abs(end.loss))}
-            )
+        history.at = end.fingerprint
+        if end.x_norm > history.reach or abs(end.loss) > history.peak:
+            history.reach = max(history.reach, end.x_norm)
+            history.peak = max(history.peak, abs(end.loss))
             self._derive()
-        history["longest"] = max(self.longest_step, step.length)
-        history["steps"] = steps = history["steps"] + 1
-        if steps & (steps - 1) == 0:  # at powers of two only, since it takes a pass over the vector
-            history["extent"] = self.extent(end)
+        history.steepest = max(history.steepest, end.grad_norm)
+        history.longest = max(history.longest, step.length)
+        history.steps += 1
+        if history.steps.bit_count() == 1:  # at powers of two only, since it takes a pass over the vector
+            history.extent = self.extent(end)
         if step.curvature > 0 and step.length > 0:
-            history["flattest"] = max(history["flattest"], step.length * (step.length / step.curvature))
-
-    def forget_point(self) -> None:
-        """Drop what holds only for the current point."""
-        self._clear(OF_THE_POINT)
-
-    def _clear(self, names: frozenset[str] | None = None) -> None:
-        """In place, since the optimiser's state holds the same dictionary."""
-        stored = cast(dict[str, Any], self.history)
-        for name in list(stored) if names is None else stored.keys() & names:
-            del stored[name]
-
-    def roll_back(self, earlier: History) -> None:
-        """Return to a copy of ``history``, but keep the journals of the calls made since."""
-        journals = self.history.get("journals", {})
-        self._clear()
-        self.history.update({**earlier, "journals": journals})
+            history.flattest = max(history.flattest, step.length * (step.length / step.curvature))
 
     def rescale(self, point: Point, factors: Tensor) -> None:
         """The units have grown by ``factors``, and ``point`` is the current one in the new units."""
         history = self.history
-        history.pop("window", None)
-        history.pop("longest", None)
-        history["extent"] = history["extent"] / factors
-        history.update(
-            {"at": point.fingerprint, "origin": point.x_norm, "reach": point.x_norm, "flattest": 0.0}
-        )
+        assert history.extent is not None
+        history.extent = history.extent / factors
+        history.at = point.fingerprint
+        history.origin = history.reach = point.x_norm
+        history.steepest = point.grad_norm
+        history.flattest = history.longest = 0.0
         self._derive()
 
     def _derive(self) -> None:
         history, eps = self.history, self.eps
-        self.near_zero = min(math.sqrt(eps) * (history["reach"] or 1.0), 1.0)
-        self.horizon = max(history["origin"], 1.0) / eps**2
+        self.near_zero = min(math.sqrt(eps) * (history.reach or 1.0), 1.0)
+        self.horizon = max(history.origin, 1.0) / eps**2
         ceiling = NEGLIGIBLE_IN_FLOAT32 if eps > 1e-10 else NEGLIGIBLE_IN_FLOAT64
-        self.negligible = min(max(eps**2, NEGLIGIBLE_SHARE) * history["peak"], ceiling)
+        self.negligible = min(max(eps**2, NEGLIGIBLE_SHARE) * history.peak, ceiling)
 
     @property
     def peak(self) -> float:
         """The largest absolute loss met."""
-        return self.history["peak"]
-
-    @property
-    def longest_step(self) -> float:
-        return self.history.get("longest", 0.0)
+        return self.history.peak
 
     def least_noise(self, point: Point) -> float:
         """The rounding error that the loss must have, from its dtype and any coarser format inside it."""
-        return max(self.loss_rounding * abs(point.loss), self._measured(point, "staircase"))
+        return max(self.loss_rounding * abs(point.loss), _still_valid(self.history.staircase, point))
 
     def noise(self, point: Point) -> float:
         """The rounding error of the loss: as it was measured near here, or else the least."""
-        if "noise" not in self.history and "staircase" not in self.history:
+        if self.history.noise is None and self.history.staircase is None:
             return self.loss_rounding * abs(point.loss)
-        return max(self.least_noise(point), self._measured(point, "noise"))
+        return max(self.least_noise(point), _still_valid(self.history.noise, point))
 
-    def note_noise(self, point: Point, measured: float, kind: NoiseKind = "noise") -> None:
-        self.history[kind] = [measured, point.loss]
+    def note_noise(self, point: Point, measured: float) -> None:
+        self.history.noise = [measured, point.loss]
 
-    def _measured(self, point: Point, kind: NoiseKind) -> float:
-        measured, loss = self.history.get(kind, (0.0, 0.0))
-        return measured if loss - point.loss <= NOISE_RANGE * measured else 0.0
+    def note_staircase(self, point: Point, measured: float) -> None:
+        self.history.staircase = [measured, point.loss]
 
     def worst_noise(self, point: Point) -> float:
         """The rounding error if the loss is a difference of terms as large as any loss met so far."""
@@ -150,7 +139,8 @@ class Scales:
 
     def extent(self, point: Point) -> Tensor:
         """About the largest size that each parameter has had."""
-        return self.history["extent"].maximum(point.x.abs())
+        assert self.history.extent is not None
+        return self.history.extent.maximum(point.x.abs())
 
     def sizes(self, point: Point) -> Tensor:
         """Each parameter's size. One that goes to zero keeps a little of its own extent."""
@@ -159,3 +149,8 @@ class Scales:
     def unit_move(self, point: Point) -> float:
         """A first guess at a step's length: 1, unless the parameters would hardly notice."""
         return max(1.0, math.sqrt(self.eps) * point.x_norm)
+
+
+def _still_valid(measurement: list[float] | None, point: Point) -> float:
+    noise, loss = measurement or (0.0, 0.0)
+    return noise if loss - point.loss <= NOISE_RANGE * noise else 0.0

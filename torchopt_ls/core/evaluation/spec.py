@@ -10,6 +10,7 @@ from torch import Tensor
 from ..ranks import Ranks
 from ..vector import FlatVector
 from .closure import Closure, ClosureContext
+from .journal import Unfinished
 from .regions import Region
 from .scales import Scales
 
@@ -22,6 +23,7 @@ class ProblemSpec:
     region: Region = field(default_factory=Region)
     ranks: Ranks = field(default_factory=Ranks)
     scales: Scales = field(default_factory=lambda: Scales({}))
+    unfinished: Unfinished = field(default_factory=Unfinished)
     maximize: bool = False
     max_eval: float | None = None
     max_step: float | None = None

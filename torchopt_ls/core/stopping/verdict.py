@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -17,6 +16,7 @@ from ..vector import longest_multiple
 from . import faults
 from .newton_step import Prediction, predict
 from .noise import measure_noise, staircase_noise
+from .state import StoppingState
 from .units import Units, measure_units, rescaling
 
 # Differences give Newton's direction well but its length poorly, so the search must find the length.
@@ -33,7 +33,9 @@ class Restart:
     factors: Tensor | None = None
 
 
-def verdict(problem: Problem, point: Point, claim: Stop, *, leave_saddles: bool = True) -> Stop | Restart:
+def verdict(
+    problem: Problem, point: Point, claim: Stop, state: StoppingState, *, leave_saddles: bool = True
+) -> Stop | Restart:
     """Confirm ``claim``, disprove it, or say why neither is possible.
 
     The claim stands if Newton's step, in each parameter's own units, promises no more than the
@@ -66,7 +68,7 @@ def verdict(problem: Problem, point: Point, claim: Stop, *, leave_saddles: bool 
     assumed = problem.scales.noise(point)
     problem.scales.note_noise(point, noise)
     if _far(problem, point, newton).any():
-        if retry := _retry(problem, point, units, assumed):
+        if retry := _retry(problem, point, units, assumed, state):
             return retry
         if fault := _unexplained(problem, point, newton):
             return _unless_staircase(problem, point, claim, fault)
@@ -106,16 +108,18 @@ def _held_back(problem: Problem, step: Step) -> bool:
     return limit is not None and limit.item() < 1.5
 
 
-def _retry(problem: Problem, point: Point, units: Units, assumed: float) -> Restart | None:
+def _retry(
+    problem: Problem, point: Point, units: Units, assumed: float, state: StoppingState
+) -> Restart | None:
     """No fall in the loss can be seen, but slopes may still lead to more digits.
 
     The method gets one more try if it had the wrong units, or took noise for a change in the loss.
     """
     scales, factors = problem.scales, rescaling(problem, point, units) if units.settled else None
     learnt = factors is not None or scales.noise(point) > CLEAR * assumed
-    if not learnt or scales.history.get("retried", math.inf) - point.loss <= scales.noise(point):
+    if not learnt or (state.retried_at is not None and state.retried_at - point.loss <= scales.noise(point)):
         return None
-    scales.history["retried"] = point.loss
+    state.retried_at = point.loss
     return Restart(None, factors)
 
 
@@ -140,7 +144,7 @@ def _unless_staircase(problem: Problem, point: Point, claim: Stop, fault: Stop) 
         return fault
     if noise <= CLEAR * scales.least_noise(point):
         return confirmed(problem, point, claim)
-    scales.note_noise(point, noise, "staircase")
+    scales.note_staircase(point, noise)
     return Restart(None)
 
 
