@@ -164,7 +164,7 @@ def curvature(closure: Closure, params: Iterable[Tensor] | None = None, steps: i
         steps: the most products to take.
     """
     with _hessian_at(closure, params) as (point, hessian):
-        values = lanczos(hessian.multiply, generic_vector(point.x), checks.count("steps", steps))[0]
+        values = lanczos(hessian.multiply, generic_vector(point.x), checks.count("steps", steps))
     m, L = values[0].item(), values[-1].item()
     return Curvature(m, L, L / m if m > 0 else math.inf)
 

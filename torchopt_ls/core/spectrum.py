@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -30,8 +30,8 @@ def scattered_signs(like: Tensor, pattern: int) -> Tensor:
     return signs.to(like.device, like.dtype)
 
 
-def lanczos(multiply: Operator, start: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    """Ritz values, ascending, and their vectors as rows. The extreme ones converge first."""
+def lanczos(multiply: Operator, start: Tensor, steps: int) -> Tensor:
+    """Ritz values, ascending. The extreme ones converge first."""
     basis = start.new_zeros((min(steps, len(start)), len(start)))
     projected = start.new_zeros((len(basis), len(basis)))
     vector, used = start / length(start), 0
@@ -46,8 +46,44 @@ def lanczos(multiply: Operator, start: Tensor, steps: int) -> tuple[Tensor, Tens
         if not left > 100 * torch.finfo(start.dtype).eps * whole:
             break
         vector = vector / left
-    values, vectors = torch.linalg.eigh(projected[:used, :used].nan_to_num(0.0, 0.0, 0.0))
-    return values, vectors.T @ basis[:used]
+    return torch.linalg.eigvalsh(projected[:used, :used].nan_to_num(0.0, 0.0, 0.0))
+
+
+def negative_curvature(multiply: Operator, start: Tensor, steps: int, share: float) -> Tensor | None:
+    """A direction whose curvature is below ``-share`` times the largest, if Lanczos's method finds one.
+
+    No basis is kept. The recurrence is run a second time to add up the direction, which is rare.
+    """
+    tridiagonal = torch.zeros(steps + 1, steps, dtype=torch.float64, device="cpu")
+    for index, (_, diagonal, below) in enumerate(_recurrence(multiply, start, steps)):
+        tridiagonal[index, index] = diagonal
+        tridiagonal[index + 1, index] = below
+    values, vectors = torch.linalg.eigh(tridiagonal[: index + 1, : index + 1].nan_to_num(0.0, 0.0, 0.0))
+    if not values[0] < -share * values.abs().max():
+        return None
+    direction = torch.zeros_like(start)
+    for weight, (vector, _, _) in zip(
+        vectors[:, 0].tolist(), _recurrence(multiply, start, steps), strict=False
+    ):
+        direction.add_(vector, alpha=weight)
+    return direction
+
+
+def _recurrence(multiply: Operator, start: Tensor, steps: int) -> Iterator[tuple[Tensor, float, float]]:
+    """Each Lanczos vector, and its entries on and below the diagonal of the tridiagonal matrix."""
+    vector = start / length(start)
+    previous = vector
+    below = 0.0
+    for _ in range(steps):
+        image = multiply(vector).sub(previous, alpha=below)
+        overlap = image.dot(vector)
+        image -= overlap * vector
+        diagonal, below = read_scalars(overlap, length(image))
+        yield vector, diagonal, below
+        if not below > 100 * torch.finfo(start.dtype).eps * abs(diagonal):
+            return
+        previous = vector
+        vector = image.div_(below)
 
 
 def extreme_eigenvalues(matrix: Tensor, of_inverse: bool = False) -> dict[str, float]:
@@ -55,7 +91,7 @@ def extreme_eigenvalues(matrix: Tensor, of_inverse: bool = False) -> dict[str, f
     if len(matrix) <= EXACT_SPECTRUM:
         values = torch.linalg.eigvalsh(matrix.nan_to_num(0.0, 0.0, 0.0))
     else:
-        values = lanczos(matrix.mv, generic_vector(matrix[0]), 12)[0]
+        values = lanczos(matrix.mv, generic_vector(matrix[0]), 12)
     lowest, highest = read_scalars(*(1 / values if of_inverse else values).aminmax())
     return {"min_eigenvalue": lowest, "max_eigenvalue": highest}
 

@@ -14,8 +14,8 @@ from ..core.evaluation.parameter_line import ParameterLine
 from ..core.evaluation.problem import Problem
 from ..core.options import Options
 from ..core.points import Point, Step
-from ..core.spectrum import conjugate_gradient, extreme_eigenvalues, generic_vector, lanczos
-from ..core.vector import FlatVector, read_scalars
+from ..core.spectrum import conjugate_gradient, extreme_eigenvalues, generic_vector, negative_curvature
+from ..core.vector import FlatVector
 from ..search.line import LineSearch
 from ..search.wolfe import StrongWolfe
 from .direction import DirectionMethod
@@ -142,6 +142,7 @@ class DampedNewton(DirectionMethod):
                 trial = line.at(size)
             flat = abs(trial.value - point.loss) <= line.noise
             if trial.value < point.loss - line.noise or (flat and trial.slope < 2 * line.origin.slope):
+                trial.point = problem.with_gradient(trial.point)
                 return line.step_to(trial)
             size /= 4
             if not line.moves(size * problem.scales.eps**0.5):
@@ -171,29 +172,36 @@ class DampedNewton(DirectionMethod):
         return solver == "dense" or (solver == "auto" and small and affordable)
 
     def _negative_curvature(self, problem: Problem, point: Point) -> Tensor | None:
-        hessian = _hessian(problem, point, "step" if self._is_dense(problem) else "escape")
         if self._is_dense(problem):
-            columns = hessian.columns()
-            matrix = symmetric(columns)
-            if not matrix.isfinite().all() or not matrix.any():
-                return None
-            unit = equilibration(matrix)
-            values, vectors = torch.linalg.eigh(matrix / unit / unit[:, None])
-            if not hessian.exact and -values[0] <= difference_error(
-                columns / unit / unit[:, None], problem.scales.eps
-            ):
-                return None
-            direction = (vectors[:, 0] / unit).masked_fill(~matrix.any(dim=1), 0)
-        else:  # one product first clears the entries of unused parameters
-            start = hessian.multiply(generic_vector(point.x))
-            if not start.any():
-                return None
-            values, vectors = lanczos(hessian.multiply, start / start.abs().max(), LANCZOS_STEPS)
-            direction = vectors[0]
-        lowest, largest, slope = read_scalars(values[0], values.abs().max(), point.gradient.dot(direction))
-        if not lowest < -(problem.scales.eps**0.5) * largest:
+            direction = _lowest_eigenvector(_hessian(problem, point), problem.scales.eps)
+        else:
+            direction = _lowest_ritz_vector(_hessian(problem, point, "escape"), point, problem.scales.eps)
+        if direction is None:
             return None
-        return -direction if slope > 0 else direction
+        return -direction if point.gradient.dot(direction) > 0 else direction
+
+
+def _lowest_eigenvector(hessian: Hessian, eps: float) -> Tensor | None:
+    """``None`` unless its eigenvalue is clearly negative."""
+    columns = hessian.columns()
+    matrix = symmetric(columns)
+    if not matrix.isfinite().all() or not matrix.any():
+        return None
+    unit = equilibration(matrix)
+    values, vectors = torch.linalg.eigh(matrix / unit / unit[:, None])
+    if not hessian.exact and -values[0] <= difference_error(columns / unit / unit[:, None], eps):
+        return None
+    if not values[0] < -(eps**0.5) * values.abs().max():
+        return None
+    return (vectors[:, 0] / unit).masked_fill(~matrix.any(dim=1), 0)
+
+
+def _lowest_ritz_vector(hessian: Hessian, point: Point, eps: float) -> Tensor | None:
+    start = hessian.multiply(generic_vector(point.x))  # this clears the entries of unused parameters
+    if not start.any():
+        return None
+    start = start / start.abs().max()
+    return negative_curvature(hessian.multiply, start, min(LANCZOS_STEPS, 2 * len(start)), eps**0.5)
 
 
 def _hessian(problem: Problem, point: Point, purpose: str = "step") -> Hessian:
