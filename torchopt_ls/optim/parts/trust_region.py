@@ -20,6 +20,8 @@ ACCEPT = 1e-4
 POOR, GOOD = 0.25, 0.75
 # Each refusal at least halves the radius, so this many cover any range of scales.
 MAX_REFUSALS = 200
+# A rise this many times larger than the slopes at both ends of a step is a jump in the loss.
+JUMP = 1e4
 
 
 class RadiusMemory(TypedDict, total=False):
@@ -59,6 +61,8 @@ def trust_region_step(
             return None
         step = line.step_to(trial)
         if learn is not None and trial.finite:
+            if -step.decrease > JUMP * max(-predicted, abs(step.end_slope), line.noise):
+                return None  # a smaller region would only creep along the jump
             learn(step)
         if gain < POOR:
             memory["radius"] = reach * (0.5 if gain > -1 else 0.25)
