@@ -77,12 +77,12 @@ def convert(state: Any, device: torch.device, dtype: torch.dtype, keep_dtype: Co
 def split_history(state: RunState) -> None:
     """Up to 0.2, ``seen`` held what is now ``unfinished`` and ``stopping`` too.
 
-    A check that was under way keeps its claim, and starts again.
+    Its journals had another form. Work that was under way starts again, and a check keeps its claim.
     """
     if "stopping" in state:
         return
     seen = state["seen"]
-    seen.get("journals", {}).pop("verdict", None)
+    seen.pop("journals", None)
     state["seen"] = History.own_entries(seen)
     state["unfinished"] = Unfinished.own_entries(seen)
     state["stopping"] = {"claim": seen.get("claim"), "ending": seen.get("settled")}

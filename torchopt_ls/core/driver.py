@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -17,9 +17,8 @@ from .evaluation.problem import Problem
 from .lockstep import local
 from .points import Point, Step
 from .records import Halt, Iteration, Result, Status, Stop
-from .state import RunState
+from .state import Check, RunState
 from .stopping.rule import NO_STEP, StoppingRule
-from .stopping.state import StoppingState
 from .stopping.verdict import Restart
 from .vector import length
 
@@ -39,6 +38,7 @@ class Method(Protocol):
     """What the driver asks of a method. ``Optimizer`` documents each part."""
 
     seconds: float
+    result: Result | None
 
     @property
     def global_state(self) -> RunState: ...
@@ -48,9 +48,9 @@ class Method(Protocol):
     def restart(self) -> bool: ...
     def warn_once(self, topic: str, message: str, category: type[Warning]) -> None: ...
     def escape(self, problem: Problem, point: Point) -> Step | None: ...
-    def check_claim(
-        self, problem: Problem, point: Point, claim: Stop, state: StoppingState
-    ) -> Stop | Step | Restart: ...
+    def check_claim(self, problem: Problem, point: Point, claim: Stop, check: Check) -> Stop | Restart: ...
+    def after_detour(self) -> None: ...
+    def outline_settings(self) -> str: ...
     def rescalable(self) -> bool: ...
     def extras(self, problem: Problem, step: Step) -> dict[str, float]: ...
 
@@ -68,7 +68,7 @@ class Driver:
     def run(self) -> Result:
         """Iterate. However this ends, the parameters are left at the last accepted point."""
         problem, totals = self.problem, self.method.global_state
-        self.rule = StoppingRule(problem, self.criterion, totals["stopping"])
+        self.rule = StoppingRule(problem, self.criterion, totals["stopping"], self.method.outline_settings)
         self.counted = 0
         self.clock = time.perf_counter() - self.method.seconds
         problem.clamps = Clamps(problem.vector, totals["clamps"]) if "clamps" in totals else None
@@ -91,7 +91,9 @@ class Driver:
             problem.settle(*((self.point.x, self.point) if accepted else (x, None)))
             totals["func_evals"] += problem.evaluations
             self.method.seconds = time.perf_counter() - self.clock
-        search = problem.failed_search if stop.status is Status.LINE_SEARCH_FAILED else None
+        search, last = None, self.method.result
+        if stop.status is Status.LINE_SEARCH_FAILED:  # a failure that is remembered made no new search
+            search = problem.failed_search or (None if last is None else last.failed_search)
         counts = self.problem.iterations, problem.evaluations
         grad_norm = problem.reported(self.point).grad_norm
         return Result(stop.status, stop.message, self._loss(), grad_norm, *counts, search)
@@ -141,6 +143,8 @@ class Driver:
         step = self.method.advance(problem, self.point)
         if step is None or step.decrease <= 0:
             self._look_for_edits()
+        if step is None and (floor := self.rule.at_floor(self.point)):
+            return floor
         if (
             step is None
             and not problem.cut_short
@@ -182,45 +186,43 @@ class Driver:
         """Before a run is called converged, look for a step that shows that it is not."""
         if not claim.status.converged:
             return claim
-        problem = self.problem
-        self.rule.hold(claim)
-        step = self.method.escape(problem, self.point)
-        if step is not None or not claim.tentative:
-            return step or claim
-        # A verdict that this step cannot act on is reached again by the next, so it must leave no trace.
-        before = dict(vars(problem.scales.history)), dict(vars(self.rule.state))
-        try:
-            with problem.resumable("verdict"):
-                outcome = self.method.check_claim(problem, self.point, claim, self.rule.state)
-        except Halt:
-            self._roll_back(*before)
-            raise
-        if not isinstance(outcome, Stop) and problem.iterations >= self.max_iter:
-            self._roll_back(*before)
-            return self._out_of_iterations()
-        problem.forget_work()
-        self.rule.forget_point()
-        if not isinstance(outcome, Stop):
-            return Restart(outcome) if isinstance(outcome, Step) else outcome
-        self.rule.remember(outcome)
-        return replace(outcome, tentative=False)
-
-    def _roll_back(self, history: dict[str, Any], state: dict[str, Any]) -> None:
-        vars(self.problem.scales.history).update(history)
-        vars(self.rule.state).update(state)
+        check = self.rule.hold(self.point, claim) if claim.tentative else None
+        if not self.rule.state.no_escape:
+            if step := self.method.escape(self.problem, self.point):
+                return step
+            self.rule.rule_out_escape()
+        if check is None:
+            return claim
+        outcome = self.method.check_claim(self.problem, self.point, claim, check)
+        if isinstance(outcome, Restart):
+            return outcome
+        self.problem.forget_work()
+        return self.rule.end(self.point, outcome)
 
     def _restart(self, restart: Restart) -> Stop | None:
-        if restart.step is not None:
-            self.method.restart()
-        claim = None if restart.step is None else self._commit(restart.step)
+        problem, step = self.problem, restart.step
+        if step is not None:
+            step.end = problem.with_gradient(step.end)
+        problem.forget_work()
+        self.rule.restart(self.point)
+        if step is None:
+            problem.scales.note_staircase(self.point, restart.noise)
+            return None
+        problem.scales.note_noise(self.point, restart.noise)
+        self.method.after_detour()
+        claim = self._commit(step)
+        if claim is not None and not claim.tentative:
+            return claim
         if restart.factors is not None and self.method.rescalable():
-            self._rescale(restart.factors, restart.step)
-        return None if claim is None or claim.tentative else claim
+            self._rescale(restart.factors, step)
+        return None
 
     def _rescale(self, factors: Tensor, step: Step | None) -> None:
         self.point = self.problem.rescale(self.point, factors)
         self.rule.forget_path()
         moved = 0.0 if step is None else length(step.s / factors).item()
+        if step is not None:  # or the first short steps in the new units would pass for convergence
+            self.problem.scales.note_curvature(moved, step.curvature)
         self.method.global_state.update(
             {"units": self.problem.vector.units, "last_length": moved, "last_slope": 0.0}
         )

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import torch
 
 from . import checks
+from .agreement import outline
 from .callbacks import Callback, as_callbacks
 from .criteria import AnyOf, Criterion
 from .evaluation.closure import MISSING_CLOSURE, Closure, ClosureContext
@@ -24,8 +25,8 @@ from .progress import ProgressBar
 from .ranks import Ranks, world_size
 from .records import ConvergenceWarning, Result, Status, Stop, depth_of_caller, warn_unless_converged
 from .run import run
+from .state import Check
 from .stateful import StatefulOptimizer
-from .stopping.state import StoppingState
 from .stopping.verdict import Restart, verdict
 from .vector import FlatVector
 from .wrappers import untraced, without_defaults
@@ -134,11 +135,13 @@ class Optimizer(StatefulOptimizer):
         """A step away from a stationary point that is not a minimum."""
         return None
 
-    def check_claim(
-        self, problem: Problem, point: Point, claim: Stop, state: StoppingState
-    ) -> Stop | Step | Restart:
+    def check_claim(self, problem: Problem, point: Point, claim: Stop, check: Check) -> Stop | Restart:
         """The verdict on a point from which the method gets no further."""
-        return verdict(problem, point, claim, state)
+        return verdict(problem, point, claim, check)
+
+    def after_detour(self) -> None:
+        """The verdict has found a step of its own, and the run goes on from its end."""
+        self.restart()
 
     def rescalable(self) -> bool:
         """Whether a run may go on in other units. The method must know the loss only through points."""
@@ -170,6 +173,16 @@ class Optimizer(StatefulOptimizer):
         """The settings, for a report."""
         listed = {name: self.options[name] for name in self.defaults if name != "differentiable"}
         return {**listed, "stop": self.stop}
+
+    def outline_settings(self) -> str:
+        """Those that could have made a run fail. A method that finds its own units needs no ``lr``."""
+        kept = {
+            name: value
+            for name, value in self.settings().items()
+            if name not in ("lr", "max_iter", "max_eval")
+        }
+        rates = [] if self.rescalable() else [group["lr"] for group in self.param_groups]
+        return outline([kept, rates])
 
     def problem(self, closure: Closure, max_eval: float | None, stepwise: bool = False) -> Problem:
         if not callable(closure):

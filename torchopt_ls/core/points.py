@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 from torch import Tensor
@@ -34,6 +34,10 @@ class Point:
     def fingerprint(self) -> list[float]:
         """Tells whether a later step starts from this point, with the same closure."""
         return [self.loss, self.x_norm, 0.0 if math.isnan(self.grad_norm) else self.grad_norm]
+
+    def scalars(self) -> dict[str, float | bool]:
+        """The fields that are not vectors."""
+        return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in ("x", "gradient")}
 
 
 @dataclass
@@ -73,3 +77,8 @@ class Step:
     @property
     def decrease(self) -> float:
         return self.start.loss - self.end.loss
+
+    @property
+    def trapezium(self) -> float:
+        """The change in the loss that the gradients give. It is exact for a quadratic."""
+        return (self.start_slope + self.end_slope) / 2 + self.end.penalty - self.start.penalty

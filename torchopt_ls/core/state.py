@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import fields
+import math
+from dataclasses import dataclass, field, fields
 from typing import Any, TypedDict, TypeVar
 
 from torch import Tensor
@@ -11,7 +12,7 @@ T = TypeVar("T", bound="Stored")
 
 
 class Stored:
-    """The base of a dataclass that lives in the optimiser's state. Each field has a default."""
+    """The base of a dataclass that lives in the optimiser's state."""
 
     @classmethod
     def within(cls: type[T], stored: dict[str, Any]) -> T:
@@ -23,10 +24,48 @@ class Stored:
 
     @classmethod
     def own_entries(cls: Any, stored: dict[str, Any]) -> dict[str, Any]:
-        return {field.name: stored[field.name] for field in fields(cls) if field.name in stored}
+        return {entry.name: stored[entry.name] for entry in fields(cls) if entry.name in stored}
 
     def reset(self) -> None:
         vars(self).update(vars(type(self)()))
+
+
+@dataclass
+class StoppingState(Stored):
+    """What ``StoppingRule`` keeps from one step to the next. Nothing else writes it."""
+
+    claim: list[str] | None = None  # a status and message that are still to be checked
+    check: dict[str, Any] = field(default_factory=dict)  # a `Check` of that claim
+    ending: list[str] | None = None  # the status and message with which the run ended at this point
+    failure: list[Any] | None = None  # if it failed: the gradient, and the method's settings
+    no_escape: bool = False  # whether the method has found no way off this point
+    restarts: list[float] = field(default_factory=list)  # the loss at the last claims that fell
+    flat: dict[str, Any] = field(default_factory=dict)  # a `FlatStretch`
+    vanished_at: int | None = None  # the step at which the loss became negligible
+    milestone: float = math.inf  # the loss when it last completed a fall by `rule.FALL`
+    paths: tuple[float, float, float] = (0.0, 0.0, 0.0)  # the distance over the last two falls, and since
+
+
+@dataclass
+class FlatStretch(Stored):
+    """Iterations over which the loss has not changed."""
+
+    x: Tensor  # at their start
+    gradient: Tensor
+    best: float  # the smallest gradient norm at the start of such a stretch
+    steps: int = 0
+    change: float = 0.0  # the integral of the gradient along them
+
+
+@dataclass
+class Check(Stored):
+    """How far the check of a claim has come. A small ``max_eval`` spreads it over several steps."""
+
+    strict: bool = False  # whether the last restarts gained so little that another must promise more
+    lent_pairs: int = 0  # of vectors, whose memory the method has given up for the check
+    repeated: bool = False  # whether a second call has agreed with the first
+    units: dict[str, Any] = field(default_factory=dict)  # a `Units`
+    model: dict[str, Any] = field(default_factory=dict)  # a `Model`
 
 
 class RunState(TypedDict, total=False):

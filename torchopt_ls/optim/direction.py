@@ -14,7 +14,7 @@ from ..core.optimizer import Optimizer
 from ..core.options import Options
 from ..core.points import Point, Step
 from ..core.records import ConvergenceWarning, Status, Stop
-from ..core.stopping.state import StoppingState
+from ..core.state import Check
 from ..core.stopping.verdict import Restart, confirmed, verdict
 from ..core.vector import FlatVector, length
 from ..search.armijo import FixedStep
@@ -124,10 +124,8 @@ class DirectionMethod(Optimizer):
         """Whether a saddle that the verdict happens to notice disproves convergence."""
         return self.search() is not None
 
-    def check_claim(
-        self, problem: Problem, point: Point, claim: Stop, state: StoppingState
-    ) -> Stop | Step | Restart:
-        outcome = verdict(problem, point, claim, state, leave_saddles=self.leaves_saddles())
+    def check_claim(self, problem: Problem, point: Point, claim: Stop, check: Check) -> Stop | Restart:
+        outcome = verdict(problem, point, claim, check, leave_saddles=self.leaves_saddles())
         if self.search() is not None or not isinstance(outcome, Restart) or outcome.step is None:
             return outcome
         # Fixed steps take no detours. They cannot reach the last digits either, which is no failure.

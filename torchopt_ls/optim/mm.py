@@ -17,7 +17,7 @@ from ..core.options import Options
 from ..core.points import Point, Step
 from ..core.ranks import RankError
 from ..core.records import Halt, Status, Stop
-from ..core.stopping.state import StoppingState
+from ..core.state import Check
 from ..core.vector import length, read_scalars
 
 if TYPE_CHECKING:
@@ -117,7 +117,7 @@ class MM(Optimizer):
         step.remaining = step.length / (1 - rate) if rate < 1 else math.inf
         return step
 
-    def check_claim(self, problem: Problem, point: Point, claim: Stop, state: StoppingState) -> Stop:
+    def check_claim(self, problem: Problem, point: Point, claim: Stop, check: Check) -> Stop:
         if claim.status is Status.CONVERGED:
             return claim
         return Stop(

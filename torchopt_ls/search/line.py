@@ -35,9 +35,11 @@ class Line(ABC):
     Attributes:
         longest: no trial may be longer.
         familiar: up to this length, steps are no longer than some that were already accepted.
+        highest: a value above this is a rise, however large the noise.
     """
 
     familiar = 0.0
+    highest = math.inf
 
     def __init__(self, value: float, slope: float, noise: float, longest: float = math.inf) -> None:
         self.origin = Trial(0.0, value, slope)
@@ -64,7 +66,7 @@ class Line(ABC):
         change = abs(trial.value - self.origin.value)
         expected = -trial.step * self.origin.slope
         allowance = QUANTISED_RANGE if change == 0 else 4.0
-        return change <= self.noise and expected <= allowance * self.noise
+        return change <= self.noise and expected <= allowance * self.noise and trial.value <= self.highest
 
     def change(self, trial: Trial) -> float:
         """``phi(step) - phi(0)``: from the values, or by the trapezium rule where they are blurred.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -149,11 +150,11 @@ class SecondOrderProblem(Problem):
             if not reach > 0:
                 return torch.zeros_like(vector)
             for width in (self.scales.eps**0.5 / reach, -(self.scales.eps**0.5) / reach):
-                with self.resumable(next(numbers)):
-                    nearby = self.evaluate(point.x + width * vector)
-                if nearby.finite:
-                    break
-            return (nearby.gradient - point.gradient) / width
+                with self.resumable(next(numbers)) if self.spec.max_eval else contextlib.nullcontext():
+                    nearby = self.measure(point.x + width * vector, lambda there: there.gradient)
+                if nearby is not None:
+                    return (nearby - point.gradient) / width
+            return torch.full_like(vector, torch.nan)
 
         def columns() -> Tensor:
             index = torch.arange(len(sizes), device=sizes.device)

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
-from ..points import Point
 from ..state import Stored
 
 
@@ -15,24 +14,24 @@ class Unfinished(Stored):
 
     restarted: bool = False  # whether the method's memory has been cleared here
     next_trial: float | None = None  # the distance at which a search goes on
-    journals: dict[str, list[Any]] = field(default_factory=dict)  # the calls so far, for each piece of work
+    journals: dict[str, list[Any]] = field(default_factory=dict)  # what each piece of work has measured
 
 
 class Journal:
-    """A cursor in ``entries``, a list of plain values that lives in the optimiser's state."""
+    """A cursor in ``entries``, a list with what was learnt from each closure call."""
 
-    def __init__(self, entries: list[dict[str, Any]]) -> None:
-        self.entries, self.position = entries, 0
+    def __init__(self, entries: list[Any]) -> None:
+        self.entries = entries
+        self.position = 0
 
     @property
     def unread(self) -> int:
         return len(self.entries) - self.position
 
-    def read(self) -> Point:
+    def read(self) -> Any:
         self.position += 1
-        return Point(**self.entries[self.position - 1])
+        return self.entries[self.position - 1]
 
-    def write(self, point: Point) -> Point:
-        self.entries.append({entry.name: getattr(point, entry.name) for entry in fields(point)})
+    def write(self, entry: Any) -> None:
+        self.entries.append(entry)
         self.position += 1
-        return point

@@ -40,6 +40,7 @@ class ParameterLine(Line):
             self.norm = math.sqrt(squares)
         else:
             (slope, self.norm), limits = known, read_scalars(*scalars) if scalars else []
+        self.highest = max(problem.scales.highest, start.loss)
         if self.norm > 0:
             self.familiar = problem.scales.history.longest / self.norm
             limits.append(2 * problem.scales.horizon / self.norm)
@@ -109,11 +110,14 @@ class ParameterLine(Line):
             x = self.start.x + self.direction * math.sqrt(step) * math.sqrt(step)
         point = self.problem.evaluate(x, self.direction, gradient=slope)
         value = point.loss if point.finite else math.nan
+        if value == self.origin.value:
+            self.problem.note_tie(self.start, point)
+            self.noise = max(self.noise, self.problem.scales.noise(self.start))
         self.trials.append(Trial(step, value, point.slope))  # the record holds no tensors
         return Trial(step, value, point.slope, point)
 
     def add_slope(self, trial: Trial) -> None:
-        if not trial.point.has_gradient:
+        if math.isnan(trial.slope):
             self.problem.add_gradient(trial.point, self.direction)
             self._fill(trial)
 
@@ -150,7 +154,7 @@ class ParameterLine(Line):
     def _unchecked(self, size: float) -> Step:
         """A fixed step with no call left to evaluate it. The first call of the next step does that."""
         start, problem = self.start, self.problem
-        x = problem.within_max_step(problem.region.project(torch.add(start.x, self.direction, alpha=size)))
+        x = problem.allowed(torch.add(start.x, self.direction, alpha=size))
         end = Point(x, start.loss, math.nan, x.new_empty(0), start.grad_norm, checked=False)
         return Step(start, end, size, size * self.norm, size * self.origin.slope, math.nan)
 

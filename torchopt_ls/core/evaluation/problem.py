@@ -7,7 +7,7 @@ import math
 import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -25,6 +25,8 @@ from .regions import Region
 from .spec import ProblemSpec
 
 FLOAT32_EPS = torch.finfo(torch.float32).eps
+
+T = TypeVar("T")
 
 
 class GradientByHand(Exception):
@@ -70,18 +72,35 @@ class Problem:
         return self.spec.max_eval - self.evaluations + (0 if self._journal is None else self._journal.unread)
 
     @contextlib.contextmanager
-    def resumable(self, name: str) -> Iterator[None]:
+    def resumable(self, name: str, *, once: bool = False) -> Iterator[None]:
         """For work that depends on the current point alone, and may need more calls than one step has.
 
-        If ``max_eval`` cuts it short, the next step replays the calls already made and goes on.
+        The next step replays the calls already made, and goes on. A replayed point has no gradient.
+        With ``once`` the caller keeps the outcome, so the calls are dropped when the work is done.
         """
         outer = self._journal
-        if self.spec.max_eval is not None:
-            self._journal = Journal(self.spec.unfinished.journals.setdefault(name, []))
+        self._journal = Journal(self.spec.unfinished.journals.setdefault(name, []))
         try:
             yield
         finally:
             self._journal = outer
+        if once:
+            del self.spec.unfinished.journals[name]
+
+    def measure(self, x: Tensor, reading: Callable[[Point], T]) -> T | None:
+        """``reading`` of the point ``x``, or ``None`` if it is not finite. A journal keeps only this."""
+        journal = self._journal
+        if journal is not None and journal.unread:
+            return journal.read()
+        point = self._evaluate(x, None, True)
+        value = reading(point) if point.finite else None
+        if journal is not None:
+            journal.write(value)
+        return value
+
+    def with_gradient(self, point: Point) -> Point:
+        """``point``, evaluated again if it was replayed."""
+        return point if point.has_gradient else self._evaluate(point.x, None, True)
 
     @property
     def restarted(self) -> bool:
@@ -114,7 +133,9 @@ class Problem:
         # A loss computed in float32 limits float64 parameters too.
         loss_eps = torch.finfo(self._loss_dtype).eps
         eps = max(self.vector.eps, min(loss_eps, FLOAT32_EPS))
-        self.scales.enter(point, eps, max(eps, loss_eps))
+        self.scales.enter(
+            point, eps, max(eps, loss_eps), lambda: point if self.exhausted else self.evaluate(point.x)
+        )
         if self.scales.fresh:
             next_trial = self.swap_next_trial(None)
             self.forget_work()
@@ -126,12 +147,20 @@ class Problem:
         journal = self._journal
         if journal is None:
             return self._evaluate(x, direction, gradient)
-        return journal.read() if journal.unread else journal.write(self._evaluate(x, direction, True))
+        if journal.unread:
+            return Point(self.allowed(x), gradient=self._no_gradient, **journal.read())
+        point = self._evaluate(x, direction, True)
+        journal.write(point.scalars())
+        return point
+
+    def allowed(self, x: Tensor) -> Tensor:
+        """The nearest point that the bounds and ``max_step`` allow."""
+        return self.within_max_step(self.region.project(x))
 
     def _evaluate(self, x: Tensor, direction: Tensor | None, gradient: bool) -> Point:
         self.require_budget()
         is_trial = self.anchor is not None and x is not self.anchor
-        inside = self.within_max_step(self.region.project(x)) if is_trial else self.region.project(x)
+        inside = self.allowed(x) if is_trial else self.region.project(x)
         inside = self.ranks.first(inside)
         x = self._move(inside, write=inside is not x or self.evaluations > 0)  # a run starts where they are
         self.evaluations += 1
@@ -156,6 +185,14 @@ class Problem:
         point.loss = (-value if self.spec.maximize else value) + point.penalty
         point.finite = point.finite and math.isfinite(point.loss) and not math.isnan(point.x_norm)
         return point
+
+    def note_tie(self, start: Point, trial: Point) -> None:
+        """``trial`` has exactly the loss of ``start``, so rounding hides the change that slopes give."""
+        if self._journal is not None:  # work that may be replayed must find the scales as it left them
+            return
+        hidden = abs(Step.between(start, trial).trapezium)
+        if self.scales.noise(start) < hidden <= self.scales.worst_noise(start):
+            self.scales.note_noise(start, hidden)
 
     def add_gradient(self, point: Point, direction: Tensor | None = None) -> None:
         """Run the backward pass that ``evaluate`` put off for the latest point."""

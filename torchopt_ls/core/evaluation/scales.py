@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +22,10 @@ NOISE_RANGE = 1000.0
 # start makes that enormous, so there is a ceiling too, which can only make a run go on longer.
 NEGLIGIBLE_SHARE = 1e-20
 NEGLIGIBLE_IN_FLOAT64, NEGLIGIBLE_IN_FLOAT32 = 1e-12, 1e-9
+# The difference between two calls at one point, times this, covers nearly all such differences.
+REPEATS = 8.0
+# A loss that moves in steps of its noise cannot be followed below this many of them.
+LAST_STEPS = 64.0
 
 
 @dataclass
@@ -33,6 +38,7 @@ class History(Stored):
     origin: float = 0.0  # the norm of the parameters at the start
     reach: float = 0.0  # their largest norm
     extent: Tensor | None = None  # the largest size of each
+    first: float = math.inf  # the loss at the start
     peak: float = 0.0  # the largest absolute loss
     steepest: float = 0.0  # the largest gradient norm
     flattest: float = 0.0  # the inverse of the least curvature along a step
@@ -48,22 +54,27 @@ class Scales:
         near_zero: the size that stands in for ``|x|`` where the optimum is at zero.
         horizon: the norm of the parameters at which a loss that still falls is called unbounded.
         negligible: a loss this near zero is zero beside the largest that was met.
+        ceiling: the most that ``negligible`` can be.
+        highest: the first loss and its rounding, which no search may end above.
     """
 
     def __init__(self, stored: dict[str, Any]) -> None:
         self.history = History.within(stored)
         self.eps = self.loss_rounding = self.tolerance = math.nan
-        self.near_zero = self.horizon = self.negligible = math.nan
+        self.near_zero = self.horizon = self.negligible = self.ceiling = self.highest = math.nan
         self.fresh = True  # whether this call starts anew, rather than where the last one ended
 
-    def enter(self, point: Point, eps: float, loss_eps: float) -> None:
-        """Start a call. What was seen is forgotten if the closure or the parameters changed."""
+    def enter(self, point: Point, eps: float, loss_eps: float, repeat: Callable[[], Point]) -> None:
+        """Start a call. What was seen is forgotten if the closure or the parameters changed.
+
+        Where that is in doubt, ``repeat`` evaluates ``point`` again, to show what rounding does.
+        """
         history = self.history
         self.eps = eps
         self.tolerance = min(eps**0.75, LOOSEST_TOLERANCE)
         # A sum errs by tens of eps, but a half-precision loss has few digits to give away.
         self.loss_rounding = loss_eps * min(64.0, loss_eps**-0.15)
-        self.fresh = history.at != point.fingerprint
+        self.fresh = not self._resumes(point, repeat)
         if self.fresh:
             changed = history.at is not None
             history.reset()
@@ -71,10 +82,34 @@ class Scales:
             history.at = point.fingerprint
             history.origin = history.reach = point.x_norm
             history.peak = abs(point.loss)
+        if history.first == math.inf:
+            history.first = point.loss
+        self.highest = history.first + self.loss_rounding * abs(history.first)
         if history.extent is None:
             history.extent = point.x.abs()
         history.steepest = max(history.steepest, point.grad_norm)
         self._derive()
+
+    def _resumes(self, point: Point, repeat: Callable[[], Point]) -> bool:
+        """Whether this is the last call's point and loss. Sums in another order differ by rounding."""
+        history = self.history
+        if history.at is None or history.at == point.fingerprint:
+            return history.at is not None
+        loss, x_norm, grad_norm = history.at
+        if point.x_norm != x_norm or not abs(point.loss - loss) <= max(
+            self.noise(point), self.worst_noise(point)
+        ):
+            return False
+        growth = point.fingerprint[2] - 4 * grad_norm
+        if abs(point.loss - loss) <= self.noise(point) and growth <= self.tolerance * history.steepest:
+            return True
+        again = repeat()
+        if not again.finite or not again.has_gradient:
+            return False
+        if self.noise(point) < (spread := REPEATS * abs(again.loss - point.loss)) <= self.worst_noise(point):
+            self.note_noise(point, spread)
+        allowed = REPEATS * (again.gradient - point.gradient).abs().max().item()
+        return abs(point.loss - loss) <= self.noise(point) and growth <= allowed
 
     def record(self, step: Step) -> None:
         history, end = self.history, step.end
@@ -88,8 +123,12 @@ class Scales:
         history.steps += 1
         if history.steps.bit_count() == 1:  # at powers of two only, since it takes a pass over the vector
             history.extent = self.extent(end)
-        if step.curvature > 0 and step.length > 0:
-            history.flattest = max(history.flattest, step.length * (step.length / step.curvature))
+        self.note_curvature(step.length, step.curvature)
+
+    def note_curvature(self, length: float, curvature: float) -> None:
+        """A step of this ``length`` had this ``y's``."""
+        if curvature > 0 and length > 0:
+            self.history.flattest = max(self.history.flattest, length * (length / curvature))
 
     def rescale(self, point: Point, factors: Tensor) -> None:
         """The units have grown by ``factors``, and ``point`` is the current one in the new units."""
@@ -106,8 +145,8 @@ class Scales:
         history, eps = self.history, self.eps
         self.near_zero = min(math.sqrt(eps) * (history.reach or 1.0), 1.0)
         self.horizon = max(history.origin, 1.0) / eps**2
-        ceiling = NEGLIGIBLE_IN_FLOAT32 if eps > 1e-10 else NEGLIGIBLE_IN_FLOAT64
-        self.negligible = min(max(eps**2, NEGLIGIBLE_SHARE) * history.peak, ceiling)
+        self.ceiling = NEGLIGIBLE_IN_FLOAT32 if eps > 1e-10 else NEGLIGIBLE_IN_FLOAT64
+        self.negligible = min(max(eps**2, NEGLIGIBLE_SHARE) * history.peak, self.ceiling)
 
     @property
     def peak(self) -> float:
@@ -133,6 +172,10 @@ class Scales:
     def worst_noise(self, point: Point) -> float:
         """The rounding error if the loss is a difference of terms as large as any loss met so far."""
         return self.loss_rounding * (abs(point.loss) + self.peak / 4)
+
+    def floor(self, point: Point) -> float:
+        """A loss this near zero is lost in the rounding of the largest that was met."""
+        return min(self.eps * self.peak, max(self.ceiling, LAST_STEPS * self.noise(point)))
 
     def size(self, point: Point) -> float:
         return point.x_norm + self.near_zero

@@ -8,14 +8,12 @@ import torch
 from torch import Tensor
 
 from ..evaluation.problem import Problem
-from ..points import Point, Step
+from ..points import Point
 from ..records import Status, Stop
 from ..vector import longest_multiple, read_scalars
-from .noise import Profile, profile, trapezium
+from .noise import MARGIN, Profile, profile
 from .units import Units
 
-# A fault is reported only if its sign is this many times larger than rounding explains.
-MARGIN = 16.0
 # A smooth slope grows with the probe's distance; across a kink it jumps and stays.
 KINK_RANGE = 16.0
 
@@ -53,15 +51,15 @@ def kink(problem: Problem, point: Point, units: Units, noise: float) -> Stop | N
     if -slope * longest <= KINK_RANGE * MARGIN * noise:
         return None
     promised = max(-slope, MARGIN * noise)
-    nudge = nudge * (promised / -slope)
-    near = Step.between(point, problem.evaluate(point.x + nudge))
-    if not promised / 2 < near.curvature < 100 * promised:
+    nudge *= promised / -slope
+    near = problem.evaluate(point.x + nudge, nudge)
+    if not promised / 2 < near.slope + promised < 100 * promised:
         return None
-    far = problem.evaluate(torch.add(point.x, nudge, alpha=KINK_RANGE))
-    if not Step.between(point, far).curvature <= KINK_RANGE**1.5 * near.curvature:
+    far = problem.evaluate(torch.add(point.x, nudge, alpha=KINK_RANGE), nudge)
+    if not far.slope + promised <= KINK_RANGE**0.5 * (near.slope + promised):
         return None
-    beyond = Step.between(near.end, far)
-    if not abs(beyond.decrease + trapezium(beyond)) <= abs(beyond.decrease) / 4:  # the values must agree
+    rise = far.loss - near.loss
+    if not abs(rise - (KINK_RANGE - 1) * (near.slope + far.slope) / 2) <= abs(rise) / 4:  # values must agree
         return None
     return _failed(
         f"The gradient (norm {problem.reported(point).grad_norm:.3g}) jumps here, so this point may or may "
@@ -79,7 +77,8 @@ def wrong_gradient(problem: Problem, point: Point, spacing: Tensor, units: Units
     line = profile(problem, point, spacing * max(room / 64, min(room / 4, 8), 1))
     if line is None or not _disagrees(problem, point, line):
         return None
-    ratio = line.predicted / line.change if line.change else math.inf
+    predicted = sum(line.predicted)
+    ratio = predicted / line.change if line.change else math.inf
     power = math.log2(ratio) if 0 < ratio < math.inf else 0.0
     if power > 12.5 and abs(power - round(power)) < 1e-3:
         raise RuntimeError(
@@ -87,7 +86,7 @@ def wrong_gradient(problem: Problem, point: Point, spacing: Tensor, units: Units
             "does. Drop the scaler: call loss.backward(), and use torch.autocast with bfloat16."
         )
     return _failed(
-        f"The gradient predicts a change of {line.predicted:+.3g} over a short move, but the loss changes "
+        f"The gradient predicts a change of {predicted:+.3g} over a short move, but the loss changes "
         f"by {line.change:+.3g} (a ratio of {ratio:.5g}; rounding explains {line.noise:.3g}). Check the "
         "gradient (torch.autograd.gradcheck): it must be that of the loss returned, neither clipped "
         "nor scaled."
@@ -95,8 +94,17 @@ def wrong_gradient(problem: Problem, point: Point, spacing: Tensor, units: Units
 
 
 def _disagrees(problem: Problem, point: Point, line: Profile) -> bool:
-    error = abs(line.change - line.predicted)
-    return error > MARGIN * max(line.noise, line.quadrature, problem.scales.noise(point) / 4)
+    # The trapezium rule errs by the change in the curvature.
+    quadrature = abs(line.curvatures[-1] - line.curvatures[0]) / 3
+    return abs(sum(line.errors)) > MARGIN * max(line.noise, quadrature, problem.scales.noise(point) / 4)
+
+
+def jump(problem: Problem, point: Point, size: float) -> Stop:
+    return _failed(
+        f"The loss has a jump of {size:.3g} next to this point, far more than rounding explains, and the "
+        f"gradient norm is still {problem.reported(point).grad_norm:.3g}. If a term is cut off, as in an "
+        "energy with a cutoff, shift it to be zero there, or switch it off smoothly."
+    )
 
 
 def edge_of_domain(problem: Problem, point: Point) -> Stop:

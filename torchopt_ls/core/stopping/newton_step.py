@@ -2,16 +2,14 @@
 
 This is the conjugate gradient method on the quadratic model, preconditioned by the measured
 units. Each product with the Hessian is one closure call, a short way along the direction.
-Differences are inexact, so each direction is made conjugate to all the earlier ones, and the
-model uses the move that was really made, after rounding and bounds.
+Differences are inexact, so the model uses the move that was really made, after rounding and bounds.
+Where memory allows, each direction is also made conjugate to all the earlier ones.
 """
 
 from __future__ import annotations
 
 import math
-from collections import deque
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -19,6 +17,7 @@ from torch import Tensor
 from ..evaluation.parameter_line import far_past_zero
 from ..evaluation.problem import Problem
 from ..points import Point
+from ..state import Check, Stored
 from ..vector import length, longest_multiple, read_scalars
 from .units import Units
 
@@ -26,112 +25,121 @@ from .units import Units
 MAX_DIRECTIONS = 40
 # So many are explored even where the slope is too small to matter, since that is so at a saddle.
 LEAST_DIRECTIONS = 4
-# The numbers that the stored directions may hold, so that a large model needs only a few vectors.
-STORED_ENTRIES = 2**22
+# Up to this many parameters, the directions are kept.
+SMALL = 1000
 # A probe that shows little curvature is repeated this much longer, where rounding hides less of it.
 LENGTHENING = 32.0
-# An earlier iterate is kept, in case the later ones are spoilt, if the gain has grown this much since.
-KEPT_GAIN = 16.0
-
-
-class Prediction(NamedTuple):
-    step: Tensor
-    gain: float  # the fall in the loss that the model expects of the step
 
 
 @dataclass
-class Model:
-    steps: list[Prediction]  # the minimiser, then earlier iterates with much smaller gains
-    negative_curvature: Tensor | None = None  # a step along which the loss bends down
+class Model(Stored):
+    """The solver's state. Its residual and directions are counted in the measured units."""
+
+    residual: Tensor  # the model's downhill direction at `step`
+    direction: Tensor  # the next to explore; if `saddle`, a step along which the loss bends down
+    step: Tensor
+    first_norm: float  # of the residual
+    gain: float = 0.0  # the fall in the loss that the model expects of the step
+    fallback: Tensor | None = None  # the last step within the limits, since errors grow past them
+    earlier: list[list[Tensor]] = field(default_factory=list)  # s, and y / y's
+    count: int = 0
+    saddle: bool = False
+    done: bool = False
 
 
-class Probe(NamedTuple):
-    s: Tensor
-    y: Tensor
-    curvature: float  # y's
-    descent: float  # r's, for the model's downhill direction r
-
-
-class Neighbourhood:
-    """The loss around a point, in coordinates where a unit move in any parameter changes it by about 1."""
-
-    def __init__(self, problem: Problem, point: Point, units: Units) -> None:
-        self.problem, self.point, self.units = problem, point, units
-        eps = problem.scales.eps
-        self.inverse = torch.where(units.lengths > 0, 1 / units.lengths, 0)
-        self.sizes = point.x.abs() * self.inverse
-        # As for any forward difference, the stiffest parameter moves by sqrt(eps) of its size.
-        self.usual_length = max(1.0, eps**0.5 * self.sizes.max().item())
-        self.room = (eps**0.25 * self.sizes).clamp(min=1).minimum(units.limits * self.inverse)
-
-    def slopes(self, gradient: Tensor) -> Tensor:
-        root = math.sqrt(self.units.level)  # twice by the root, which is within the dtype's range
-        return gradient * (self.units.lengths / root) / root
-
-    def explore(self, direction: Tensor, downhill: Tensor) -> Probe | None:
-        longest, norm = read_scalars(longest_multiple(direction, self.room), length(direction))
-        width = min(self.usual_length / norm, longest)
-        probe = self._probe(width * direction, downhill)
-        if probe is not None and probe.curvature < (width * norm / LENGTHENING) ** 2 and longest > 2 * width:
-            return self._probe(min(LENGTHENING * width, longest) * direction, downhill) or probe
-        return probe
-
-    def bend_down(self, probe: Probe) -> Tensor | None:
-        """A step along a probe of negative curvature, if one within the limits would gain clearly."""
-        step = probe.s * self.units.lengths
-        multiple = min(math.sqrt(32 / -probe.curvature), longest_multiple(step, self.units.limits).item())
-        return math.copysign(multiple, probe.descent) * step if -probe.curvature * multiple**2 > 2 else None
-
-    def _probe(self, move: Tensor, downhill: Tensor) -> Probe | None:
-        move = move * self.units.lengths
-        ahead, behind = (far_past_zero(self.problem, self.point.x, way).min() for way in (move, -move))
-        # Either way shows the curvature, so take the one that is less likely to leave the domain.
-        there = self.problem.evaluate(self.point.x + torch.where((ahead < 1) & (behind > 1), -move, move))
-        if not there.finite:
-            return None
-        s, y = (there.x - self.point.x) * self.inverse, self.slopes(there.gradient - self.point.gradient)
-        return Probe(s, y, *read_scalars(s.dot(y), s.dot(downhill)))
-
-
-def predict(problem: Problem, point: Point, units: Units) -> Model | None:
+def predict(problem: Problem, point: Point, units: Units, check: Check) -> Model | None:
     """``None`` if the loss is not finite at the first probe, which leads downhill."""
-    around, eps, size = Neighbourhood(problem, point, units), problem.scales.eps, problem.vector.size
-    downhill = -around.slopes(problem.region.steepest(point.x, point.gradient))
-    first, noise = length(downhill).item(), problem.scales.noise(point) / units.level
-    earlier: deque[Probe] = deque(maxlen=max(STORED_ENTRIES // size, 1))
-    model = Model([Prediction(torch.zeros_like(downhill), 0.0)])
-    for count in range(1, min(size + 1, MAX_DIRECTIONS) + 1):
-        direction = downhill / downhill.abs().max()
-        for known in earlier:
-            direction = direction - known.s * (known.y.dot(direction) / known.curvature)
-        if not length(direction).item() > eps:
-            break
-        probe = around.explore(direction, downhill)
-        if probe is None:
-            return model if count > 1 else None
-        if probe.curvature < 0:
-            model.negative_curvature = around.bend_down(probe)
-        if not abs(probe.descent) > 0:
-            break
-        # Without curvature the loss falls for as far as the probe can be trusted.
-        convex = probe.curvature > 0
-        share = probe.descent / (
-            probe.curvature if convex else max(-probe.curvature, abs(probe.descent) / LENGTHENING)
-        )
-        _extend(model.steps, share * probe.s * units.lengths, share * probe.descent / 2 * units.level)
-        if not convex:
-            break
-        downhill = downhill - share * probe.y
-        earlier.append(probe)
-        # By convexity, no move within the parameters' own sizes gains more than `reachable`.
-        left, reachable = read_scalars(length(downhill), downhill.abs().dot(around.sizes + 1))
-        if left <= eps**0.5 * first / 16 or (reachable <= noise and count >= LEAST_DIRECTIONS):
-            break
+    if not check.model:
+        downhill = _downhill(problem, point, units)
+        norm = length(downhill).item()
+        check.model = vars(Model(downhill, downhill / downhill.abs().max(), 0 * downhill, norm))
+        del downhill
+    model = Model.within(check.model)
+    kept = MAX_DIRECTIONS if len(point.x) <= SMALL else check.lent_pairs
+    while not model.done and length(model.direction).item() > problem.scales.eps:
+        with problem.resumable("round", once=True):
+            pair = _explore(problem, point, units, model.direction)
+        if pair is None and not model.count:
+            return None
+        convex = pair is not None and _advance(model, units, *pair)
+        del pair  # before the next is made
+        del model.earlier[: max(len(model.earlier) - kept, 0)]
+        if convex and len(model.earlier) < model.count:  # the whole step stands in for the dropped ones
+            change = _downhill(problem, point, units).sub_(model.residual)
+            step = units.count(model.step)
+            model.direction.sub_(step.mul_(change.dot(model.direction) / change.dot(step)))
+            del change, step
+        model.done = not convex or _is_solved(problem, point, units, model)
     return model
 
 
-def _extend(steps: list[Prediction], step: Tensor, gain: float) -> None:
-    latest = Prediction(steps[0].step + step, steps[0].gain + gain)
-    if not steps[0].gain or (len(steps) > 1 and steps[0].gain < KEPT_GAIN * steps[1].gain):
-        del steps[0]
-    steps.insert(0, latest)
+def _downhill(problem: Problem, point: Point, units: Units) -> Tensor:
+    return units.slopes(problem.region.steepest(point.x, point.gradient)).neg_()
+
+
+def _advance(model: Model, units: Units, s: Tensor, y: Tensor) -> bool:
+    """Minimise the model along ``s``, and choose the next direction. Returns whether to go on."""
+    curvature, descent = read_scalars(s.dot(y), s.dot(model.residual))
+    model.count += 1
+    if curvature < 0:
+        multiple = min(math.sqrt(32 / -curvature), longest_multiple(s * units.lengths, units.limits).item())
+        model.saddle = -curvature * multiple**2 > 2
+        model.direction = (s * units.lengths).mul_(math.copysign(multiple, descent))
+    if not abs(descent) > 0:
+        return False
+    # Without curvature the loss falls for as far as the probe can be trusted.
+    share = descent / (curvature if curvature > 0 else max(-curvature, abs(descent) / LENGTHENING))
+    step = (s * share).mul_(units.lengths).add_(model.step)
+    if model.fallback is None and model.gain and longest_multiple(step, units.limits).item() < 1:
+        model.fallback = model.step
+    model.step = step
+    model.gain += share * descent / 2 * units.level
+    if not curvature > 0:
+        return False
+    model.residual = (y * -share).add_(model.residual)
+    model.direction = model.residual / model.residual.abs().max()
+    model.earlier.append([s, y / curvature])
+    for known_s, known_y in model.earlier:
+        model.direction.sub_(known_s * known_y.dot(model.direction))
+    return True
+
+
+def _is_solved(problem: Problem, point: Point, units: Units, model: Model) -> bool:
+    scales, most = problem.scales, MAX_DIRECTIONS
+    # By convexity, no move within the parameters' own sizes gains more than `reachable`.
+    sizes = units.count(point.x).abs_().add_(1)
+    left, reachable = read_scalars(length(model.residual), sizes.mul_(model.residual).abs_().sum())
+    if model.count >= LEAST_DIRECTIONS and reachable * units.level <= scales.noise(point):
+        return True
+    # Directions that are not kept must be explored again, which a long run can afford.
+    if len(model.earlier) < model.count and model.fallback is None and model.gain > scales.least_noise(point):
+        most = min(max(scales.history.steps // 4, most), 4 * most)
+    return left <= scales.eps**0.5 * model.first_norm / 16 or model.count >= min(len(point.x) + 1, most)
+
+
+def _explore(problem: Problem, point: Point, units: Units, direction: Tensor) -> list[Tensor] | None:
+    """A short move ``s`` along ``direction``, and the change ``y`` in the gradient."""
+    eps, room = problem.scales.eps, units.count(point.x).abs_()
+    # As for any forward difference, the stiffest parameter moves by sqrt(eps) of its size.
+    usual = max(1.0, eps**0.5 * room.max().item())
+    room.mul_(eps**0.25).clamp_(min=1).clamp_(max=units.count(units.limits))
+    longest, norm = read_scalars(longest_multiple(direction, room), length(direction))
+    del room
+    width = min(usual / norm, longest)
+    pair = _probe(problem, point, units, width * direction)
+    if pair is None:
+        return _probe(problem, point, units, width / LENGTHENING**2 * direction)
+    if longest <= 2 * width or pair[0].dot(pair[1]) >= (width * norm / LENGTHENING) ** 2:
+        return pair
+    return _probe(problem, point, units, min(LENGTHENING * width, longest) * direction) or pair
+
+
+def _probe(problem: Problem, point: Point, units: Units, move: Tensor) -> list[Tensor] | None:
+    def pair(there: Point) -> list[Tensor]:
+        return [units.count(there.x - point.x), units.slopes(there.gradient - point.gradient)]
+
+    ahead = far_past_zero(problem, point.x, move.mul_(units.lengths)).min()
+    behind = far_past_zero(problem, point.x, move.neg_()).min()
+    # Either way shows the curvature, so take the one that is less likely to leave the domain.
+    move.mul_(torch.where((ahead < 1) & (behind > 1), 1, -1))
+    return problem.measure(move.add_(point.x), pair)

@@ -11,20 +11,25 @@ from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import dataclass
+import statistics
+from dataclasses import astuple, dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..evaluation.problem import Problem
-from ..points import Point, Step
+from ..points import Point
 from ..spectrum import scattered_signs
-from ..vector import longest_multiple
+from ..vector import longest_multiple, read_scalars
+from .units import Units
 
 # Intervals in a table. The estimate is then good to a factor of about two.
 INTERVALS = 6
 # Two values can differ by this many deviations through rounding alone.
 DEVIATIONS = 4.0
+# A fault is reported only if its sign is this many times larger than rounding explains.
+MARGIN = 16.0
 # The first spacing, in the parameters' own units. It widens while the loss does not change.
 CLOSEST, WIDENING, MAX_WIDENINGS = 0.25, 8.0, 12
 # Rounding is seldom more than this share of the largest loss met, even in bfloat16.
@@ -35,67 +40,101 @@ STAIRCASE_SPACINGS = (2**-14, 2**-12, 2**-10, 2**-8)
 
 @dataclass
 class Profile:
-    """The loss along a short line, beside what its gradient says."""
+    """The loss along a short line, beside what its gradient says. Each list has an entry for an interval."""
 
-    change: float  # in the loss, from end to end
-    predicted: float  # the same, from the integral of the gradient
-    quadrature: float  # how much that integral changes if every other point is left out
-    excess: float  # the sum of the changes that the slopes at an interval's ends cannot explain
-    noise: float  # how far two values can differ through rounding
+    predicted: list[float]  # the change in the loss, from the integral of the gradient
+    errors: list[float]  # the true change, less that
+    curvatures: list[float]  # the change in the slope
+
+    @property
+    def change(self) -> float:
+        return sum(self.predicted) + sum(self.errors)
+
+    @property
+    def noise(self) -> float:
+        """How far two values can differ through rounding."""
+        return DEVIATIONS * deviation([0.0, *itertools.accumulate(self.errors)])
+
+    @property
+    def excess(self) -> list[float]:
+        """Over a short interval the change lies between what the two slopes predict, even across a kink."""
+        return [
+            max(abs(error) - abs(c) / 2, 0.0) for error, c in zip(self.errors, self.curvatures, strict=True)
+        ]
+
+    def noise_and_jump(self, least_noise: float) -> tuple[float, float]:
+        """The noise in the smooth intervals, and the largest jump in the others.
+
+        Rounding shows in every interval, and a coarse format keeps the loss from following its gradient.
+        A jump stands far above the usual error, in a loss that follows its gradient elsewhere.
+        """
+        usual = max(statistics.median_low(map(abs, self.errors)), least_noise)
+        kept = [index for index, excess in enumerate(self.excess) if excess <= MARGIN * usual]
+        smooth = Profile(*([column[index] for index in kept] for column in astuple(self)))
+        if len(kept) == INTERVALS or MARGIN * abs(sum(smooth.errors)) >= sum(map(abs, smooth.predicted)):
+            return self.noise, 0.0
+        return smooth.noise, max(self.excess)
 
 
 def profile(problem: Problem, point: Point, spacing: Tensor) -> Profile | None:
     """Evaluate at ``point.x + k spacing``. ``None`` if the loss is not finite there."""
-    points, errors, predicted, coarse, excess = [point], [0.0], 0.0, 0.0, 0.0
+
+    def place(index: int) -> Tensor:
+        return problem.allowed(torch.add(point.x, spacing, alpha=index))
+
+    def reading(index: int, there: Point) -> list[float]:
+        """The loss, its penalty, and its slopes over the intervals before and after."""
+        slopes = [there.gradient.dot(place(index + side) - there.x) for side in (-1, 1)]
+        return [there.loss, there.penalty, *read_scalars(-slopes[0], slopes[1])]
+
+    line, before = Profile([], [], []), reading(0, point)
     for index in range(1, INTERVALS + 1):
-        points.append(problem.evaluate(torch.add(point.x, spacing, alpha=index)))
-        if not points[-1].finite:
+        after = problem.measure(place(index), partial(reading, index))
+        if after is None:
             return None
-        step = Step.between(points[-2], points[-1])
-        predicted, excess = predicted + trapezium(step), excess + _excess(step)
-        coarse += 0.0 if index % 2 else trapezium(Step.between(points[-3], points[-1]))
-        errors.append(points[-1].loss - point.loss - predicted)
-        del points[:-2]
-    change, noise = points[-1].loss - point.loss, DEVIATIONS * deviation(errors)
-    return Profile(change, predicted, abs(coarse - predicted), excess, noise)
-
-
-def trapezium(step: Step) -> float:
-    """The integral of the gradient over a step. It is exact for a quadratic."""
-    return (step.start_slope + step.end_slope) / 2 + step.end.penalty - step.start.penalty
-
-
-def _excess(step: Step) -> float:
-    """Over a short step the change lies between what the two slopes predict, even across a kink."""
-    return max(abs(step.decrease + trapezium(step)) - abs(step.curvature) / 2, 0.0)
+        line.predicted.append((before[3] + after[2]) / 2 + after[1] - before[1])
+        line.errors.append(after[0] - before[0] - line.predicted[-1])
+        line.curvatures.append(after[2] - before[3])
+        before = after
+    return line
 
 
 def deviation(values: list[float]) -> float:
     """The standard deviation of the noise in equally spaced values of a smooth function."""
     estimates = []
-    for order in range(1, 4):
+    for order in range(1, min(4, len(values))):
         values = [after - before for before, after in itertools.pairwise(values)]
         estimates.append(math.hypot(*values) / math.sqrt(len(values) * math.comb(2 * order, order)))
     return min(estimates)
 
 
-def measure_noise(problem: Problem, point: Point, direction: Tensor, lengths: Tensor) -> tuple[float, Tensor]:
-    """The noise along ``direction``, and the spacing used: the closest at which the loss changes at all."""
-    spacing = direction * (CLOSEST * longest_multiple(direction, lengths))
+def measure_noise(
+    problem: Problem, point: Point, direction: Tensor, units: Units
+) -> tuple[float, float, Tensor]:
+    """The noise along ``direction``, any jump, and the spacing: the closest at which the loss changes."""
+    scales, least = problem.scales, problem.scales.least_noise(point)
+    spacing = direction * (CLOSEST * longest_multiple(direction, units.lengths))
     for _ in range(MAX_WIDENINGS):
         if problem.evaluate(point.x + spacing).loss != point.loss:
             break
-        spacing = spacing * WIDENING
-    measured = profile(problem, point, spacing)
+        spacing *= WIDENING
+    line = profile(problem, point, spacing)
+    if line is None:
+        return least, 0.0, spacing
+    noise, jump = line.noise_and_jump(least)
     # Beside a singularity even this spacing is too wide, and the shape of the loss passes for noise.
     for _ in range(MAX_WIDENINGS):
-        if measured is None or measured.noise <= PLAUSIBLE_SHARE * problem.scales.peak:
+        if noise <= PLAUSIBLE_SHARE * scales.peak:
             break
-        closer = profile(problem, point, spacing / WIDENING**2)
-        if closer is None or not closer.change:
+        line = profile(problem, point, spacing / WIDENING**2)
+        if line is None or not line.change:
             break
-        measured, spacing = closer, spacing / WIDENING**2
-    return 0.0 if measured is None else measured.noise, spacing
+        spacing /= WIDENING**2
+        noise, jump = line.noise_and_jump(least)
+    # No format rounds away more than a small share of the largest loss, or of the terms that cancel in it.
+    if noise > scales.peak / MARGIN + MARGIN * scales.loss_rounding * units.terms(point):
+        return least, noise, spacing
+    return max(noise, least), jump, spacing
 
 
 def staircase_noise(problem: Problem, point: Point) -> float:
@@ -106,4 +145,4 @@ def staircase_noise(problem: Problem, point: Point) -> float:
     """
     direction = point.x * scattered_signs(point.x, 0)
     lines = [profile(problem, point, share * direction) for share in STAIRCASE_SPACINGS]
-    return max((line.noise for line in lines if line and line.excess > line.noise / 16), default=0.0)
+    return max((line.noise for line in lines if line and sum(line.excess) > line.noise / 16), default=0.0)

@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from ..criteria import Criterion, compare
 from ..evaluation.problem import Problem
 from ..points import Point, Step
 from ..records import Status, Stop
+from ..state import Check, FlatStretch, StoppingState
 from ..vector import length, read_scalars
-from .state import FlatStretch, StoppingState
 
 # Iterations with a flat loss over which the gradient is tested for noise.
 WINDOW = 5
 # The fewest iterations for which a loss must stay negligible before it is said to have vanished.
 PATIENCE = 25
+# Near a regular minimum of zero, each fall of the loss by this factor takes 1/16 of the last path.
+FALL = 256.0
+# A path is long, and a gain is worth a restart, above this share of the parameters or the loss.
+NOTABLE = 1e-3
 
 NO_STEP = Stop(Status.PRECISION_LIMIT, "No step improves on this point", tentative=True)
 
@@ -23,10 +29,18 @@ NO_STEP = Stop(Status.PRECISION_LIMIT, "No step improves on this point", tentati
 class StoppingRule:
     """The user's criterion if there is one, else the default test; and the limits on both."""
 
-    def __init__(self, problem: Problem, criterion: Criterion | None, stored: dict[str, Any]) -> None:
-        self.problem, self.criterion = problem, criterion
+    def __init__(
+        self,
+        problem: Problem,
+        criterion: Criterion | None,
+        stored: dict[str, Any],
+        settings: Callable[[], str],
+    ) -> None:
+        self.problem = problem
         self.scales = problem.scales
+        self.criterion = criterion
         self.state = StoppingState.within(stored)
+        self.settings = settings
         self.verdict = "no step taken"  # the user's criterion's
         self.distance: float | None = None  # the default test's
 
@@ -37,19 +51,9 @@ class StoppingRule:
             return self.verdict
         return compare("estimated relative distance to the optimum", self.distance, self.scales.tolerance)[1]
 
-    def forget(self) -> None:
-        """The loss is a new one."""
-        self.state.reset()
-
-    def forget_path(self) -> None:
-        self.state.flat.clear()
-
-    def forget_point(self) -> None:
-        self.state.claim = self.state.ending = None
-
     def check(self, point: Point, step: Step | None) -> Stop | None:
         if step is not None and (runaway := self._runaway(point)):
-            return runaway
+            return self.end(point, runaway)
         if self.criterion is not None:
             met, self.verdict = self.criterion.test(
                 self.problem, self.problem.reported(point), step and self.problem.reported_step(step)
@@ -59,50 +63,106 @@ class StoppingRule:
         if point.grad_norm == 0 and (step is None or step.remaining is None):
             return Stop(Status.CONVERGED, "The gradient norm is exactly 0.")
         if step is None:
-            return self._remembered()
+            return self._remembered(point)
         if self.criterion is None and self._close_enough(step):
             return Stop(Status.CONVERGED, _sentence(self.standing), tentative=True)
-        return (self._vanished(step) or self._stalled(step)) if step.remaining is None else None
-
-    def _vanished(self, step: Step) -> Stop | None:
-        """At a singular minimum of zero the loss falls ever more slowly, and rounding never ends it."""
-        state, steps, negligible = self.state, self.scales.history.steps, self.scales.negligible
-        if abs(step.end.loss) > negligible:
-            state.vanished_at = None
+        if step.remaining is not None:
             return None
-        since = state.vanished_at = state.vanished_at or steps
-        if self.criterion is not None or steps - since < max(since, PATIENCE):
+        self._note_path(step)
+        zero = (self.at_floor(point) or self._vanished(point)) if self.criterion is None else None
+        return zero or self._stalled(step)
+
+    def hold(self, point: Point, claim: Stop) -> Check:
+        """Keep a claim until it is judged. Returns its check, as far as that has come."""
+        state = self.state
+        state.claim = [claim.status.value, claim.message]
+        check = Check.within(state.check)
+        little = NOTABLE * min(abs(point.loss), self.scales.history.first - point.loss)
+        check.strict = len(state.restarts) == 2 and state.restarts[0] - point.loss < little
+        return check
+
+    def rule_out_escape(self) -> None:
+        self.state.no_escape = True
+
+    def end(self, point: Point, stop: Stop) -> Stop:
+        """Keep an ending, so that further steps at this point cost one call."""
+        self.forget_point()
+        self.state.ending = [stop.status.value, stop.message]
+        self.state.failure = None if stop.status.converged else [point.gradient, self.settings()]
+        self.state.no_escape = True
+        return replace(stop, tentative=False)
+
+    def restart(self, point: Point) -> None:
+        """The claim has fallen, and the run goes on."""
+        self.state.restarts = [*self.state.restarts[-1:], point.loss]
+        self.forget_path()
+
+    def forget(self) -> None:
+        self.state.reset()
+
+    def forget_path(self) -> None:
+        restarts = self.state.restarts
+        self.forget()
+        self.state.restarts = restarts
+
+    def forget_point(self) -> None:
+        state = self.state
+        state.claim = state.ending = state.failure = None
+        state.no_escape = False
+        state.check = {}
+
+    def _remembered(self, point: Point) -> Stop | None:
+        state = self.state
+        if state.failure is not None:  # the user may have mended the gradient or the settings
+            gradient, settings = state.failure
+            change, size = read_scalars((point.gradient - gradient).abs().max(), gradient.abs().max())
+            if change > size / 16 or settings != self.settings():
+                self.forget()
+        stored = state.ending or state.claim
+        if stored is None or (self.criterion is not None and Status(stored[0]) is Status.CONVERGED):
             return None
-        state.vanished_at = None
-        message = f"The loss has stayed under {negligible:.3g} for {steps - since} iterations."
-        return Stop(Status.CONVERGED, message, tentative=True)
-
-    def hold(self, claim: Stop) -> None:
-        """Keep a claim until it is judged, which a small ``max_eval`` spreads over several steps."""
-        if claim.tentative:
-            self.state.claim = [claim.status.value, claim.message]
-
-    def remember(self, stop: Stop) -> None:
-        """Keep a verdict that took work, so that further steps at this point cost one call."""
-        if stop.status.converged:
-            self.state.ending = [stop.status.value, stop.message]
-
-    def _remembered(self) -> Stop | None:
-        stored = self.state.ending or self.state.claim
-        if stored is None:
-            return None
-        status = Status(stored[0])
-        superseded = self.criterion is not None and status is Status.CONVERGED
-        return None if superseded else Stop(status, stored[1], tentative=self.state.ending is None)
+        return Stop(Status(stored[0]), stored[1], tentative=state.ending is None)
 
     def _close_enough(self, step: Step) -> bool:
-        """Estimate the distance to the optimum from the flattest curvature met so far."""
-        remaining = step.remaining
-        if remaining is None:
+        """Estimate the distance to the optimum from the flattest curvature met, and from the last step."""
+        if step.remaining is not None:
+            remaining = max(step.remaining, step.length)
+        else:
             gradient = step.end.grad_norm * math.sqrt(self.problem.vector.size)
-            remaining = gradient * (self.scales.history.flattest or math.inf)
-        self.distance = max(remaining, step.length) / self.scales.size(step.end)
+            rate = step.end.grad_norm / (step.start.grad_norm or step.end.grad_norm)
+            next_step = min(max(rate, 1 / FALL), 1.0) * step.length
+            remaining = max(gradient * (self.scales.history.flattest or math.inf), next_step)
+        self.distance = remaining / self.scales.size(step.end)
         return self.distance <= self.scales.tolerance
+
+    def _note_path(self, step: Step) -> None:
+        earlier, later, since = self.state.paths
+        self.state.paths = earlier, later, since + step.length
+        if 0 < FALL * step.end.loss <= self.state.milestone:
+            whole = self.state.milestone < math.inf
+            self.state.paths = later, since + step.length if whole else 0.0, 0.0
+            self.state.milestone = step.end.loss
+
+    def at_floor(self, point: Point) -> Stop | None:
+        """Cross-entropy on fitted data nears zero as the parameters grow, on paths that get no shorter."""
+        scales, reach = self.scales, self.scales.history.reach
+        earlier, later, _ = self.state.paths
+        receding = 0 < earlier < 4 * later and later > NOTABLE * reach and point.x_norm > 0.99 * reach
+        if not receding or not 0 <= point.loss <= scales.floor(point):
+            return None
+        message = (
+            f"The loss has fallen from {scales.peak:.3g} to {point.loss:.3g}, which is zero beside that."
+        )
+        return self.end(point, Stop(Status.PRECISION_LIMIT, message))
+
+    def _vanished(self, point: Point) -> Stop | None:
+        """At a singular minimum of zero the loss falls ever more slowly, and rounding never ends it."""
+        state, steps, negligible = self.state, self.scales.history.steps, self.scales.negligible
+        state.vanished_at = (state.vanished_at or steps) if abs(point.loss) <= negligible else None
+        if state.vanished_at is None or steps - state.vanished_at < max(state.vanished_at, PATIENCE):
+            return None
+        message = f"The loss has stayed under {negligible:.3g} for {steps - state.vanished_at} iterations."
+        return Stop(Status.CONVERGED, message, tentative=True)
 
     def _runaway(self, point: Point) -> Stop | None:
         lowest = -(self.problem.vector.largest**0.75)
@@ -122,31 +182,37 @@ class StoppingRule:
 
     def _stalled(self, step: Step) -> Stop | None:
         """Watch a run whose loss no longer changes, a window of iterations at a time."""
-        end, negligible = step.end, self.scales.eps**2 * self.scales.peak
-        if abs(step.decrease) > max(self.scales.noise(end), negligible):
-            self.state.flat.clear()
+        state, end = self.state, step.end
+        if abs(step.decrease) > max(self.scales.noise(end), self.scales.negligible):
+            state.flat = {}
             return None
-        flat = FlatStretch.within(self.state.flat)
-        if end.grad_norm >= flat.best / 2:
+        best = end.grad_norm
+        if state.flat:
+            flat = FlatStretch.within(state.flat)
             flat.steps += 1
-            flat.path += (step.start_slope + step.end_slope) / 2
+            flat.change += (step.start_slope + step.end_slope) / 2
             if flat.steps < WINDOW:
                 return None
-            if self._is_noise(flat, end, negligible):
-                flat.reset()
+            if self._is_fruitless(flat, end):
+                state.flat = {}
                 return NO_STEP
-        self.state.flat = vars(FlatStretch(end.x, end.gradient, min(end.grad_norm, flat.best)))
+            best = min(best, flat.best)
+        state.flat = vars(FlatStretch(end.x, end.gradient, best))
         return None
 
-    def _is_noise(self, flat: FlatStretch, end: Point, negligible: float) -> bool:
-        """Sound gradients integrate to the same change along the path and along its chord."""
-        assert flat.x is not None and flat.gradient is not None
+    def _is_fruitless(self, flat: FlatStretch, end: Point) -> bool:
         scales, chord = self.scales, end.x - flat.x
         direct, distance = read_scalars((end.gradient + flat.gradient).dot(chord) / 2, length(chord))
-        if abs(flat.path) <= negligible and distance <= scales.near_zero:
+        if end.grad_norm < flat.best / 2:  # slopes lead to more digits, unless the loss only levels off
+            far = self.criterion is None and distance > scales.eps**0.25 * scales.history.reach
+            return far and abs(flat.change) <= scales.loss_rounding * (scales.history.first - end.loss)
+        if abs(flat.change) <= scales.eps**2 * scales.peak and distance <= scales.near_zero:
             return True  # a singular optimum at zero, where rounding never sets in
+        if (end.gradient - flat.gradient).abs().max() <= scales.eps**0.5 * end.grad_norm:
+            return True  # the run creeps, as it does against a jump
+        # Sound gradients integrate to the same change along the path and along its chord.
         nearby = distance <= scales.eps**0.25 * scales.size(end)
-        return nearby and abs(flat.path - direct) >= abs(flat.path) / 2
+        return nearby and abs(flat.change - direct) >= abs(flat.change) / 2
 
 
 def _sentence(text: str) -> str:

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,12 +19,15 @@ from ..evaluation.parameter_line import far_past_zero
 from ..evaluation.problem import Problem
 from ..points import Point
 from ..spectrum import scattered_signs
-from ..vector import read_scalars
+from ..state import Stored
+from ..vector import length, read_scalars
 
 # The common change in the loss is this many times its rounding, so that probes stand clear of it.
 CLEARANCE = 16.0
 # Each round at least halves the logarithm of a unit's error, so this many cover 30 orders.
 MAX_ROUNDS = 12
+# If they do not settle the units, up to this many more are made with short probes.
+SHORT_ROUNDS = 3
 # Units are known well enough once a round changes them by less than this.
 SETTLED = 16.0
 # A method is moved to new units if they differ from one another by more than this.
@@ -33,79 +37,121 @@ OWN_SHARE = 0.25
 
 
 @dataclass
-class Units:
+class Units(Stored):
     """Moving parameter ``i`` by ``lengths[i]`` changes the loss by about ``level`` through curvature."""
 
     lengths: Tensor  # 0 for a parameter that is held by a bound or has no effect
-    level: float
     limits: Tensor  # the longest move in each parameter that a probe may make
-    settled: bool
+    level: float = 0.0  # 0 until a round has found the loss finite
+    growth: float = SETTLED  # of a limit that proves too short
+    rounds: int = 0
+    done: bool = False
+
+    def count(self, move: Tensor) -> Tensor:
+        """``move`` in units."""
+        return (move / self.lengths).masked_fill_(self.lengths == 0, 0)
+
+    def slopes(self, gradient: Tensor) -> Tensor:
+        """The change in the loss over each unit, in levels."""
+        root = math.sqrt(self.level)  # twice by the root, which is within the dtype's range
+        return (self.lengths / root).mul_(gradient).div_(root)
+
+    def terms(self, point: Point) -> float:
+        """What the curvature alone would make of the loss, if all parameters moved by their own size."""
+        norm = length(self.count(point.x)).item()
+        return self.level * norm * norm
 
 
-def measure_units(problem: Problem, point: Point) -> Units | None:
-    """``None`` if the loss is not finite however close to ``point`` the probes come.
-
-    If the iteration does not settle, as in a saturated network, no unit passes its parameter's size.
-    """
-    gradient = problem.region.steepest(point.x, point.gradient)
-    free = (gradient != 0) | (point.gradient == 0)
-    sizes = _known_sizes(problem, point, gradient)
-    own = limits = OWN_SHARE * sizes
-    widths, growth = problem.scales.eps**0.5 * sizes * free, SETTLED
-    earlier, cautious = torch.zeros_like(widths), None
-    for count in range(MAX_ROUNDS):
-        moves = [_inward(problem, point, widths, own, 2 * count + k) for k in range(min(2, len(widths)))]
-        probes = [problem.evaluate(point.x + move) for move in moves]
-        if not all(probe.finite for probe in probes):
-            if cautious is not None:
-                break
-            widths = widths / SETTLED**2
-            continue
-        changes = [probe.gradient - point.gradient for probe in probes]
-        lengths, level = _equilibrate(problem, point, widths, changes)
-        if cautious is None or (widths <= own).all():
-            cautious = Units(lengths.minimum(own), level, own, settled=False)
-        cramped = (lengths > SETTLED * limits) & (widths >= limits)
-        if cramped.any():
-            linear = _is_linear(problem, point, moves[0], changes[0])
-            widened = torch.where(cramped, limits * growth, limits)
-            limits = torch.where(linear, widened, own.maximum(limits / growth))
-            growth = min(growth * growth, 1 / problem.scales.eps)
-        lengths = lengths.minimum(limits)
-        if ((lengths < SETTLED * widths) & (widths < SETTLED * lengths) | (lengths == 0)).all():
-            # Signs can cancel by chance and make a unit too long, but rarely twice.
-            return Units(
-                torch.where(earlier > 0, lengths.minimum(earlier), lengths), level, limits, settled=True
-            )
-        widths, earlier = torch.where(lengths > 0, lengths, widths), lengths
-    return cautious
+def measure_units(problem: Problem, point: Point, stored: dict[str, Any]) -> Units | None:
+    """``None`` if the loss is not finite however close to ``point`` the probes come."""
+    if not stored:
+        free = (problem.region.steepest(point.x, point.gradient) != 0) | (point.gradient == 0)
+        stored["limits"] = _own_limits(problem, point)
+        stored["lengths"] = stored["limits"] * free * (problem.scales.eps**0.5 / OWN_SHARE)
+    units = Units.within(stored)
+    while not units.done:
+        with problem.resumable("round", once=True):
+            if not _refine(problem, point, units):
+                units.lengths = units.lengths / SETTLED**2
+        units.rounds += 1
+        if units.rounds == MAX_ROUNDS and not units.done:
+            shorten(problem, point, units)
+        units.done |= units.rounds == MAX_ROUNDS + SHORT_ROUNDS
+    return units if units.level else None
 
 
-def _equilibrate(
-    problem: Problem, point: Point, widths: Tensor, changes: list[Tensor]
-) -> tuple[Tensor, float]:
+def shorten(problem: Problem, point: Point, units: Units) -> None:
+    """Measure again, with no unit past its parameter's size. Long moves can wake a saturated neuron."""
+    units.limits = _own_limits(problem, point)
+    units.lengths = units.lengths.minimum(units.limits)
+    units.rounds = MAX_ROUNDS
+    units.done = False
+
+
+def _refine(problem: Problem, point: Point, units: Units) -> bool:
+    """One round, which probes by the present lengths. Returns whether the probes were finite."""
+    widths, largest = units.lengths, 0 * units.lengths
+    for probe in range(min(2, len(widths))):
+        change = _gradient_change(problem, point, units, probe)
+        if change is None:
+            return False
+        largest.clamp_(min=change.abs())
+        lengths, level = _equilibrate(problem, point, widths, largest.clone())
+        cramped = lengths > SETTLED * units.limits
+        # The first widths are a guess, and need only be short and in the right proportions.
+        too_wide = (widths > SETTLED * lengths) & (widths > OWN_SHARE * point.x.abs()) & (lengths > 0)
+        if not units.rounds and not (cramped | too_wide).any() and _spread(lengths, widths) < SETTLED:
+            units.lengths, units.level, units.done = lengths.minimum(units.limits), level, True
+            return True
+    del largest
+    assert change is not None
+    cramped &= (widths >= units.limits) & (units.rounds < MAX_ROUNDS)
+    if cramped.any():
+        linear = _is_linear(problem, point, units, probe, change)
+        widened = torch.where(cramped, units.limits * units.growth, units.limits)
+        narrowed = _own_limits(problem, point).clamp_(min=units.limits / units.growth)
+        units.limits = torch.where(linear, widened, narrowed)
+        units.growth = min(units.growth**2, 1 / problem.scales.eps)
+    lengths = lengths.minimum(units.limits)
+    # Signs can cancel by chance and make a unit too long. That is rare, and rarely happens twice.
+    unsettled = ((lengths >= SETTLED * widths) | (widths >= SETTLED * lengths)) & (lengths > 0)
+    units.done = unsettled.sum().item() <= (0 if cramped.any() else len(widths) // 100)
+    units.done &= units.level < SETTLED * level  # a level that still falls was raised by too wide a probe
+    units.lengths = lengths.minimum(widths) if units.done and units.level else lengths
+    units.level = level
+    return True
+
+
+def _spread(lengths: Tensor, widths: Tensor | float) -> float:
+    """The largest ratio of a length to its width, over the smallest."""
+    ratios = lengths / widths
+    live = lengths > 0
+    least, most = read_scalars(torch.where(live, ratios, math.inf).min(), torch.where(live, ratios, 0).max())
+    return most / least if least else math.inf
+
+
+def _equilibrate(problem: Problem, point: Point, widths: Tensor, change: Tensor) -> tuple[Tensor, float]:
     """One step of Ruiz's iteration: the lengths, and the change in the loss that each makes."""
     scales = problem.scales
     # A gradient that did not change at all still bounds the curvature, by its rounding.
-    change = torch.stack(changes).abs().amax(dim=0).maximum(scales.eps * point.gradient.abs())
-    root_curvature = torch.where(widths > 0, change.sqrt() / widths.sqrt(), 0)
+    change.clamp_(min=point.gradient.abs().mul_(scales.eps))
+    root_curvature = change.sqrt_().div_(widths.sqrt()).masked_fill_(widths == 0, 0)
     # The change must stand clear of rounding in the loss, and in the stiffest parameter.
     root_level = max(
         math.sqrt(max(CLEARANCE * scales.noise(point), scales.negligible)),
-        scales.tolerance * (root_curvature * point.x.abs()).max().item(),
+        scales.tolerance * (root_curvature * point.x).abs_().max().item(),
         problem.vector.largest**-0.5,
     )
-    lengths = torch.where(root_curvature > 0, root_level / root_curvature, 0)
-    return lengths.clamp(max=problem.vector.largest**0.75), root_level**2
+    lengths = (root_level / root_curvature).masked_fill_(root_curvature == 0, 0)
+    return lengths.clamp_(max=problem.vector.largest**0.75), root_level**2
 
 
 def rescaling(problem: Problem, point: Point, units: Units) -> Tensor | None:
     """Powers of two that would serve a method better than its present units, if there are such."""
     lengths = units.lengths
-    live = lengths > 0
-    shortest, longest = read_scalars(torch.where(live, lengths, math.inf).min(), lengths.max())
-    if not longest > WORTH_RESCALING * shortest:
+    if _spread(lengths, 1.0) <= WORTH_RESCALING:
         return None
+    live = lengths > 0
     # The largest parameter comes out near 1, where squares are far from overflow and underflow.
     common = torch.where(live, point.x.abs() / lengths, 0).max().clamp(min=1)
     factors = torch.where(live, lengths * common, problem.scales.sizes(point))
@@ -113,32 +159,37 @@ def rescaling(problem: Problem, point: Point, units: Units) -> Tensor | None:
     return torch.where(factors > 0, factors, 1).log2().round().clamp(-bound, bound).exp2()
 
 
-def _known_sizes(problem: Problem, point: Point, gradient: Tensor) -> Tensor:
-    """The largest size that each parameter has had. One that has always been 0 gets a cautious guess."""
-    scales = problem.scales
-    sizes = scales.extent(point)
-    guess = torch.full_like(sizes, scales.eps**0.5 * (point.x_norm or 1.0))
-    if point.loss:
-        guess = guess.minimum(abs(point.loss) / gradient.abs())
-    return torch.where(sizes > 0, sizes, guess).clamp(min=1 / problem.vector.largest**0.75)
+def _own_limits(problem: Problem, point: Point) -> Tensor:
+    """A share of the largest size that each parameter has had, or of a cautious guess if that is 0."""
+    guess = (abs(point.loss) or math.inf) / problem.region.steepest(point.x, point.gradient).abs()
+    guess.clamp_(max=problem.scales.eps**0.5 * (point.x_norm or 1.0))
+    sizes = problem.scales.extent(point)
+    return torch.where(sizes > 0, sizes, guess).clamp_(min=problem.vector.largest**-0.75).mul_(OWN_SHARE)
 
 
-def _inward(problem: Problem, point: Point, widths: Tensor, own: Tensor, pattern: int) -> Tensor:
-    """A move of ``widths`` with scattered signs, that keeps inside the bounds.
+def _gradient_change(
+    problem: Problem, point: Point, units: Units, probe: int, share: float = 1.0
+) -> Tensor | None:
+    """Over a move by the present lengths, with scattered signs, that keeps inside the bounds.
 
     A long move leads away from zero, where many losses have the edge of their domain.
     """
-    move = widths * scattered_signs(widths, pattern)
-    risky = (widths > own) & (move * point.x < 0) | (far_past_zero(problem, point.x, move) < 1)
-    move = torch.where(risky, -move / 2, move)
-    return torch.where(problem.region.project(point.x + move) == point.x + move, move, -move)
+    long = units.lengths > _own_limits(problem, point)
+    move = scattered_signs(point.x, 2 * units.rounds + probe).mul_(units.lengths)
+    risky = long & (move * point.x < 0) | (far_past_zero(problem, point.x, move) < 1)
+    move = torch.where(risky, move / -2, move)
+    move = torch.where(problem.region.project(point.x + move) == point.x + move, move, -move)
+    return problem.measure(move.mul_(share).add_(point.x), lambda there: there.gradient - point.gradient)
 
 
-def _is_linear(problem: Problem, point: Point, move: Tensor, change: Tensor) -> Tensor:
+def _is_linear(problem: Problem, point: Point, units: Units, probe: int, change: Tensor) -> Tensor:
     """Whether half the move makes half the change, in each entry of the gradient.
 
     That holds for a parameter that is tiny beside its unit. It does not for one whose effect has
     saturated, or whose gradient is only rounding.
     """
-    half = problem.evaluate(point.x + move / 2).gradient - point.gradient
-    return (change - 2 * half).abs() <= change.abs() / 8 + point.gradient.abs() / 256
+    half = _gradient_change(problem, point, units, probe, 0.5)
+    if half is None:
+        return torch.zeros_like(change, dtype=torch.bool)
+    allowed = change.abs().div_(8).add_(point.gradient.abs(), alpha=1 / 256)
+    return change.sub(half, alpha=2).abs_() <= allowed

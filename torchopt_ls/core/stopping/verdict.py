@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from ...search.wolfe import StrongWolfe
@@ -12,12 +11,12 @@ from ..evaluation.parameter_line import ParameterLine
 from ..evaluation.problem import Problem
 from ..points import Point, Step
 from ..records import Status, Stop
+from ..state import Check
 from ..vector import longest_multiple
 from . import faults
-from .newton_step import Prediction, predict
+from .newton_step import Model, predict
 from .noise import measure_noise, staircase_noise
-from .state import StoppingState
-from .units import Units, measure_units, rescaling
+from .units import MAX_ROUNDS, SETTLED, Units, measure_units, rescaling, shorten
 
 # Differences give Newton's direction well but its length poorly, so the search must find the length.
 SEARCH = StrongWolfe(c2=0.5)
@@ -27,14 +26,15 @@ CLEAR = 4.0
 
 @dataclass
 class Restart:
-    """The claim does not stand. The run takes ``step`` and goes on afresh, in units times ``factors``."""
+    """The claim does not stand. The run takes ``step`` and goes on, in units times ``factors``."""
 
-    step: Step | None
+    step: Step | None  # `None` if the loss is a staircase, which the method must try again knowing that
+    noise: float
     factors: Tensor | None = None
 
 
 def verdict(
-    problem: Problem, point: Point, claim: Stop, state: StoppingState, *, leave_saddles: bool = True
+    problem: Problem, point: Point, claim: Stop, check: Check, *, leave_saddles: bool = True
 ) -> Stop | Restart:
     """Confirm ``claim``, disprove it, or say why neither is possible.
 
@@ -42,120 +42,116 @@ def verdict(
     noise. It falls if a search along that step gains more than the noise. If the step promises
     more and the search finds nothing, there is a fault, and the run has not converged.
     """
-    if fault := faults.randomness(problem, point):
-        return fault
-    units = measure_units(problem, point)
-    model = None if units is None else predict(problem, point, units)
+    if claim.status is not Status.CONVERGED and not check.repeated:
+        if fault := faults.randomness(problem, point):
+            return fault
+        check.repeated = True
+    units = measure_units(problem, point, check.units)
+    if units is not None and _loss_is_zero(problem, point, units):
+        return confirmed(problem, point, claim)
+    model = None if units is None else predict(problem, point, units, check)
     if units is None or model is None:
         return claim if claim.status is Status.CONVERGED else faults.edge_of_domain(problem, point)
-    if leave_saddles and model.negative_curvature is not None:
-        step = _search(problem, point, units, model.negative_curvature)
-        if step is not None and step.decrease > units.level:
-            return Restart(step, rescaling(problem, point, units))
-    newton, noise = model.steps[0], problem.scales.least_noise(point)
-    if _loss_is_zero(problem, point, units, newton):
-        return confirmed(problem, point, claim)
-    if newton.gain > noise:
-        measured, spacing = measure_noise(problem, point, newton.step, units.lengths)
-        noise = max(noise, measured)
-        if fault := faults.kink(problem, point, units, noise):
-            return _unless_staircase(problem, point, claim, fault)
-        if step := _fall(problem, point, units, model.steps, noise):
-            problem.scales.note_noise(point, measured)
-            return Restart(step, rescaling(problem, point, units))
-        if newton.gain > noise and (fault := faults.wrong_gradient(problem, point, spacing, units)):
+    with problem.resumable(f"lines {units.rounds}"):
+        outcome = _try_model(problem, point, units, model, check.strict, leave_saddles and not check.strict)
+    if outcome is None and model.saddle and units.rounds < MAX_ROUNDS and units.growth > SETTLED:
+        shorten(problem, point, units)  # long units showed a saddle that is not there
+        check.model = {}
+        del model
+        return verdict(problem, point, claim, check, leave_saddles=leave_saddles)
+    return outcome or confirmed(problem, point, claim)
+
+
+def _try_model(
+    problem: Problem, point: Point, units: Units, model: Model, strict: bool, leave_saddles: bool
+) -> Stop | Restart | None:
+    """Compare the model with the loss along its steps. ``None`` means that nothing can be gained."""
+    noise = problem.scales.least_noise(point)
+    jump = 0.0
+    promising = model.gain > noise
+    if promising:
+        noise, jump, spacing = measure_noise(problem, point, model.step, units)
+        if abs(point.loss) <= CLEAR**2 * noise and model.gain <= CLEAR**4 * noise:
+            return None  # the loss is down to its last steps of rounding
+    if leave_saddles and model.saddle:
+        step = _search(problem, point, units, model.direction)
+        if step is not None and step.decrease > noise:
+            return Restart(step, noise, rescaling(problem, point, units))
+    if not promising:
+        return None
+    fault = None if jump else faults.kink(problem, point, units, noise)
+    # A method that took noise for a change in the loss gets another try, and may go on by slopes.
+    misled = noise > CLEAR * problem.scales.noise(point) and not (strict or jump)
+    if fault is None and (model.gain > noise or misled):
+        least = max(noise, model.gain / CLEAR) if strict else noise
+        if misled:
+            least = -noise
+        for direction in (model.step, model.fallback):
+            step = None if direction is None else _search(problem, point, units, direction, noise)
+            if step is not None and (step.decrease > least or _held_back(problem, step)):
+                return Restart(step, noise, rescaling(problem, point, units))
+        if jump:
+            return faults.jump(problem, point, jump)
+        if model.gain > noise and (fault := faults.wrong_gradient(problem, point, spacing, units)):
             return fault
-    assumed = problem.scales.noise(point)
+    if fault := fault or _unexplained(problem, point, model, noise):
+        return _unless_staircase(problem, point, fault)
     problem.scales.note_noise(point, noise)
-    if _far(problem, point, newton).any():
-        if retry := _retry(problem, point, units, assumed, state):
-            return retry
-        if fault := _unexplained(problem, point, newton):
-            return _unless_staircase(problem, point, claim, fault)
-    return confirmed(problem, point, claim)
+    return None
 
 
-def _loss_is_zero(problem: Problem, point: Point, units: Units, newton: Prediction) -> bool:
-    """Whether the loss is negligible, or no more than rounding the parameters would make of it.
+def _loss_is_zero(problem: Problem, point: Point, units: Units) -> bool:
+    """Whether the loss is no more than the last places of the parameters make of it.
 
-    It could then go on falling for ever, by moves that are nothing beside those already made.
+    It could then go on falling for ever, so it is enough that no parameter's own slope leads far.
     """
     scales = problem.scales
-    last_places = torch.where(units.lengths > 0, scales.eps * point.x / units.lengths, 0)
-    zero = max(scales.negligible, CLEAR * units.level * last_places.square().sum().item())
-    return max(newton.gain, abs(point.loss)) <= zero and bool(
-        (newton.step.abs() <= scales.extent(point) / 100).all()
-    )
-
-
-def _far(problem: Problem, point: Point, newton: Prediction) -> Tensor:
-    """Which parameters Newton's step would move by more than the tolerance, each in its own size."""
-    return newton.step.abs() > problem.scales.tolerance * problem.scales.sizes(point)
-
-
-def _fall(problem: Problem, point: Point, units: Units, steps: list[Prediction], noise: float) -> Step | None:
-    """Search along the model's steps for a fall in the loss that is more than noise."""
-    for prediction in steps:
-        step = _search(problem, point, units, prediction.step, noise) if prediction.gain > noise else None
-        if step is not None and (step.decrease > noise or _held_back(problem, step)):
-            return step
-    return None
+    last_places = CLEAR * scales.eps**2 * units.terms(point) if units.rounds < MAX_ROUNDS else 0.0
+    zero = max(min(units.level, scales.ceiling), last_places)
+    slopes = units.slopes(problem.region.steepest(point.x, point.gradient))
+    if max(abs(point.loss), slopes.dot(slopes).item() * units.level / 2) > zero:
+        return False
+    return bool((slopes.mul_(units.lengths).abs_() <= scales.extent(point) / 100).all())
 
 
 def _held_back(problem: Problem, step: Step) -> bool:
     """Whether ``max_step`` ended the search, so that a small fall says nothing about what is left."""
-    limit = problem.step_limit(step.s)
+    limit = problem.step_limit(step.end.x - step.start.x)
     return limit is not None and limit.item() < 1.5
 
 
-def _retry(
-    problem: Problem, point: Point, units: Units, assumed: float, state: StoppingState
-) -> Restart | None:
-    """No fall in the loss can be seen, but slopes may still lead to more digits.
-
-    The method gets one more try if it had the wrong units, or took noise for a change in the loss.
-    """
-    scales, factors = problem.scales, rescaling(problem, point, units) if units.settled else None
-    learnt = factors is not None or scales.noise(point) > CLEAR * assumed
-    if not learnt or (state.retried_at is not None and state.retried_at - point.loss <= scales.noise(point)):
-        return None
-    state.retried_at = point.loss
-    return Restart(None, factors)
-
-
-def _unexplained(problem: Problem, point: Point, newton: Prediction) -> Stop | None:
+def _unexplained(problem: Problem, point: Point, model: Model, noise: float) -> Stop | None:
     """The model promises a clear fall that no search found, so the point is not shown to be a minimum."""
-    rounded_away = (point.gradient * newton.step).abs().dot((~_far(problem, point, newton)).to(point.x.dtype))
-    if newton.gain - rounded_away.item() <= CLEAR * problem.scales.noise(point):
+    near = model.step.abs() <= problem.scales.tolerance * problem.scales.sizes(point)
+    rounded_away = (point.gradient * model.step).abs_().mul_(near).sum().item()
+    if model.gain - rounded_away <= CLEAR * noise:
         return None
     advice = "Use float64, or" if problem.scales.eps > 1e-10 else "Try to"
     return Stop(
         Status.LINE_SEARCH_FAILED,
-        f"The slope and curvature predict that the loss can fall by {newton.gain:.3g}, but no step finds "
+        f"The slope and curvature predict that the loss can fall by {model.gain:.3g}, but no step finds "
         "that, so this point may not be a minimum. The loss has a kink or a jump here, or a valley too "
         f"narrow for the precision. {advice} reformulate the loss.",
     )
 
 
-def _unless_staircase(problem: Problem, point: Point, claim: Stop, fault: Stop) -> Stop | Restart:
+def _unless_staircase(problem: Problem, point: Point, fault: Stop) -> Stop | Restart | None:
     """The steps of a coarse format pass for kinks, and spoil the model. They are rounding, not a fault."""
     scales, noise = problem.scales, staircase_noise(problem, point)
     if not CLEAR * scales.loss_rounding * abs(point.loss) < noise < scales.peak / CLEAR**2:
         return fault
-    if noise <= CLEAR * scales.least_noise(point):
-        return confirmed(problem, point, claim)
-    scales.note_staircase(point, noise)
-    return Restart(None)
+    return None if noise <= CLEAR * scales.least_noise(point) else Restart(None, noise)
 
 
 def _search(problem: Problem, point: Point, units: Units, step: Tensor, noise: float = 0.0) -> Step | None:
     line = ParameterLine(problem, point, problem.region.project(point.x + step) - point.x)
     line.noise = max(line.noise, noise)
     # Many losses have the edge of their domain at zero, so a parameter far from it stays on its side.
-    sizes = point.x.abs()
-    line.keep_within(0.75 * sizes * ((step * point.x < 0) & (sizes >= 2 * units.limits)))
+    inward = (step * point.x < 0) & (point.x.abs() >= 2 * units.limits)
+    line.keep_within(point.x.abs().mul_(0.75).mul_(inward))
     first = min(1.0, 2 * longest_multiple(step, units.limits).item())
-    earlier, found = problem.failed_search, line.search(SEARCH, first)
+    earlier = problem.failed_search  # the method's own is the one to show
+    found = line.search(SEARCH, first)
     problem.failed_search = earlier or problem.failed_search
     if line.wanted is not None:
         raise problem.out_of_calls()

@@ -48,6 +48,9 @@ class QuasiNewton(DirectionMethod):
         if self.memory:  # a search that only shrinks would repeat the same short step
             self.memory["stretch"] = GROWTH * step.size
 
+    def after_detour(self) -> None:
+        """The curvature that was learnt still holds, and would be slow to learn again."""
+
     def rescalable(self) -> bool:
         return self.search() is not None
 
