@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 
-from . import cutest, evaluations, grid, harness, logistic, models, nist, optimisers, scaling, sweep
+from . import cutest, evaluations, grid, harness, logistic, models, networks, nist, optimisers, scaling, sweep
 
 BENCHMARKS = {
     "grid": grid.run,
@@ -24,6 +24,7 @@ BENCHMARKS = {
     "evaluations": evaluations.run,
     "classic": optimisers.classic,
     "cutest": cutest.run,
+    "networks": networks.run,
     "physics": optimisers.physics,
     "minibatch": optimisers.minibatch,
     "logging": optimisers.logging_cost,
