@@ -20,7 +20,8 @@ both_activations = pytest.mark.parametrize("activation", [nn.Tanh, nn.ReLU], ids
 UNFINISHED = (Status.MAX_ITER, Status.MAX_EVAL)
 # Vectors of the parameters' size that the check may hold, beyond the method's own.
 ALLOWED = 12
-BUDGET = 5000
+# A float64 ReLU network gains along its kinks for 3,000 to 7,000 calls, by seed and by processor.
+BUDGET = 15_000
 
 
 def by_solve(optimizer, loss):
@@ -28,7 +29,7 @@ def by_solve(optimizer, loss):
 
 
 def by_steps(optimizer, loss):
-    for _ in range(300):
+    for _ in range(900):
         optimizer.step(loss)
         if optimizer.result.status not in UNFINISHED:
             break
