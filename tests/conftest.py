@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
@@ -26,11 +27,23 @@ def device(request):
 
 @pytest.fixture
 def public_data():
-    """A folder with nist/, baseball.csv and football_results.csv, which are not shipped."""
+    """A folder of data that is not shipped. docs/contributing.md lists its files."""
     folder = Path(os.environ.get("TORCHOPT_LS_DATA", Path(__file__).parents[2] / "shared" / "data"))
     if not folder.is_dir():
         pytest.skip("set TORCHOPT_LS_DATA to the folder of public data")
     return folder
+
+
+@pytest.fixture
+def embeddings(request):
+    """Reads ``"digits"`` or ``"artworks"`` from the public data, as float32 rows and their classes."""
+
+    def read(name):
+        (path,) = request.getfixturevalue("public_data").glob(f"{name}_*.npz")
+        with np.load(path) as stored:
+            return stored["X"].astype("float32"), stored["y"]
+
+    return read
 
 
 @pytest.fixture(scope="session")

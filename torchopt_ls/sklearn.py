@@ -11,6 +11,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -355,9 +356,16 @@ class LogisticRegressionCV(_Classifier):
         like = np.atleast_2d(sweep.model.coefficient_table().numpy(force=True))
         scores, iterations = np.empty(shape), np.empty(shape, np.int32)
         paths = np.empty((*shape, *like.shape), like.dtype)
-        fits = ((row, fitted) for row, values in enumerate(penalties) for fitted in sweep.run(values, splits))
-        count = scores.size + scores[0].size  # the fits to all rows too
-        with counted(fits, type(self).__name__, count, "fit", bool(self.verbose)) as bar:
+
+        def best_columns(row: int) -> list[int]:
+            return self._best_places(scores[:, row : row + 1])[0].tolist()
+
+        fits = (
+            (row, fitted)
+            for row, values in enumerate(penalties)
+            for fitted in sweep.run(values, splits, partial(best_columns, row), all_rows=False)
+        )
+        with counted(fits, type(self).__name__, scores.size, "fit", bool(self.verbose)) as bar:
             for row, fitted in bar:
                 if fitted.fold is not None:
                     place = fitted.fold, row, fitted.index

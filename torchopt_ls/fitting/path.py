@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import math
 import os
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,7 +37,7 @@ class PenaltyPath:
         scores: the held-out mean loss, averaged over the folds. ``None`` for a path alone.
         fold_scores: folds by penalties, or ``None`` without folds.
         best: the penalty with the lowest score, or ``None`` for a path alone.
-        approximate: whether a costly fit was cut short here, since the penalty is clearly past the best.
+        approximate: whether the fits here were held to a looser tolerance, being past the best penalty.
 
     Examples:
         >>> import torchopt_ls as tls
@@ -88,7 +87,7 @@ def fit_path(
 ) -> PenaltyPath:
     """Fit a regression for a sequence of penalties, and leave it fitted to all rows at the best.
 
-    Each fit starts from an earlier one and reuses its curvature. Folds are weights of 0, so ``X`` is
+    Each fold starts from its own fit at the penalty before. Folds are weights of 0, so ``X`` is
     not copied. With ``folds=None`` and no ``validation`` there is no best, and the model is unchanged.
 
     Args:
@@ -103,8 +102,8 @@ def fit_path(
         progress: show a bar that counts the fits.
         process_group: as for ``fit``. Each rank gives its own part of ``folds`` and ``validation``.
         max_iter: the most iterations of each fit.
-        tolerance: as for ``fit``, for every fit. Left out, a classifier's costly fits may stop
-            early, above all at penalties that are clearly past the best. ``approximate`` marks them.
+        tolerance: as for ``fit``, for every fit. Left out, a large classifier's fits that are
+            only scored stop at 1e-7, and past the best penalty at 3e-7. ``approximate`` marks those.
 
     References:
         Friedman, Hastie and Tibshirani, Regularization paths for generalized linear models via coordinate
@@ -130,11 +129,13 @@ def fit_path(
         penalties = [
             Penalty(value, model.l2) if name == "l1" else Penalty(model.l1, value) for value in values
         ]
-        fits = len(values) * (1 + len(parts or ()))
-        with counted(sweep.run(penalties, parts, held_out), "fit_path", fits, "fit", progress) as bar:
-            tables, scores, approximate = _collect(bar, len(values), len(parts or ()))
-        means = None if parts is None and held_out is None else scores.mean(dim=0)
-        best = None if means is None else _lowest(means, values)
+        found = _Findings(model, values, len(parts or ()))
+        fits = sweep.run(penalties, parts, lambda: [found.best()], held_out)
+        with counted(fits, "fit_path", len(values) * (1 + len(parts or ())), "fit", progress) as bar:
+            for fitted in bar:
+                found.add(fitted)
+        best = None if parts is None and held_out is None else found.best()
+        tables = found.tables
         if best is not None:
             tables[best] = sweep.settle(penalties[best], tables[best])
     path = PenaltyPath(
@@ -142,10 +143,10 @@ def fit_path(
         torch.tensor(values, dtype=torch.float64, device="cpu"),
         tables[..., :-1].to(model.coef.dtype),
         tables[..., -1],
-        means,
-        None if parts is None else scores,
+        None if best is None else found.scores.mean(dim=0),
+        None if parts is None else found.scores,
         None if best is None else values[best],
-        approximate,
+        found.approximate.any(dim=0),
     )
     if log_dir is not None and is_first_rank():
         _log(path, log_dir)
@@ -173,25 +174,27 @@ def _checked_model(objective: Any, l1: Any, l2: Any, ranks: Ranks) -> LinearMode
     return objective
 
 
-def _collect(fits: Iterable[Fitted], count: int, folds: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The coefficients from all rows, each fold's scores, and which penalties are approximate."""
-    tables, scores = None, torch.full((max(folds, 1), count), math.nan, dtype=torch.float64, device="cpu")
-    approximate = torch.zeros(count, dtype=torch.bool, device="cpu")
-    for fitted in fits:
-        tables = fitted.table.new_empty((count, *fitted.table.shape)) if tables is None else tables
+class _Findings:
+    """The coefficients from all rows, each fold's scores, and which fits are approximate."""
+
+    def __init__(self, model: LinearModel, penalties: list[float], folds: int) -> None:
+        table, count = model.coefficient_table(), len(penalties)
+        self.penalties = penalties
+        self.tables = table.new_empty((count, *table.shape))
+        self.scores = torch.full((max(folds, 1), count), math.nan, dtype=torch.float64, device="cpu")
+        self.approximate = torch.zeros((folds + 1, count), dtype=torch.bool, device="cpu")
+
+    def add(self, fitted: Fitted) -> None:
         if fitted.fold is None:
-            tables[fitted.index] = fitted.table
+            self.tables[fitted.index] = fitted.table
         if fitted.score is not None:
-            scores[fitted.fold or 0, fitted.index] = fitted.score
-        approximate[fitted.index] |= fitted.approximate
-    assert tables is not None
-    return tables, scores, approximate
+            self.scores[fitted.fold or 0, fitted.index] = fitted.score
+        self.approximate[-1 if fitted.fold is None else fitted.fold, fitted.index] = fitted.approximate
 
-
-def _lowest(scores: Tensor, penalties: list[float]) -> int:
-    """Among equal scores, the strongest penalty."""
-    finite = scores.nan_to_num(math.inf).tolist()
-    return min(range(len(penalties)), key=lambda index: (finite[index], -penalties[index]))
+    def best(self) -> int:
+        """Among equal scores, the strongest penalty."""
+        means = self.scores.mean(dim=0).nan_to_num(math.inf).tolist()
+        return min(range(len(means)), key=lambda index: (means[index], -self.penalties[index]))
 
 
 def _log(path: PenaltyPath, log_dir: str | os.PathLike[str]) -> None:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -39,7 +39,6 @@ SURE_GAP = 1e-8
 PATIENCE = 5
 # The default accuracy, at some numbers of multiplications in a pass. It changes smoothly between them.
 DIGITS = np.log([5e3, 5e4, 1e7, 1.6e7, 5e7, 8e7]), np.array([24.0, 19, 19, 14, 14, 10])
-COMPROMISED = Stop(Status.CONVERGED, "The fit is as exact as this point of a path needs.")
 
 
 def default_tolerance(work: float) -> float:
@@ -48,21 +47,12 @@ def default_tolerance(work: float) -> float:
     return 10 ** -float(np.interp(math.log(work + 1), *DIGITS))
 
 
-class Compromise(NamedTuple):
-    """Past so many ``passes``, and that ``cost``, a fit ends once it is within ``gap`` of its optimum."""
-
-    passes: int
-    cost: float
-    gap: float
-
-
 class Solver:
     """Holds the latest iterate and what has been learnt about the curvature."""
 
     def __init__(self, problem: SmoothProblem, progress: Progress) -> None:
         self.problem, self.progress, self.buyer = problem, progress, Buyer(problem.staleness)
         self.allowed = problem.free.ravel().copy()  # under l1, the working set
-        self.compromise: Compromise | None = None
         self.least_scale, self.skipped = 0.0, 0
         self._model_with(problem.base)
 
@@ -178,20 +168,12 @@ class Solver:
             self.look_at(replace(self.problem.data.view, dtype=torch.float64))
         return narrow
 
-    def has_compromised(self) -> bool:
-        terms, passes = self.compromise, self.progress.evaluations
-        if terms is None or passes < terms.passes or self.proposal.gap > terms.gap:
-            return False
-        return passes * self.problem.pass_cost() >= terms.cost
-
     def _verdict(self, target: float, idle: int) -> Stop | None:
         if self.point.loss < self.problem.separated_below:
             detail = "these coefficients put every row on its own class's side"
             return Stop(Status.UNBOUNDED, separation_message(detail))
         if self.gap <= target:
             return Stop(Status.CONVERGED, f"{compare(f'The {GAP}', self.gap, target)[1]}.")
-        if self.has_compromised():
-            return COMPROMISED
         if self.proposal.residual <= self.rounding or idle >= max(PATIENCE, len(self.buyer.residuals) / 4):
             return self._stalled()
         return (

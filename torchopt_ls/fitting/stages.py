@@ -12,12 +12,12 @@ from ..design.host import Array
 from ..losses.data import View
 from ..losses.separation import one_class_message
 from ..objectives.huber import COLLAPSED, HuberRegression
-from .carry import Carry
+from .carry import SHARING_FITS, Carry
 from .collinearity import hold_collinear_columns
 from .progress import Progress
 from .regression import Regression
 from .separation import minimise_unless_separated, with_culprits
-from .solver import COMPROMISED, Solver, default_tolerance
+from .solver import Solver, default_tolerance
 from .threshold import COLLAPSE, settle_threshold
 from .working_set import descend_on_working_sets
 
@@ -56,7 +56,7 @@ class RegressionFit:
             tolerance = max(tolerance, FLOAT32_GAP) if problem.whole.dtype == torch.float32 else tolerance
         self.solver, self.goal = Solver(problem, progress), tolerance
         if carry is not None:
-            carry.instruct(self.solver, problem)
+            self.solver.buyer.fits = SHARING_FITS
 
     def run(self, warm_start: bool) -> tuple[Result, list[str]]:
         problem, progress = self.problem, self.solver.progress
@@ -117,7 +117,7 @@ class RegressionFit:
         if copy is None:
             return None
         stop = self._solve(max(self.goal, DIVERGING_GAP if self.can_diverge else FLOAT32_GAP), final=False)
-        if stop is COMPROMISED or (solver.compromise and stop.status.converged and self.goal > DIVERGING_GAP):
+        if self.carry and stop.status.converged and self.goal > DIVERGING_GAP and not self.can_diverge:
             return stop  # a fit that is only scored needs no more digits than float32 has
         solver.look_at(problem.whole)
         return stop if stop.status is Status.STOPPED else None

@@ -1,10 +1,13 @@
-"""Fits of one regression for many penalties and folds, each helped by those before."""
+"""Fits of one regression for many penalties and folds.
+
+A fold knows only its own rows. Each has a path of its own, with its own starts and preconditioner.
+"""
 
 from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -20,18 +23,16 @@ from ..objectives.huber import HuberRegression
 from ..objectives.linear_model import LinearModel
 from .carry import Carry
 from .folds import Folds
-from .solver import COMPROMISED, Compromise
 from .structured import fit_structured
 
-# The relative gap for a fit that is only scored. Its score then errs far less than folds differ.
+# The relative gap for a costly classifier's fit that is only scored. Folds differ far more than it errs.
 SCORING_GAP = 1e-7
-# A weak penalty on classes that are nearly separable can take a thousand passes. So a fit that has
-# become costly settles for less: for much less, once the scores have risen this far past their best.
-BEATEN = 1.02
-WHOLE, WHOLE_BEATEN = Compromise(10, 1e8, 1e-8), Compromise(10, 1e8, 1e-4)
-FOLD, FOLD_BEATEN = Compromise(10, 5e7, 1e-7), Compromise(12, 5e7, math.inf)
-# The most by which a fold's departure from the fit to all rows is expected to grow with the coefficients.
-MOST_GROWTH = 3.0
+# The same past the best penalty, where nearly separable classes can take hundreds of passes.
+ROUGH_GAP = 3e-7
+# A penalty is past the best once a fold's held-out loss has risen by this factor.
+PAST_THE_BEST = 1.02
+# With fewer multiplications in a pass, a looser gap saves only milliseconds.
+LEAST_COSTLY_WORK = 5e5
 
 
 class Penalty(NamedTuple):
@@ -48,7 +49,7 @@ class Fitted:
         fold: the one that it left out, or ``None`` for all rows.
         table: its coefficients, with the intercept in a last column.
         score: its mean loss on the held-out rows, if there are any.
-        beaten: whether the scores had risen clearly past their best before this penalty.
+        approximate: whether it was held only to ``ROUGH_GAP``.
     """
 
     index: int
@@ -56,11 +57,7 @@ class Fitted:
     table: Tensor
     result: Result
     score: float | None
-    beaten: bool
-
-    @property
-    def approximate(self) -> bool:
-        return self.beaten and self.result.message == COMPROMISED.message
+    approximate: bool
 
 
 class Sweep:
@@ -68,60 +65,84 @@ class Sweep:
 
     def __init__(self, model: LinearModel, ranks: Ranks, max_iter: int, tolerance: float | None) -> None:
         self.model, self.ranks, self.max_iter, self.tolerance = model, ranks, max_iter, tolerance
-        self.twin, self.carry = model.twin(), Carry()
+        self.twin = model.twin()
+        self.carry = Carry()
         self.failures: list[str] = []
+        work = sum(ranks.gather(model.design().work)) * model.intercept.numel()
+        self.costly = model.row_loss().classifies and tolerance is None and work >= LEAST_COSTLY_WORK
 
     def run(
         self,
         penalties: Sequence[Penalty],
         folds: Folds | None,
+        best: Callable[[], Iterable[int]],
         validation: tuple[StoredDesign, RowLoss] | None = None,
+        all_rows: bool = True,
     ) -> Iterator[Fitted]:
-        """From the strongest penalty down: the fit to all rows, then that without each fold.
+        """Follow each fold's path from the strongest penalty down, and then that of all rows.
 
-        A fold starts from the fit to all rows, with the departure from it that it had at the last penalty.
+        Args:
+            penalties: in any order.
+            folds: each is left out in turn.
+            best: gives the positions that the caller would choose, from the fits so far. An approximate
+                one is fitted and yielded again, until none is chosen.
+            validation: rows that score the fit to all rows.
+            all_rows: whether to make that fit.
         """
         order = sorted(range(len(penalties)), key=lambda index: -sum(penalties[index]))
+        scored = bool(folds or validation)
         design, rows = validation or (self.model.design(), self.model.row_loss())
-        scored, means = bool(folds or validation), list[float]()
-        delta = self._common_delta(penalties[order[-1]]) if scored else None
-        rows = replace(rows, delta=delta) if isinstance(rows, Huber) and delta else rows
-        whole, last = None, dict[int, Tensor]()
-        for index in order:
-            beaten, before = bool(means) and means[-1] > BEATEN * min(means), whole
-            terms = (WHOLE_BEATEN if beaten else WHOLE) if scored else None
-            whole, result = self.fit(penalties[index], before, terms=terms)
-            scores = [self._mean_loss(design, rows)] if validation else []
-            yield Fitted(index, None, whole, result, scores[0] if scores else None, beaten)
-            for fold in range(len(folds or ())):
-                assert folds is not None
-                start = whole if before is None else _departed(whole, before, last[fold])
-                last[fold], result = self.fit(
-                    penalties[index], start, folds.training(fold), FOLD_BEATEN if beaten else FOLD
-                )
-                scores.append(self._mean_loss(design, rows.reweighted(folds.held_out(fold))))
-                yield Fitted(index, fold, last[fold], result, scores[-1], beaten)
-            means += [sum(scores) / len(scores)] if scores else []
+        if scored and (delta := self._common_delta(penalties[order[-1]])):
+            assert isinstance(rows, Huber)
+            rows = replace(rows, delta=delta)
+
+        def fit_and_score(index: int, fold: int | None, start: Tensor | None, rough: bool) -> Fitted:
+            gap = (ROUGH_GAP if rough else SCORING_GAP) if scored and self.costly else None
+            kept = None if folds is None or fold is None else folds.training(fold)
+            table, result = self.fit(penalties[index], start, kept, gap)
+            score = None
+            if folds is not None and fold is not None:
+                score = self._mean_loss(design, rows.reweighted(folds.held_out(fold)))
+            elif validation:
+                score = self._mean_loss(design, rows)
+            return Fitted(index, fold, table, result, score, rough)
+
+        parts: list[int | None] = [*range(len(folds or ())), *([None] if all_rows else [])]
+        approximate: dict[int, list[Fitted]] = {}
+        for fold in parts:
+            self.carry.forget()
+            start, losses = None, list[float]()
+            for index in order:
+                if folds and fold is None:
+                    rough = index in approximate
+                else:
+                    rough = self.costly and bool(losses) and losses[-1] > PAST_THE_BEST * min(losses)
+                fitted = fit_and_score(index, fold, start, rough)
+                start = fitted.table
+                if fitted.score is not None:
+                    losses.append(fitted.score)
+                if rough:
+                    approximate.setdefault(index, []).append(fitted)
+                yield fitted
+        while approximate and (chosen := approximate.keys() & set(best())):
+            for fitted in approximate.pop(min(chosen)):
+                self.carry.forget()
+                yield fit_and_score(fitted.index, fitted.fold, fitted.table, rough=False)
+        self.carry.forget()
 
     def fit(
-        self,
-        penalty: Penalty,
-        start: Tensor | None,
-        kept: Tensor | None = None,
-        terms: Compromise | None = None,
+        self, penalty: Penalty, start: Tensor | None, kept: Tensor | None = None, gap: float | None = None
     ) -> tuple[Tensor, Result]:
-        """One fit, from a table like the one it returns. ``kept`` multiplies the rows' weights."""
-        twin, weights, tolerance = self.twin, self.model.weights, self.tolerance
+        """One fit, from a table like the one it returns.
+
+        ``kept`` multiplies the rows' weights, and ``gap`` is the tolerance unless the user gave one.
+        """
+        twin, weights = self.twin, self.model.weights
         twin.l1, twin.l2 = penalty
         twin.weights = weights if kept is None else kept if weights is None else kept * weights
         if start is not None:
             twin.assign(start[..., :-1], start[..., -1])
-        self.carry.compromise = terms if tolerance is None else None
-        tolerance = (
-            SCORING_GAP
-            if tolerance is None and kept is not None and self.model.row_loss().classifies
-            else tolerance
-        )
+        tolerance = gap if self.tolerance is None else self.tolerance
         result, self.notes = fit_structured(
             twin, [], self.ranks, self.max_iter, tolerance, start is not None, self.carry
         )
@@ -167,9 +188,3 @@ class Sweep:
             total[1] = design.rows if rows.weights is None else rows.weights.sum(dtype=wide)
         loss, weight = self.ranks.sum(total).tolist()
         return loss / weight if weight else math.nan
-
-
-def _departed(whole: Tensor, before: Tensor, own: Tensor) -> Tensor:
-    """``whole``, plus the departure of ``own`` from ``before``. Coefficients that are 0 stay so."""
-    growth = (whole[..., :-1].norm() / before[..., :-1].norm()).nan_to_num(1.0).clamp(max=MOST_GROWTH)
-    return whole + growth * (own - before) * (whole != 0)

@@ -24,7 +24,7 @@ def descend_on_working_sets(
 ) -> Stop | None:
     """Leaves the solver on all columns, which alone can end the fit. Returns a callback's stop."""
     whole = problem.data.view
-    while solver.gap > tolerance and not solver.has_compromised():
+    while solver.gap > tolerance:
         before, rough = solver.progress.iterations, max(ROUND_GAIN * solver.gap, tolerance)
         view, complete = _working_set(solver, problem)
         if view.columns is not None:
