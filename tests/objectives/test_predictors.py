@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy.special import expit
+from torch.nn.utils import parametrize, prune
 
 import torchopt_ls as tls
 
@@ -155,6 +156,17 @@ def test_foreign_and_later_files_are_refused(saved, tmp_path):
     for path in (saved, __file__):
         with pytest.raises(ValueError, match="not a torchopt_ls predictor"):
             tls.load(path)
+
+
+def test_a_pruned_head_loads_with_its_pruned_values(tmp_path):
+    head = fitted(tls.MultinomialRegression(np.eye(3), [0, 1, 2], l2=1.0), "cpu").predictor()
+    prune.custom_from_mask(head, "coef", torch.eye(3))
+    parametrize.register_parametrization(head, "intercept", torch.nn.Sigmoid())
+    head.coef_orig.data.fill_(2.0)  # as a step of training would
+    head.save(tmp_path / "head.pt")
+    loaded = tls.load(tmp_path / "head.pt")
+    assert_close(loaded.coef, 2 * np.eye(3), 0)
+    assert_close(loaded.intercept, [0.5] * 3)
 
 
 if __name__ == "__main__":

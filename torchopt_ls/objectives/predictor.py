@@ -42,6 +42,7 @@ class Predictor(nn.Module):
     """
 
     kind: ClassVar[str]
+    tensor_names: ClassVar[tuple[str, ...]]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file for ``load``. If that fails, an earlier file of that name is left whole.
@@ -49,15 +50,23 @@ class Predictor(nn.Module):
         Args:
             path: the file. Labels must be text, numbers or tuples of them.
         """
-        predictor_file.write(path, self.kind, dict(self.named_parameters()), self.plain_values())
+        tensors = {name: self._in_force(name) for name in self.tensor_names}
+        predictor_file.write(path, self.kind, tensors, self.plain_values())
 
     def plain_values(self) -> dict[str, Any]:
         """With the parameters, these are the arguments that build it again."""
         raise NotImplementedError
 
+    def _in_force(self, name: str) -> Tensor:
+        """Pruning keeps a parameter in two parts, and updates their product only in a forward pass."""
+        if hasattr(self, f"{name}_mask"):
+            return getattr(self, f"{name}_orig") * getattr(self, f"{name}_mask")
+        return getattr(self, name)
+
 
 class LinearPredictor(LinearPredictions, Predictor):
     kind = "linear"
+    tensor_names = ("coef", "intercept")
 
     def __init__(
         self, coef: Tensor, intercept: Tensor, schema: dict[str, Any], classes: list[Any] | None
@@ -114,6 +123,7 @@ class MultinomialPredictor(SoftmaxPredictions, LinearPredictor):
 
 class BradleyTerryPredictor(PairPredictions, Predictor):
     kind = "bradley_terry"
+    tensor_names = ("scores", "home_advantage")
 
     def __init__(
         self, scores: Tensor, home_advantage: Tensor, items: list[Any], reference_index: int | None

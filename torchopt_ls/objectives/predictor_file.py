@@ -27,7 +27,7 @@ FilePath = str | os.PathLike[str]
 
 
 def write(path: FilePath, kind: str, tensors: dict[str, Tensor], values: dict[str, Any]) -> None:
-    tensors = {name: tensor.detach().to("cpu", copy=True) for name, tensor in tensors.items()}
+    tensors = {name: tensor.detach().to("cpu", copy=True).contiguous() for name, tensor in tensors.items()}
     values = {name: _plain(name, value) for name, value in values.items()}
     contents = {"kind": kind, "tensors": tensors, "values": values, "digest": _digest(kind, tensors, values)}
     torch.save({"format": FORMAT, "format_version": FORMAT_VERSION, **contents}, buffer := io.BytesIO())
