@@ -169,6 +169,13 @@ def test_a_pruned_head_loads_with_its_pruned_values(tmp_path):
     assert_close(loaded.intercept, [0.5] * 3)
 
 
+def test_a_file_loads_when_torch_maps_files_by_default():
+    config = pytest.importorskip("torch.utils.serialization").config
+    expected = tls.load(STORED / "predictor_linear.pt").coef
+    with config.patch("load.mmap", True):
+        assert_close(tls.load(STORED / "predictor_linear.pt").coef, expected, 0)
+
+
 if __name__ == "__main__":
     for kind, model in small_models().items():
         fitted(model, "cpu").predictor().save(f"predictor_{kind}.pt")

@@ -74,7 +74,7 @@ def _unpickled(path: FilePath) -> Any:
                 if sum(entry.file_size for entry in archive.infolist()) > os.path.getsize(path):
                     raise zipfile.BadZipFile("compressed")  # torch's own files never are
             file.seek(0)
-            return torch.load(file, "cpu", weights_only=True)
+            return torch.load(file, "cpu", weights_only=True, mmap=False)
         except Exception as error:  # each kind of damage has an error of its own
             raise ValueError(damaged(path, "it cannot be read as tensors and plain values")) from error
 
