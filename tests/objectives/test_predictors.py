@@ -176,6 +176,14 @@ def test_a_file_loads_when_torch_maps_files_by_default():
         assert_close(tls.load(STORED / "predictor_linear.pt").coef, expected, 0)
 
 
+@pytest.mark.parametrize(("version", "count"), [("2.9.1+cu128", 1), ("2.10.0a0+git1", 0)])
+def test_an_unsafe_loader_gets_one_warning(version, count, monkeypatch, recwarn):
+    monkeypatch.setattr(torch, "__version__", version)
+    for _ in range(2):
+        tls.load(STORED / "predictor_linear.pt")
+    assert sum("CVE-2026-24747" in str(warning.message) for warning in recwarn) == count
+
+
 if __name__ == "__main__":
     for kind, model in small_models().items():
         fitted(model, "cpu").predictor().save(f"predictor_{kind}.pt")

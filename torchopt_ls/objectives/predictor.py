@@ -163,9 +163,10 @@ KINDS: dict[str, Callable[..., Predictor]] = {
 
 
 def load(path: str | os.PathLike[str]) -> Predictor:
-    """Read a file that ``predictor.save`` wrote. It runs no code from the file, and the result is on the CPU.
+    """Read a file that ``predictor.save`` wrote. The result is on the CPU.
 
-    A file that is damaged, foreign or of a later format raises ``ValueError``.
+    A file that is damaged, foreign or of a later format raises ``ValueError``. With torch 2.10 or later,
+    no code from the file is run. Earlier versions are not safe against a crafted file, and get a warning.
 
     Args:
         path: the file.

@@ -8,12 +8,14 @@ does not notice a damaged number.
 from __future__ import annotations
 
 import contextlib
+import functools
 import hashlib
 import io
 import json
 import os
 import secrets
 import shutil
+import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -22,7 +24,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-FORMAT, FORMAT_VERSION = "torchopt_ls predictor", 1
+from ..core.records import depth_of_caller
+
+FORMAT = "torchopt_ls predictor"
+FORMAT_VERSION = 1
+FIRST_SAFE_TORCH = (2, 10)
 FilePath = str | os.PathLike[str]
 
 
@@ -35,6 +41,7 @@ def write(path: FilePath, kind: str, tensors: dict[str, Tensor], values: dict[st
 
 
 def read(path: FilePath) -> tuple[str, dict[str, Tensor], dict[str, Any]]:
+    _warn_of_unsafe_loader(torch.__version__)
     saved = _unpickled(_checked(path))
     if not isinstance(saved, dict) or not isinstance(saved.get("format"), str) or saved["format"] != FORMAT:
         raise ValueError(
@@ -65,6 +72,17 @@ def _checked(path: Any) -> FilePath:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the name of a file, got {type(path).__name__}")
     return path
+
+
+@functools.cache  # so that it warns once
+def _warn_of_unsafe_loader(version: str) -> None:
+    if tuple(map(int, version.split(".")[:2])) < FIRST_SAFE_TORCH:
+        warnings.warn(
+            f"In torch {version}, a crafted file can run code even with weights_only=True (CVE-2026-24747). "
+            "Load only files that you trust, or upgrade to torch 2.10 or later.",
+            UserWarning,
+            stacklevel=depth_of_caller(),
+        )
 
 
 def _unpickled(path: FilePath) -> Any:
