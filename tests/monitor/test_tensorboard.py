@@ -4,6 +4,7 @@ import copy
 import math
 from functools import partial
 
+import fsspec
 import pandas as pd
 import pytest
 import torch
@@ -196,3 +197,12 @@ def test_hparams_opens_with_the_counts(tmp_path):
         column.name for column in layout.experiment.hparam_infos if column.differs
     }
     assert row.session_start_info.hparams["evaluations"].number_value == result.evaluations
+
+
+@pytest.mark.parametrize("scheme", ["file", "memory"])
+def test_two_fits_into_one_url_stay_apart(scheme, tmp_path):
+    url = f"{scheme}://{tmp_path.as_posix()}/runs"
+    for _ in range(2):
+        tls.fit(tls.LeastSquares([0, 1, 2], [1, 3, 4]), log_dir=url)
+    system, folder = fsspec.core.url_to_fs(url)
+    assert [len(system.glob(f"{folder}/{run}events.*")) for run in ("", "fit_2/")] == [1, 1]

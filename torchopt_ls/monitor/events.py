@@ -7,9 +7,9 @@ import importlib.util
 import itertools
 import math
 import os
+import posixpath
 import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,10 +23,20 @@ def unused_folder(log_dir: str | os.PathLike[str], name: str) -> str:
     """``log_dir``, or if it holds a run already a numbered folder in it, so that both stay visible."""
     if not isinstance(log_dir, str | os.PathLike):
         return log_dir  # a writer
-    folders = itertools.chain([log_dir], (os.path.join(log_dir, f"{name}_{n}") for n in itertools.count(2)))
-    return os.fspath(
-        next(folder for folder in folders if not any(Path(folder).glob("events.out.tfevents.*")))
-    )
+    folder = os.fspath(log_dir)
+    join = posixpath.join if "://" in folder else os.path.join
+    folders = itertools.chain([folder], (join(folder, f"{name}_{n}") for n in itertools.count(2)))
+    return next(itertools.filterfalse(_holds_a_run, folders))
+
+
+def _holds_a_run(folder: str) -> bool:
+    """Asks the file system that the writer will use, which also knows URLs."""
+    from tensorboard.compat import tf
+
+    try:
+        return any("events.out.tfevents." in name for name in tf.io.gfile.listdir(folder))
+    except Exception:  # it does not exist yet, or the writer will report the trouble
+        return False
 
 
 class EventWriter:
