@@ -206,3 +206,18 @@ def test_two_fits_into_one_url_stay_apart(scheme, tmp_path):
         tls.fit(tls.LeastSquares([0, 1, 2], [1, 3, 4]), log_dir=url)
     system, folder = fsspec.core.url_to_fs(url)
     assert [len(system.glob(f"{folder}/{run}events.*")) for run in ("", "fit_2/")] == [1, 1]
+
+
+@pytest.mark.filterwarnings("ignore::torchopt_ls.ConvergenceWarning")
+def test_a_run_that_goes_on_leaves_no_stale_figure(tmp_path):
+    problem = tls.functions.Rosenbrock()
+    with tls.TensorBoardLogger(tmp_path) as logger:
+        optimizer = tls.BFGS(problem.parameters(), callbacks=[logger])
+        first, second = optimizer.solve(problem, max_iter=3), optimizer.solve(problem)
+    events = read(tmp_path)
+    row = metadata.parse_session_start_info_plugin_data(
+        events.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
+    )
+    assert "method" in row.hparams and not {"status", "iterations", "evaluations"} & set(row.hparams)
+    assert [event.value for event in events.Scalars("result/converged")] == [0, 1]
+    assert events.Scalars("result/iterations")[-1].value == first.iterations + second.iterations

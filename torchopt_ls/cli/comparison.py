@@ -22,6 +22,7 @@ from ..core.progress import counted
 from ..core.vector import float64_device
 from ..monitor.events import EventWriter
 from ..monitor.plots import new_figure
+from ..monitor.tensorboard import OneFitLogger
 from ..objectives.linear_model import LinearModel
 
 METHODS = (
@@ -144,7 +145,7 @@ def _run(method: Any, referee: Referee, options: argparse.Namespace) -> Run:
     if method in (tls.BFGS, tls.SR1) and model.coefficient_table().numel() > LARGEST_DENSE:
         return Run(name, f"not run: its matrix is too large past {LARGEST_DENSE:,} unknowns")
     folder = _unused_folder(options.log_dir, name)
-    with tls.TensorBoardLogger(folder, optimum=referee.optimum) as referee.logger:
+    with OneFitLogger(folder, optimum=referee.optimum) as referee.logger:
         result = method(model.parameters(), stop=referee).solve_quietly(
             model, options.max_iter, callbacks=[referee]
         )

@@ -18,7 +18,7 @@ from ..core.progress import ProgressBar
 from ..core.ranks import Ranks
 from ..core.records import Result, warn_unless_converged
 from ..monitor.events import unused_folder
-from ..monitor.tensorboard import TensorBoardLogger
+from ..monitor.tensorboard import OneFitLogger
 from ..objectives.linear_model import LinearModel
 from ..objectives.model import Model
 from ..optim.lbfgs import LBFGS
@@ -91,7 +91,7 @@ def fit(
             require_rows(objective, ranks)
             objective.sharded = ranks.size > 1
         if log_dir is not None:
-            listeners.append(stack.enter_context(TensorBoardLogger(unused_folder(log_dir, "fit"))))
+            listeners.append(stack.enter_context(OneFitLogger(unused_folder(log_dir, "fit"))))
         if structured and isinstance(objective, Model):
             result, notes = fit_structured(objective, listeners, ranks, max_iter, tolerance, warm_start)
         else:

@@ -44,14 +44,19 @@ def settings_text(info: RunInfo) -> str:
     return "\n".join(lines)
 
 
-def hyperparameters(info: RunInfo, result: Result, finals: dict[str, float]) -> dict[str, str | float]:
-    """The same columns for every run, since TensorBoard takes them from the first that it reads."""
-    settings = info.settings
+def outcome(result: Result, finals: dict[str, float]) -> dict[str, str | float]:
+    """How a run ended, as hyperparameters."""
     return {
-        "method": info.method,
         "status": result.status.name,
         "iterations": float(finals["result/iterations"]),
         "evaluations": float(finals["result/closure_calls"]),
+    }
+
+
+def hyperparameters(info: RunInfo) -> dict[str, str | float]:
+    settings = info.settings
+    return {
+        "method": info.method,
         "objective": _objective_name(info),
         "line_search": type(settings["line_search"]).__name__ if settings.get("line_search") else "none",
         "tuning/lr": float(settings.get("lr", 1.0)),
@@ -79,6 +84,7 @@ def final_scalars(result: Result, last: Iteration | None) -> dict[str, float]:
     return {
         "result/final_value": result.loss,
         "result/final_gradient": result.grad_norm,
+        "result/converged": float(result.converged),
         "result/iterations": last.iteration if last else result.iterations,
         "result/closure_calls": max(result.evaluations, last.evaluations if last else 0),
         "result/duration": last.seconds if last else 0.0,

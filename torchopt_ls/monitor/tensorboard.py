@@ -39,6 +39,7 @@ class TensorBoardLogger(EventWriter):
     """
 
     optimum: float | None = None
+    _logs_one_fit = False
 
     def __init__(
         self,
@@ -143,7 +144,11 @@ class TensorBoardLogger(EventWriter):
 
         # `add_hparams` would open a second run beside this one.
         finals = tags.final_scalars(result, self._last)
-        columns, *events = hparams(tags.hyperparameters(info, result, finals), finals)
+        settings, outcome = tags.hyperparameters(info), tags.outcome(result, finals)
+        # Every run declares all columns, since TensorBoard takes them from the first that it reads.
+        columns = hparams(settings | outcome, finals)[0]
+        # It keeps only a run's first hyperparameters, so an outcome that may change is only a metric.
+        events = hparams(settings | outcome if self._logs_one_fit else settings, finals)[1:]
         # TensorBoard opens with the columns that are said to differ between runs.
         plugin = columns.value[0].metadata.plugin_data
         layout = HParamsPluginData.FromString(plugin.content)
@@ -160,3 +165,9 @@ class TensorBoardLogger(EventWriter):
         self._failures += 1
         with self.guarded():
             self.picture("line_search/failed", lambda: plots.plot_line_search(result), self._step)
+
+
+class OneFitLogger(TensorBoardLogger):
+    """For a new folder that gets one fit and nothing after it."""
+
+    _logs_one_fit = True
