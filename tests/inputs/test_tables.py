@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pyarrow.parquet
 import pytest
 import statsmodels.formula.api as smf
 import torch
@@ -217,3 +218,70 @@ def test_a_bfloat16_target(device):
         tls.SigmoidLeastSquares,
     ):
         assert_close(*(fitted(model(range(6), labels, l2=1.0), device).coef for labels in (y, y.double())))
+
+
+def test_an_ordered_category_in_pandas_with_arrow_dtypes():
+    levels = ["low", "mid", "high"]
+    table = pa.table(pd.DataFrame({"dose": pd.Categorical(levels[::-1] * 2, levels, ordered=True)}))
+    model = fitted(tls.LeastSquares(table.to_pandas(types_mapper=pd.ArrowDtype), [5, 2, 1] * 2), "cpu")
+    assert model.column_names == ["dose[mid]", "dose[high]"]
+    assert_close(estimates(model), [1, 1, 4])
+
+
+@pytest.mark.parametrize("name", [None, "visit"])
+def test_a_stored_index_is_not_a_column(name, tmp_path):
+    frame = pd.DataFrame({"x": [0.0, 1, 2, 3, 4], "kind": pd.Categorical(list("babab"), ["b", "a"])})
+    frame = frame.rename_axis(name).iloc[[3, 0, 4, 1]]
+    frame.to_parquet(tmp_path / "rows.parquet")
+    tables = [pa.table(frame), pyarrow.parquet.read_table(tmp_path / "rows.parquet")]
+    for table in tables:
+        model = fitted(tls.LeastSquares(table, 2 * frame.x), "cpu")
+        assert model.column_names == ["x", "kind[a]"]
+        assert_close(model.predict(table), 2 * frame.x)
+    if name is None:
+        assert_close(model.predict(pl.read_parquet(tmp_path / "rows.parquet")), 2 * frame.x)
+
+
+def test_a_model_that_was_fitted_to_an_index_still_finds_it():
+    frame = pd.DataFrame({"visit": [1.0, 5, 2], "x": [0.0, 1, 3]})
+    model = fitted(tls.LeastSquares(frame, frame.visit), "cpu")
+    assert_close(model.predict(pa.table(frame.set_index("visit"))), frame.visit)
+
+
+ARROW_FORMS = {
+    "arrow": lambda table: table,
+    "chunks": lambda table: pa.concat_tables([table[:7], table[7:]]),
+    "polars": pl.from_arrow,
+    "pandas": lambda table: table.to_pandas(types_mapper=pd.ArrowDtype).set_axis(
+        range(90, 90 - len(table), -1)
+    ),
+}
+arrow_forms = pytest.mark.parametrize("form", ARROW_FORMS.values(), ids=ARROW_FORMS)
+
+
+@arrow_forms
+def test_a_column_of_embeddings(form):
+    X = np.random.default_rng(0).standard_normal((20, 4)).astype("float32")
+    y = X @ [1, 2, 3, 4]
+    table = form(pa.table({"age": X[:, 0], "text": pa.FixedSizeListArray.from_arrays(X[:, 1:].ravel(), 3)}))
+    model = fitted(tls.LeastSquares(table, y), "cpu")
+    assert model.column_names == ["age", "text[0]", "text[1]", "text[2]"]
+    assert model.coef.dtype == torch.float32
+    assert_close(model.coef, [1, 2, 3, 4], 1e-5)
+    assert_close(model.predict(table), y, 1e-5)
+    assert tls.LeastSquares(table["text"], y).columns == 3
+
+
+@arrow_forms
+@pytest.mark.parametrize(
+    ("column", "message"),
+    [
+        (pa.array([[1.0], [2.0, 3.0]] * 4), "nested type List.* column 'odd'"),
+        (pa.array([{"a": 1}] * 8), "nested type Struct.* column 'odd'"),
+        (pa.array([[1.0], None] * 4, pa.list_(pa.float64(), 1)), "missing at row 1, column 'odd'"),
+        (pa.array([[1.0], [None]] * 4, pa.list_(pa.float64(), 1)), r"row 1, column 'odd\[0\]'"),
+    ],
+)
+def test_other_nested_columns_are_named(form, column, message):
+    with pytest.raises(ValueError, match=message):
+        tls.LeastSquares(form(pa.table({"x": range(8), "odd": column})), range(8))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -41,7 +43,13 @@ class Frame:
     def floats(self) -> np.ndarray | None:
         """The whole table if all its columns have one float dtype. pandas shares it without a copy."""
         kinds = set(self.table.schema.values())
-        return self.table.to_numpy() if kinds in ({nw.Float32()}, {nw.Float64()}) else None
+        if kinds not in ({nw.Float32()}, {nw.Float64()}):
+            return None
+        matrix = self.table.to_numpy()
+        # pandas gives objects if Arrow stores some of the columns.
+        if matrix.dtype.kind == "O":
+            return None
+        return matrix.astype(np.float32 if nw.Float32() in kinds else np.float64, copy=False)
 
     def categorical(self) -> list[int]:
         kinds = self.table.schema.values()
@@ -53,6 +61,8 @@ class Frame:
         # Arrow's own conversion puts a valid label in place of a missing category.
         if series.dtype.is_numeric() or not series.null_count():
             values = series.to_numpy()
+            if series.dtype == nw.Float32:  # which pandas widens, if Arrow stores it
+                return values.astype(np.float32, copy=False)
             if values.dtype.kind not in "Mm":
                 return values
         values = np.fromiter(series.to_list(), object, len(series))
@@ -79,10 +89,13 @@ class Frame:
         series, native = self.table[:, column], self.table.to_native()
         if isinstance(series.dtype, nw.Enum):
             return list(series.dtype.categories)
-        # pandas has no `cat` for a column that Arrow stores.
-        chosen = self.table.implementation.is_pandas_like() and hasattr(series.to_native(), "cat")
         if self.table.implementation.is_pyarrow():
             chosen = native.schema.pandas_metadata is not None or nw.is_ordered_categorical(series)
+        elif (stored := _arrow_column(series)) is not None:
+            ordered = stored.type.ordered and stored.num_chunks
+            return stored.unify_dictionaries().chunk(0).dictionary.to_pylist() if ordered else None
+        else:
+            chosen = self.table.implementation.is_pandas_like()
         return series.cat.get_categories().to_list() if chosen else None
 
 
@@ -101,6 +114,70 @@ def as_frame(name: str, data: Any) -> Frame | None:
         named = isinstance(found.name, str) and found.name
         return Frame(found.alias("values").to_frame(), [found.name] if named else None, vector=True)
     return Frame(found, found.columns) if isinstance(found, nw.DataFrame) else None
+
+
+def as_table(data: Any, known: Collection[str] = ()) -> Frame | None:
+    """As ``as_frame``, for a model's ``X``. A stored index is left out, unless it is a ``known`` column."""
+    if (frame := as_frame("X", data)) is None:
+        return None
+    index = _stored_index(frame) - set(known)
+    if index:
+        frame = frame.take([column for column, name in enumerate(frame.names or []) if name not in index])
+    nested = any(kind.is_nested() for kind in frame.table.schema.values())
+    return _unnested(frame) if nested else frame
+
+
+def _unnested(frame: Frame) -> Frame:
+    """A column of fixed-size lists becomes the columns ``name[0]``, ``name[1]`` and so on."""
+    names: list[str] = []
+    columns: list[Any] = []
+    for place, name in enumerate(frame.names or ["x"]):
+        series = frame.table[:, place]
+        if series.dtype.is_nested():
+            matrix = _as_matrix(name, series)
+            names += [f"{name}[{entry}]" for entry in range(matrix.shape[1])]
+            columns += list(np.ascontiguousarray(matrix.T))
+        else:
+            names.append(name)
+            columns.append(series.to_native())
+    numbered = {str(place): column for place, column in enumerate(columns)}
+    table = nw.from_dict(numbered, backend=frame.table.implementation)
+    if table.implementation.is_pyarrow():  # its metadata says whether the order of the levels was chosen
+        table = nw.from_native(
+            table.to_native().replace_schema_metadata(frame.table.to_native().schema.metadata)
+        )
+    return Frame(table, None if frame.labels is None else names)
+
+
+def _as_matrix(name: str, series: nw.Series[Any]) -> np.ndarray:
+    kind = series.dtype
+    if not isinstance(kind, nw.Array) or len(kind.shape) > 1 or not kind.inner.is_numeric():
+        raise ValueError(
+            f"X has the nested type {kind} from row 0, column {name!r}. Only a fixed-size list of "
+            "numbers, such as a polars Array, can be fitted: cast it to one, or unnest it."
+        )
+    if series.null_count():
+        raise ValueError(f"X is missing at row {series.is_null().arg_true()[0]}, column {name!r}")
+    if (stored := _arrow_column(series)) is None:
+        return series.to_numpy()
+    return stored.combine_chunks().flatten().to_numpy(zero_copy_only=False).reshape(-1, kind.size)
+
+
+def _stored_index(frame: Frame) -> set[str]:
+    """The columns in which pandas wrote its index. Outside Arrow, only an unnamed one can be told."""
+    names = {name for name in frame.names or [] if re.fullmatch(r"__index_level_\d+__", name)}
+    if frame.table.implementation.is_pyarrow():
+        listed = (frame.table.to_native().schema.pandas_metadata or {}).get("index_columns", [])
+        names |= {name for name in listed if isinstance(name, str)}  # a range is not stored as a column
+    return set() if frame.vector else names
+
+
+def _arrow_column(series: nw.Series[Any]) -> Any:
+    """The chunked array that holds an Arrow column, or a pandas column with an Arrow dtype."""
+    native = series.to_native()
+    if series.implementation.is_pyarrow():
+        return native
+    return native.array.__arrow_array__() if hasattr(native.dtype, "pyarrow_dtype") else None
 
 
 def _as_narwhals_reads_it(data: Any) -> Any:

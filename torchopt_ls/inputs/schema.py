@@ -16,7 +16,7 @@ from ..core.records import depth_of_caller
 from ..design.matrix import DenseDesign, StoredDesign
 from ..design.sparse import SparseDesign
 from . import arrays, labels
-from .frames import Frame, as_frame
+from .frames import Frame, as_table
 
 # Indicators are stored sparsely once they make more than so many columns, and this many times the table's.
 FEW_COLUMNS, SPARSE_GROWTH = 64, 4
@@ -60,7 +60,7 @@ class Schema:
 
     def read(self, X: Any) -> StoredDesign:
         """New rows, checked against this record. With several columns, a vector is one row."""
-        frame = as_frame("X", X)
+        frame = as_table(X, self.names or ())
         if frame is not None and frame.vector and self.width > 1:
             X, frame = self._row_from(frame), None
         if frame is not None:
@@ -182,7 +182,7 @@ def first_table(X: Any, intercept: bool, may_be_sparse: bool) -> tuple[StoredDes
     """The data matrix of a new model, and the record of its columns."""
     if isinstance(X, EncodedTable):
         return X.design, X.schema
-    if (frame := as_frame("X", X)) is None:
+    if (frame := as_table(X)) is None:
         design = arrays.as_design("X", X)
         schema = Schema(design.columns)
     else:
