@@ -52,3 +52,11 @@ def test_timestamps(optimizer, device):
     model = tls.LeastSquares(x, 1.7e9 + 10 * x.astype(float)).to(device)
     assert tls.fit(model, optimizer).converged
     assert_close(estimates(model), [1.7e9, 10], 1e-4)
+
+
+@pytest.mark.parametrize("model", [tls.LogisticRegression, tls.MultinomialRegression])
+@pytest.mark.parametrize("kind", ["M8[ns]", "M8[D]", "m8[ns]"])
+def test_dates_as_labels_come_back_as_dates(model, kind):
+    y = np.array([5, 5, 9, 9]).astype(kind)
+    found = fitted(model([0, 1, 2, 3], y, l2=0.1), "cpu").predict()
+    assert found.dtype == y.dtype and (found == y).all()

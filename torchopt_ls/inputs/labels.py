@@ -30,6 +30,11 @@ def encode(name: str, labels: np.ndarray) -> tuple[list[Any], np.ndarray]:
         return np.flatnonzero(present).tolist(), small if present.all() else (present.cumsum() - 1)[small]
     if labels.dtype.kind == "f" and np.isnan(labels).any():
         raise ValueError(f"{name} is missing at row {np.isnan(labels).argmax()}")
+    if labels.dtype.kind in "Mm":  # `tolist` would turn those in nanoseconds into integers
+        if np.isnat(labels).any():
+            raise ValueError(f"{name} is missing at row {np.isnat(labels).argmax()}")
+        distinct, codes = np.unique(labels, return_inverse=True)
+        return list(distinct), codes
     if labels.dtype.kind in "biuf":
         distinct, codes = np.unique(labels, return_inverse=True)
         return distinct.tolist(), codes
@@ -50,9 +55,15 @@ def encode(name: str, labels: np.ndarray) -> tuple[list[Any], np.ndarray]:
     return ordered, np.fromiter(map(position.__getitem__, values), np.int64, len(values))
 
 
+def as_python(label: Any) -> Any:
+    """NumPy's dates and durations stay as they are, since some would become integers."""
+    converts = isinstance(label, np.generic) and label.dtype.kind not in "Mm"
+    return label.item() if converts else label
+
+
 def plain(label: Any) -> str | int | float:
     """A label that a file can hold. Intervals, dates and the like are known by their text."""
-    label = label.item() if isinstance(label, np.generic) else label
+    label = as_python(label)
     return label if type(label) in (str, int, float, bool) else str(label)
 
 

@@ -20,11 +20,11 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..core.records import depth_of_caller
+from ..inputs.labels import as_python
 
 FORMAT = "torchopt_ls predictor"
 FORMAT_VERSION = 1
@@ -106,7 +106,7 @@ def _digest(kind: str, tensors: dict[str, Tensor], values: dict[str, Any]) -> st
 
 
 def _plain(name: str, value: Any) -> Any:
-    value = value.item() if isinstance(value, np.generic) else value
+    value = as_python(value)
     if isinstance(value, dict):
         return {key: _plain(name, item) for key, item in value.items()}
     if type(value) in (list, tuple):
