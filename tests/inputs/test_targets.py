@@ -1,6 +1,8 @@
 """Shares as a logistic target, and targets that are more precise than X."""
 
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 import torch
 
@@ -60,3 +62,60 @@ def test_dates_as_labels_come_back_as_dates(model, kind):
     y = np.array([5, 5, 9, 9]).astype(kind)
     found = fitted(model([0, 1, 2, 3], y, l2=0.1), "cpu").predict()
     assert found.dtype == y.dtype and (found == y).all()
+
+
+DOSES = [0, 0, 0, 1, 1, 1]
+LEVELS = pd.Categorical(list("llhlhh"), ["l", "h"], ordered=True)
+
+
+@pytest.mark.parametrize(
+    "form", [lambda y: y, pd.Series, lambda y: pl.Series(list(y), dtype=pl.Enum(["l", "h"]))]
+)
+def test_an_order_that_sorting_reverses_is_pointed_out(form):
+    with pytest.warns(UserWarning, match=r"modelled is 'l'.*classes=\['l', 'h'\]"):
+        model = fitted(tls.LogisticRegression(DOSES, form(LEVELS)), "cpu")
+    assert_close(model.coef, [-np.log(4)])
+    assert model.summary().splitlines()[0].endswith("outcome: 'l'")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("y", "classes"),
+    [
+        (LEVELS, ["l", "h"]),
+        (LEVELS, LEVELS.categories),
+        ([1, 1, 0, 1, 0, 0], torch.tensor([1, 0])),
+        ([True, True, False, True, False, False], (True, False)),
+        ([0.7, 0.7, 0.2, 0.7, 0.2, 0.2], [0.7, 0.2]),
+    ],
+)
+def test_classes_chooses_the_outcome(y, classes, device):
+    model = fitted(tls.LogisticRegression(DOSES, y, classes=classes), device)
+    assert_close(model.coef, [np.log(4)])
+    assert model.predictor().predict([0, 1]).tolist() == model.classes == list(np.asarray(classes))
+    assert model.summary().splitlines()[0].endswith(f"outcome: {model.classes[1]!r}")
+    several = fitted(tls.MultinomialRegression(DOSES, y, classes=classes), device)
+    assert_close(several.predict_proba([1]), [[1 / 3, 2 / 3]])
+
+
+def test_classes_names_the_successes_of_counts_and_shares():
+    for y, more in (([2, 8], {"trials": 10}), ([0.2, 0.8], {})):
+        assert "outcome: a success" in fitted(tls.LogisticRegression([0, 1], y, **more), "cpu").summary()
+        model = fitted(tls.LogisticRegression([0, 1], y, classes=["well", "ill"], **more), "cpu")
+        assert "outcome: 'ill'" in model.summary() and model.predict([0, 1]).tolist() == ["well", "ill"]
+
+
+@pytest.mark.parametrize(
+    ("classes", "message"),
+    [
+        (["l", "x"], "y has 'h' at row 2, which is not in classes"),
+        (["l", "h", "l"], "classes has 'l' more than once"),
+        (["l", "m", "h"], "classes must have two labels, got 3"),
+        ({"l", "h"}, "classes must list the labels in order"),
+        (["l", None], "classes is missing"),
+        (2, "classes must have one value"),
+    ],
+)
+def test_bad_classes(classes, message):
+    with pytest.raises(ValueError, match=message):
+        tls.LogisticRegression(DOSES, LEVELS, classes=classes)

@@ -32,6 +32,7 @@ def join_shards(model: nn.Module, ranks: Ranks, structured: bool) -> LinearModel
         "l2": model.l2,
         "intercept": model.has_intercept,
         "levels": model.schema.levels,
+        "classes": model.classes if getattr(model, "classes_given", False) else None,
         "layout": (model.sparse, model.coef.dtype),
         "delta": float(getattr(model, "delta", 0.0)),
     }

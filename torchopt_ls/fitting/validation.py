@@ -38,7 +38,8 @@ def _loss_of(model: LinearModel, design: StoredDesign, y: Any, weights: Tensor |
     own, classes = model.row_loss(), getattr(model, "classes", None)
     if classes is not None:
         y = labels.as_labels("y", y, design.rows)
-        shares = classes == [0, 1] and y.dtype.kind == "f" and not isinstance(own, Softmax)
+        counts = getattr(model, "shares", False) or getattr(model, "trials", None) is not None
+        shares = (classes == [0, 1] or counts) and y.dtype.kind == "f" and not isinstance(own, Softmax)
         y = y if shares else labels.codes_in("y", y, classes)
     if isinstance(own, Softmax):
         return Softmax(weights, torch.from_numpy(y.copy()).to(design.device), own.classes)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..core.ranks import Ranks
 from .arrays import as_array, one_per_row
+from .frames import as_frame
 
 
 def as_labels(name: str, data: Any, rows: int | None) -> np.ndarray:
@@ -121,6 +122,35 @@ def binary(name: str, labels: np.ndarray) -> tuple[list[Any], np.ndarray]:
             "For counts of successes give trials=; for more classes use MultinomialRegression."
         )
     return classes, codes == len(classes) - 1
+
+
+def declared_classes(given: Any) -> list[Any]:
+    """The ``classes`` argument: distinct labels, in the user's order."""
+    if isinstance(given, set | frozenset | str):
+        raise ValueError(f"classes must list the labels in order, got {given!r}")
+    found, codes = encode("classes", as_labels("classes", given, None))
+    if len(found) < len(codes):
+        raise ValueError(f"classes has {found[np.bincount(codes).argmax()]!r} more than once")
+    return [found[code] for code in codes]
+
+
+def codes_in_classes(labels: np.ndarray, classes: list[Any]) -> np.ndarray:
+    """Each row's position among the declared ``classes``."""
+    found, codes = encode("y", labels)
+    known = set(classes)
+    for code, label in enumerate(found):
+        if label not in known:
+            row = np.argmax(codes == code)
+            raise ValueError(f"y has {label!r} at row {row}, which is not in classes: {listing(classes)}")
+    return recoded("y", found, codes, classes)
+
+
+def declared_order(data: Any) -> list[Any]:
+    """The levels of a categorical column, if their order was chosen."""
+    frame = as_frame("y", data)
+    if frame is None or frame.categorical() != [0]:
+        return []
+    return frame.declared_levels(0) or []
 
 
 def are_shares(labels: np.ndarray) -> bool:

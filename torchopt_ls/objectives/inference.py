@@ -78,8 +78,12 @@ class ModelWithErrors(LinearModel):
                 + ", and AIC counts effective parameters" * ("AIC" in statistics)
                 + "."
             )
-        title, freedom = f"{type(self).__name__}({self.extra_repr()})", None if robust or groups else freedom
-        return summarise(title, names, estimates, errors, statistics, notes, freedom, level)
+        freedom = None if robust or groups else freedom
+        return summarise(self.title(), names, estimates, errors, statistics, notes, freedom, level)
+
+    def title(self) -> str:
+        """The first line of the summary."""
+        return f"{type(self).__name__}({self.extra_repr()})"
 
     def report(self) -> str | None:
         size = self.coef.numel()

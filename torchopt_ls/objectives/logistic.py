@@ -42,6 +42,8 @@ class LogisticRegression(BinaryPredictions, ModelWithErrors):
         l2: the ridge penalty.
         l1: the lasso penalty.
         intercept: whether to fit one. It is never penalised.
+        classes: the two labels in order. The second is the outcome that is modelled. Left out, they are
+            sorted. With ``trials`` or shares, they name a failure and a success.
 
     Attributes:
         coef: one coefficient for each column.
@@ -62,6 +64,7 @@ class LogisticRegression(BinaryPredictions, ModelWithErrors):
 
     predictor_type = LogisticPredictor
     trials: Tensor | None
+    classes_given = False
     shares = False  # whether `y` holds shares of successes, and not labels or counts
 
     def __init__(
@@ -73,18 +76,40 @@ class LogisticRegression(BinaryPredictions, ModelWithErrors):
         l2: float = 0.0,
         l1: float = 0.0,
         intercept: bool = True,
+        *,
+        classes: Any = None,
     ) -> None:
         super().__init__(X, weights, l2, l1, intercept)
+        declared = None if classes is None else labels.declared_classes(classes)
+        if declared is not None and len(declared) != 2:
+            raise ValueError(f"classes must have two labels, got {len(declared)}: {labels.listing(declared)}")
+        self.classes_given = declared is not None
+        self.classes = declared or [0, 1]
         trials = self.amount_column("trials", trials)
         if trials is None:
-            given = self.label_column("y", y)
-            self.shares = labels.are_shares(given)
-            self.classes, positive = ([0, 1], given) if self.shares else labels.binary("y", given)
-            successes = moved(torch.from_numpy(np.array(positive)), self.coef.device, self.coef.dtype)
+            successes = self._read_outcomes(y)
         else:
-            self.classes, successes = [0, 1], self.column("y", y)
+            successes = self.column("y", y)
             _check_counts(successes, trials)
         self.keep(y=successes, trials=trials)
+
+    def _read_outcomes(self, y: Any) -> Tensor:
+        given = self.label_column("y", y)
+        self.shares = labels.are_shares(given) and not set(np.unique(given).tolist()) <= set(self.classes)
+        if self.shares:
+            positive = given
+        elif self.classes_given:
+            positive = labels.codes_in_classes(given, self.classes)
+        else:
+            self.classes, positive = labels.binary("y", given)
+            _check_order(self.classes, labels.declared_order(y))
+        return moved(torch.from_numpy(np.array(positive)), self.coef.device, self.coef.dtype)
+
+    def title(self) -> str:
+        outcome = labels.quoted(self.classes[-1])
+        if (self.shares or self.trials is not None) and not self.classes_given:
+            outcome = "a success"
+        return f"{super().title()}, outcome: {outcome}"
 
     def row_loss(self) -> Binomial:
         return replace(
@@ -93,6 +118,8 @@ class LogisticRegression(BinaryPredictions, ModelWithErrors):
 
     def share_classes(self, ranks: Ranks) -> None:
         """Agree on the classes, since one rank's rows may hold only one of them."""
+        if self.classes_given:
+            return
         counts = self.y.sum().item(), (1 - self.y).sum().item()
         own = self.classes[:1] * (counts[1] > 0) + self.classes[-1:] * (counts[0] > 0)
         if self.trials is not None or self.shares:
@@ -138,6 +165,17 @@ class LogisticRegression(BinaryPredictions, ModelWithErrors):
         best, constant = ranks.sum((both * copies).sum(dim=1)).tolist()
         loss = self.data_loss(ranks)
         return {"deviance": 2 * (loss - best), "AIC": 2 * (loss - constant + unknowns)}, None
+
+
+def _check_order(classes: list[Any], declared: list[Any]) -> None:
+    wanted = [label for label in declared if label in classes]
+    if len(wanted) == 2 and wanted != classes:
+        warnings.warn(
+            f"y declares the order {labels.listing(wanted)}, but labels are sorted, so the outcome that is "
+            f"modelled is {labels.quoted(classes[1])}. To choose it, give classes={wanted!r} or {classes!r}.",
+            UserWarning,
+            stacklevel=depth_of_caller(),
+        )
 
 
 def _check_counts(successes: Tensor, trials: Tensor) -> None:

@@ -31,6 +31,7 @@ class MultinomialRegression(SoftmaxPredictions, ModelWithErrors):
         l2: the ridge penalty, scikit-learn's ``1 / C``.
         l1: the lasso penalty.
         intercept: whether to fit one for each class. It is never penalised.
+        classes: the labels in order. Left out, those of ``y``, sorted.
 
     Attributes:
         coef: classes by columns.
@@ -49,17 +50,31 @@ class MultinomialRegression(SoftmaxPredictions, ModelWithErrors):
     """
 
     predictor_type = MultinomialPredictor
+    classes_given = False
 
     def __init__(
-        self, X: Any, y: Any, weights: Any = None, l2: float = 0.0, l1: float = 0.0, intercept: bool = True
+        self,
+        X: Any,
+        y: Any,
+        weights: Any = None,
+        l2: float = 0.0,
+        l1: float = 0.0,
+        intercept: bool = True,
+        *,
+        classes: Any = None,
     ) -> None:
         super().__init__(X, weights, l2, l1, intercept)
         given = self.label_column("y", y)
-        if given.dtype.kind == "f" and (fractional := given != given.round()).any():
+        if classes is not None:
+            self.classes_given = True
+            self.classes = labels.declared_classes(classes)
+            codes = labels.codes_in_classes(given, self.classes)
+        elif given.dtype.kind == "f" and (fractional := given != given.round()).any():
             raise ValueError(
                 f"y must hold class labels, but has {given[fractional][0]} at row {fractional.argmax()}"
             )
-        self.classes, codes = labels.encode("y", given)
+        else:
+            self.classes, codes = labels.encode("y", given)
         self.keep(y=torch.from_numpy(codes.copy()).to(self.coef.device, torch.long))
         self.make_parameters((len(self.classes),))
 
@@ -80,6 +95,8 @@ class MultinomialRegression(SoftmaxPredictions, ModelWithErrors):
 
     def share_classes(self, ranks: Ranks) -> None:
         """Agree on the classes, since one rank's rows may lack some."""
+        if self.classes_given:
+            return
         classes = sorted({label for shard in ranks.gather(self.classes) for label in shard})
         if classes != self.classes:
             places = self.y.new_tensor(labels.positions("y", self.classes, classes))
@@ -104,6 +121,9 @@ class MultinomialRegression(SoftmaxPredictions, ModelWithErrors):
 
     def absent_classes(self, present: list[bool]) -> list[Any]:
         return [label for label, occurs in zip(self.classes, present, strict=True) if not occurs]
+
+    def title(self) -> str:
+        return f"{super().title()}, outcomes: {labels.listing(self.classes)}"
 
     def row_names(self, names: list[str]) -> list[str]:
         return [f"{label}: {name}" for label in self.classes for name in names]
