@@ -125,3 +125,68 @@ def test_clusters_with_the_index_in_another_order():
     frame = pd.DataFrame({"x": [1, 2, 3, 4], "y": [1, 3, 2, 4], "g": [0, 0, 1, 1]})
     with pytest.warns(UserWarning, match="clusters has the index of X"):
         fitted(tls.LeastSquares(frame.x, frame.y), "cpu").covariance(clusters=frame.g[::-1])
+
+
+def test_counts_as_weights(device):
+    model = fitted(tls.LogisticRegression([0, 0, 1, 1], [0, 1, 0, 1], weights=[300, 200, 200, 300]), device)
+    assert "give frequency_weights=True" in model.summary(robust=True)
+    counted = model.summary(robust=True, frequency_weights=True)
+    assert_close(counted.standard_errors[1], np.sqrt(2 / 300 + 2 / 200))  # Woolf's formula
+    assert "copies" in counted and "leverage" not in counted
+
+
+def games(X, y):
+    first = (X[:, 0] * 1e6).astype(int) % 3
+    return first, (first + 1 + (y > np.round(y))) % 3
+
+
+WEIGHTED = {
+    "squares": lambda X, y, weights: tls.LeastSquares(X, y, weights),
+    "binomial": lambda X, y, weights: tls.LogisticRegression(X, np.digitize(y, [-1, 0]), 2, weights),
+    "multinomial": lambda X, y, weights: tls.MultinomialRegression(X, np.digitize(y, [-1, 0]), weights),
+    "games": lambda X, y, weights: tls.BradleyTerry(*games(X, y), weights=weights),
+}
+
+
+@pytest.mark.parametrize("name", WEIGHTED)
+@given(seed=st.integers(0, 10**6), clustered=st.booleans())
+def test_frequency_weights_are_repeated_rows(name, seed, clustered):
+    X, y = regression_data(300, 2, seed)
+    counts = np.random.default_rng(seed).integers(0, 4, 300)
+    rows = np.arange(300).repeat(counts)
+    short = fitted(WEIGHTED[name](X, y, counts), "cpu")
+    long = fitted(WEIGHTED[name](X[rows], y[rows], None), "cpu")
+    found = short.covariance(robust=True, clusters=GROUPS if clustered else None, frequency_weights=True)
+    expected = long.covariance(robust=True, clusters=GROUPS[rows] if clustered else None)
+    assert_close(found, expected, 1e-10, relative=1e-6)
+
+
+def leverage_note(summary):
+    return next((note for note in summary.notes if "leverage" in note), "")
+
+
+@pytest.mark.parametrize("options", [{"robust": True}, {"clusters": GROUPS}], ids=["robust", "clustered"])
+def test_a_level_of_one_row_is_named(options, device):
+    X, y = regression_data(300, 1)
+    frame = pd.DataFrame({"x": X[:, 0], "town": pd.Categorical(["a", "b"] * 149 + ["b", "lone"])})
+    note = leverage_note(fitted(tls.LeastSquares(frame, y), device).summary(**options))
+    assert "'town[lone]'" in note and "'x'" not in note and "town[b]" not in note
+    assert not leverage_note(fitted(tls.LeastSquares(frame[:-1], y[:-1]), device).summary(robust=True))
+
+
+def test_a_saturated_model_has_no_residuals(device):
+    model = fitted(tls.LogisticRegression([0, 1], [200, 300], trials=500), device)
+    assert "'intercept', 'x0'" in leverage_note(model.summary(robust=True))
+    assert not leverage_note(model.summary())
+
+
+def test_a_level_within_one_cluster_is_named(device):
+    X, y = regression_data(300, 1)
+    model = fitted(tls.LeastSquares(pd.DataFrame({"x": X[:, 0], "treated": GROUPS == 7}), y), device)
+    assert "'treated'" in leverage_note(model.summary(clusters=GROUPS))
+    assert not leverage_note(model.summary(robust=True))
+
+
+def test_few_clusters_get_a_note():
+    model = fitted(tls.LeastSquares(*regression_data()), "cpu")
+    assert ["too few" in model.summary(clusters=GROUPS % count) for count in (5, 29, 30)] == [1, 1, 0]

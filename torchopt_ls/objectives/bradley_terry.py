@@ -27,7 +27,7 @@ from .model import Model
 from .predictions import PairPredictions
 from .predictor import BradleyTerryPredictor, Predictor
 from .ranking_mm import ranking_update
-from .sandwich import Clusters, check_robust, robust_note, sandwich
+from .sandwich import Clusters, check_flag, sandwich, sandwich_notes
 from .summary import LARGEST_REPORT, Summary, check_level, summarise
 
 # A ranking of k items makes k (k - 1) / 2 pairs. More than this many in all are refused.
@@ -235,7 +235,9 @@ class BradleyTerry(Model, PairPredictions):
         return None
 
     @torch.no_grad()
-    def covariance(self, *, robust: bool = False, clusters: Any = None) -> Tensor:
+    def covariance(
+        self, *, robust: bool = False, clusters: Any = None, frequency_weights: bool = False
+    ) -> Tensor:
         """The covariance of ``log_strength`` and, after it, of ``home_advantage`` if there is one.
 
         A model from rankings is clustered by ranking, since the pairs within one are not independent.
@@ -245,30 +247,48 @@ class BradleyTerry(Model, PairPredictions):
                 whatever its weight.
             clusters: a label for each game or ranking. Those with the same label may be dependent.
                 The small-sample factor is that of ``LogisticRegression.covariance``.
+            frequency_weights: with ``robust`` or ``clusters``, read each weight as so many copies.
         """
-        return self._covariance(check_robust(robust), self._clusters(robust, clusters))
+        groups = self._clusters(robust, clusters, frequency_weights)
+        return self._covariance(robust, groups, frequency_weights)
 
-    def standard_errors(self, *, robust: bool = False, clusters: Any = None) -> Tensor:
+    def standard_errors(
+        self, *, robust: bool = False, clusters: Any = None, frequency_weights: bool = False
+    ) -> Tensor:
         """The square roots of the diagonal of ``covariance``, which has the same arguments."""
-        return self.covariance(robust=robust, clusters=clusters).diagonal().clamp(min=0).sqrt()
+        covariance = self.covariance(robust=robust, clusters=clusters, frequency_weights=frequency_weights)
+        return covariance.diagonal().clamp(min=0).sqrt()
 
     @torch.no_grad()
-    def summary(self, *, robust: bool = False, clusters: Any = None, level: float = 0.95) -> Summary:
+    def summary(
+        self,
+        *,
+        robust: bool = False,
+        clusters: Any = None,
+        level: float = 0.95,
+        frequency_weights: bool = False,
+    ) -> Summary:
         """The ranking as a table, with deviance and AIC. Up to 4,096 items it has errors, tests and limits.
 
         Args:
             robust: as for ``covariance``.
             clusters: as for ``covariance``.
             level: the confidence level of the limits.
+            frequency_weights: as for ``covariance``.
         """
-        robust, level, groups = check_robust(robust), check_level(level), self._clusters(robust, clusters)
+        level = check_level(level)
+        groups = self._clusters(robust, clusters, frequency_weights)
         self.warn_unless_fitted()
         loss, count, notes = self.linear_loss(), len(self.items), self.fit_notes()
         estimates = torch.cat([self.log_strength, self.home_advantage[None]])[: loss.features.size]
         errors = torch.full_like(estimates, math.nan)
         if count <= LARGEST_WITH_ERRORS:
-            errors = self._covariance(robust, groups).diagonal().clamp(min=0).sqrt()
-            notes += [groups.note("rankings")] if groups and clusters is None else robust_note(robust, groups)
+            errors = self._covariance(robust, groups, frequency_weights).diagonal().clamp(min=0).sqrt()
+            if groups and clusters is None:
+                notes += groups.notes("rankings")
+            elif robust or groups:
+                weighted = self.record is not None and self.record.weights is not None
+                notes += sandwich_notes(groups, weighted, frequency_weights)
         order = self.log_strength.argsort(descending=True, stable=True).tolist()
         order += range(count, len(estimates))
         names = [*map(str, self.items), "home advantage"]
@@ -277,16 +297,18 @@ class BradleyTerry(Model, PairPredictions):
         title, names = f"BradleyTerry({self.extra_repr()})", [names[index] for index in order]
         return summarise(title, names, estimates[order], errors[order], statistics, notes, None, level)
 
-    def _clusters(self, robust: bool, given: Any) -> Clusters | None:
+    def _clusters(self, robust: bool, given: Any, frequency_weights: bool) -> Clusters | None:
+        check_flag("robust", robust)
+        check_flag("frequency_weights", frequency_weights)
         record = self.record
         if given is not None and record is None:
             raise ValueError(
                 "clusters needs a label for each game, but this model has only totals: it is from a "
                 "matrix, or was pickled by release 0.1. Build it from winners and losers."
             )
-        return None if record is None else record.clusters(given, copies=not robust)
+        return None if record is None else record.clusters(given, robust, frequency_weights)
 
-    def _covariance(self, robust: bool, clusters: Clusters | None) -> Tensor:
+    def _covariance(self, robust: bool, clusters: Clusters | None, frequency_weights: bool) -> Tensor:
         count, loss = len(self.items), self.linear_loss()
         size = loss.features.size
         checks.matrix_fits("covariance", size, size, torch.float64, checks.MAX_BYTES, "Use fewer items.")
@@ -294,8 +316,9 @@ class BradleyTerry(Model, PairPredictions):
         hessian[:count, :count] += hessian.diagonal().mean() / count  # the common shift, removed below
         covariance = solve_semidefinite(hessian, torch.diag(torch.ones_like(hessian[0])))
         if robust or clusters is not None:
+            copies = frequency_weights and clusters is None
             scores = game_scores(
-                self.design(), self.theta(), self.wins.double(), self.played.double(), self.record
+                self.design(), self.theta(), self.wins.double(), self.played.double(), self.record, copies
             )
             covariance = sandwich(covariance, scores, clusters, size - 1)
         for _ in range(2):

@@ -31,18 +31,20 @@ class GameRecord:
     order: RowOrder
     ranking_sizes: np.ndarray | None = None
 
-    def clusters(self, given: Any, copies: bool) -> Clusters | None:
-        """The user's, or else the rankings. With ``copies``, a ranking's weight is so many clusters."""
+    def clusters(self, given: Any, robust: bool, frequency_weights: bool) -> Clusters | None:
+        """The user's, or else the rankings. Unless ``robust``, a ranking's weight is so many clusters."""
         weights, sizes = None if self.weights is None else torch.from_numpy(self.weights), self.ranking_sizes
         if given is not None:
             given = replace(self.order).check("clusters", given)
             given = given if sizes is None else labels.as_labels("clusters", given, len(sizes)).repeat(sizes)
-            return read_clusters(given, len(self.pairs), weights, Ranks())
+            return read_clusters(
+                given, len(self.pairs), weights, Ranks(), weights if frequency_weights else None
+            )
         if sizes is None:
             return None
         codes = np.arange(len(sizes)).repeat(sizes)
         each = np.bincount(codes, self.weights, len(sizes)) / np.maximum(sizes, 1)
-        each = each if copies else np.sign(each)
+        each = each if frequency_weights or not robust else np.sign(each)
         return Clusters(
             torch.from_numpy(codes),
             len(sizes),
@@ -53,9 +55,12 @@ class GameRecord:
 
 
 def game_scores(
-    design: PairDesign, theta: Tensor, wins: Tensor, played: Tensor, record: GameRecord | None
+    design: PairDesign, theta: Tensor, wins: Tensor, played: Tensor, record: GameRecord | None, copies: bool
 ) -> GameScores:
-    """Without a record, each pair's totals stand for so many independent wins and losses."""
+    """Without a record, each pair's totals stand for so many independent wins and losses.
+
+    With ``copies``, so does each game's weight.
+    """
     margins = design.times(theta)
     if record is None:
         pairs = torch.arange(design.rows, device=design.device).repeat(2)
@@ -65,6 +70,9 @@ def game_scores(
         torch.from_numpy(part).to(design.device, torch.long) for part in (record.pairs, record.points)
     )
     slopes = margins.sigmoid()[pairs] - points / 2
-    if record.weights is not None:
-        slopes *= torch.from_numpy(record.weights).to(design.device)
-    return GameScores(design, pairs, slopes)
+    if record.weights is None:
+        return GameScores(design, pairs, slopes)
+    weights = torch.from_numpy(record.weights).to(design.device)
+    return (
+        GameScores(design, pairs, slopes, weights) if copies else GameScores(design, pairs, slopes * weights)
+    )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -11,12 +11,13 @@ from torch import Tensor
 
 from ..core import checks
 from ..core.ranks import Ranks
-from ..core.vector import moved
+from ..core.vector import float64_device, moved
 from ..design.features import Features
 from ..design.standardise import original, penalty_weights, solve_semidefinite, standardise, standardised
 from ..losses.summed import LinearLoss
+from .leverage import leverage_notes, missed_variance
 from .linear_model import LinearModel
-from .sandwich import Clusters, check_robust, read_clusters, robust_note, sandwich
+from .sandwich import Observations, check_flag, read_clusters, sandwich, sandwich_notes
 from .scores import RowScores
 from .summary import LARGEST_REPORT, Summary, check_level, summarise
 
@@ -24,11 +25,28 @@ from .summary import LARGEST_REPORT, Summary, check_level, summarise
 REPORT_WORK = 1e9
 
 
+@dataclass
+class Inference:
+    """The covariance in float64 and the effective number of parameters, from ``loss`` at ``theta``."""
+
+    covariance: Tensor
+    unknowns: float
+    loss: LinearLoss
+    theta: Tensor
+
+
 class ModelWithErrors(LinearModel):
     """A regression whose estimates have standard errors."""
 
     @torch.no_grad()
-    def covariance(self, process_group: Any = None, *, robust: bool = False, clusters: Any = None) -> Tensor:
+    def covariance(
+        self,
+        process_group: Any = None,
+        *,
+        robust: bool = False,
+        clusters: Any = None,
+        frequency_weights: bool = False,
+    ) -> Tensor:
         """The covariance of the estimates. By default it rests on the loss's Hessian, ``l2`` included.
 
         The intercept comes first; with several classes, each has such a block. Entries for a
@@ -41,14 +59,22 @@ class ModelWithErrors(LinearModel):
             clusters: a label for each row. Rows with the same label may be dependent. With ``G``
                 clusters, ``N`` rows and ``K`` parameters, the sandwich is multiplied by
                 ``G / (G - 1) * (N - 1) / (N - K)``.
+            frequency_weights: with ``robust`` or ``clusters``, read each weight as so many copies of its row.
         """
         with (ranks := self._ranks(process_group)).together():
-            covariance = self._inference(ranks, check_robust(robust), self._clusters(clusters, ranks))[0]
+            observations = self._observations_for(robust, clusters, frequency_weights, ranks)
+            covariance = self._inference(ranks, observations).covariance
         return moved(covariance, self.coef.device, self.coef.dtype)
 
     @torch.no_grad()
     def summary(
-        self, process_group: Any = None, *, robust: bool = False, clusters: Any = None, level: float = 0.95
+        self,
+        process_group: Any = None,
+        *,
+        robust: bool = False,
+        clusters: Any = None,
+        level: float = 0.95,
+        frequency_weights: bool = False,
     ) -> Summary:
         """Each estimate with its standard error, test and confidence limits, then figures for the whole fit.
 
@@ -59,18 +85,23 @@ class ModelWithErrors(LinearModel):
             robust: as for ``covariance``.
             clusters: as for ``covariance``.
             level: the confidence level of the limits.
+            frequency_weights: as for ``covariance``.
         """
         with (ranks := self._ranks(process_group)).together():
-            robust, level, groups = check_robust(robust), check_level(level), self._clusters(clusters, ranks)
+            level = check_level(level)
+            observations = self._observations_for(robust, clusters, frequency_weights, ranks)
             self.warn_unless_fitted()
-            (names, estimates), notes = self.estimates(), self.fit_notes()
+            names, estimates = self.estimates()
+            notes = self.fit_notes()
             if self.l1:
-                errors, unknowns = torch.full_like(estimates, math.nan), float(estimates.count_nonzero())
+                errors = torch.full_like(estimates, math.nan)
+                unknowns = float(estimates.count_nonzero())
                 notes.append("There are no standard errors under an l1 penalty.")
             else:
-                covariance, unknowns = self._inference(ranks, robust, groups)
-                errors = covariance.diagonal().clamp(min=0).sqrt()
-                notes += self._error_notes(errors, robust, groups, ranks)
+                found = self._inference(ranks, observations)
+                errors = found.covariance.diagonal().clamp(min=0).sqrt()
+                unknowns = found.unknowns
+                notes += self._error_notes(found, observations, ranks)
             statistics, freedom = self.statistics(ranks, unknowns)
         if self.l2:
             notes.append(
@@ -78,7 +109,7 @@ class ModelWithErrors(LinearModel):
                 + ", and AIC counts effective parameters" * ("AIC" in statistics)
                 + "."
             )
-        freedom = None if robust or groups else freedom
+        freedom = None if observations else freedom
         return summarise(self.title(), names, estimates, errors, statistics, notes, freedom, level)
 
     def title(self) -> str:
@@ -126,25 +157,49 @@ class ModelWithErrors(LinearModel):
             raise ValueError("process_group is needed, on every rank: the fit used rows from all of them")
         return Ranks(process_group)
 
-    def _clusters(self, given: Any, ranks: Ranks) -> Clusters | None:
-        if given is None:
-            return None
-        replace(self.row_order).check("clusters", given)
-        return read_clusters(given, self.design().rows, self.row_loss().weights, ranks)
+    def _observations_for(
+        self, robust: Any, clusters: Any, frequency_weights: Any, ranks: Ranks
+    ) -> Observations | None:
+        """``None`` for the model's own errors, which need no sandwich."""
+        robust = check_flag("robust", robust)
+        frequency_weights = check_flag("frequency_weights", frequency_weights)
+        copies = self.weights if frequency_weights and self.design().rows else None
+        if copies is not None:
+            copies = moved(copies, float64_device(copies.device), torch.float64)
+        if clusters is None:
+            return Observations(None, copies) if robust else None
+        replace(self.row_order).check("clusters", clusters)
+        groups = read_clusters(clusters, self.design().rows, self.row_loss().weights, ranks, copies)
+        return Observations(groups, copies)
 
-    def _error_notes(self, errors: Tensor, robust: bool, groups: Clusters | None, ranks: Ranks) -> list[str]:
-        notes = robust_note(robust, groups)
-        if not notes and ranks.any(self.has_fractional_weights()):
+    def _error_notes(self, found: Inference, observations: Observations | None, ranks: Ranks) -> list[str]:
+        missing = found.covariance.diagonal().isnan()
+        notes = []
+        if observations is not None:
+            weighted = ranks.any(self.weights is not None)
+            notes += sandwich_notes(
+                observations.clusters, weighted, ranks.any(observations.copies is not None)
+            )
+            notes += self._leverage_notes(found, observations)
+        elif ranks.any(self.has_fractional_weights()):
             notes.append(
                 "These errors count each weight as so many copies of its row. For precision or sampling "
                 "weights use robust=True, which does not depend on their scale."
             )
-            if errors.isnan().all():  # for lack of copies
+            if missing.all():  # for lack of copies
                 return notes
-        return notes + ["nan marks a value that the data does not determine."] * bool(errors.isnan().any())
+        if missing.any():
+            notes.append("nan marks a value that the data does not determine.")
+        return notes
 
-    def _inference(self, ranks: Ranks, robust: bool, clusters: Clusters | None) -> tuple[Tensor, float]:
-        """The covariance in float64, and the effective number of parameters."""
+    def _leverage_notes(self, found: Inference, observations: Observations) -> list[str]:
+        features = replace(found.loss.features, outputs=())
+        curvature = found.loss.rows.curvature(found.loss.features.times(found.theta))
+        curvature = curvature if curvature.ndim == 1 else curvature.mean(dim=1)
+        missed = missed_variance(features, curvature, self.l2, _to_user_units(features, None), observations)
+        return leverage_notes(["intercept"] * self.has_intercept + self.names(), missed, observations)
+
+    def _inference(self, ranks: Ranks, observations: Observations | None) -> Inference:
         if self.l1:
             raise ValueError("covariance is not supported with l1, which has no Hessian at its zeros")
         size = self.theta().numel()
@@ -154,8 +209,7 @@ class ModelWithErrors(LinearModel):
         several = replace(features, outputs=tuple(self.intercept.shape))
         loss = LinearLoss(several, rows.to(torch.float64, features.design.device))
         theta, ridge = standardised(several, self.coef, self.intercept), penalty_weights(features, self.l2, 2)
-        sandwiched = robust or clusters is not None
-        hessian = loss.data_hessian(theta) if sandwiched else self.information(loss, theta)
+        hessian = loss.data_hessian(theta) if observations else self.information(loss, theta)
         if contrasts is not None:
             table = hessian.view(contrasts.shape[1], features.width, contrasts.shape[1], features.width)
             ridge = ridge.repeat(len(contrasts))
@@ -165,15 +219,15 @@ class ModelWithErrors(LinearModel):
         hessian = hessian + torch.diag(ridge)
         inverse = solve_semidefinite(hessian, torch.diag(torch.ones_like(ridge)))
         unknowns = round(((inverse * hessian).sum() - inverse.diagonal().dot(ridge)).item(), 6)
-        if sandwiched:
+        if observations is not None:
             slopes, level = several.split(theta)
             table = torch.cat([slopes, level[..., None]], dim=-1)[..., : features.width]
-            scores = RowScores(features, loss.rows, torch.atleast_2d(table), contrasts)
-            covariance = sandwich(inverse, scores, clusters, unknowns)
+            scores = RowScores(features, loss.rows, torch.atleast_2d(table), contrasts, observations.copies)
+            covariance = sandwich(inverse, scores, observations.clusters, unknowns)
         else:
             covariance = inverse * self.dispersion(ranks, unknowns)
         units = _to_user_units(features, contrasts)
-        return units @ covariance @ units.T, unknowns
+        return Inference(units @ covariance @ units.T, unknowns, loss, theta)
 
 
 def _to_user_units(features: Features, contrasts: Tensor | None) -> Tensor:

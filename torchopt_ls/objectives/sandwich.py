@@ -40,9 +40,22 @@ class Clusters:
             return math.nan
         return self.count / (self.count - 1) * (self.rows - 1) / (self.rows - unknowns)
 
-    def note(self, what: str = "clusters") -> str:
-        few = f" With under {FEW_CLUSTERS}, they tend to be too small." * (self.count < FEW_CLUSTERS)
-        return f"Standard errors are clustered, in {self.count:,.10g} {what}.{few}"
+    def notes(self, what: str = "clusters") -> list[str]:
+        note = f"Standard errors are clustered, in {self.count:,.10g} {what}."
+        if self.count < FEW_CLUSTERS:
+            note += (
+                f" That is too few: with under {FEW_CLUSTERS}, the errors tend to be too small, "
+                "and so do these p-values, which are the normal distribution's."
+            )
+        return [note]
+
+
+@dataclass
+class Observations:
+    """What is independent: the ``clusters``, or else the rows, which may each stand for many ``copies``."""
+
+    clusters: Clusters | None
+    copies: Tensor | None
 
 
 class Scores(Protocol):
@@ -63,21 +76,33 @@ def sandwich(inverse: Tensor, scores: Scores, clusters: Clusters | None, unknown
     return inverse @ middle @ inverse
 
 
-def robust_note(robust: bool, clusters: Clusters | None) -> list[str]:
-    return [clusters.note()] if clusters else ["Standard errors are robust (HC0)."] * robust
+def sandwich_notes(clusters: Clusters | None, weighted: bool, frequency_weights: bool) -> list[str]:
+    notes = clusters.notes() if clusters else ["Standard errors are robust (HC0)."]
+    if weighted and frequency_weights:
+        notes.append("Each weight is read as so many copies of its row.")
+    elif weighted:
+        notes.append(
+            "The weights are read as precisions or sampling weights, so each row is one observation. "
+            "If they count copies of rows, give frequency_weights=True."
+        )
+    return notes
 
 
-def check_robust(robust: Any) -> bool:
-    if not isinstance(robust, bool | np.bool_ | int) or robust not in (True, False):
-        raise ValueError(f"robust must be True or False, got {robust!r}")
-    return bool(robust)
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_ | int) or value not in (True, False):
+        raise ValueError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
 
 
-def read_clusters(given: Any, rows: int, weights: Tensor | None, ranks: Ranks) -> Clusters:
-    """A label means the same cluster on every rank."""
+def read_clusters(
+    given: Any, rows: int, weights: Tensor | None, ranks: Ranks, copies: Tensor | None = None
+) -> Clusters:
+    """A label means the same cluster on every rank. Each row stands for so many ``copies`` in it."""
     size, codes = labels.agreed_codes("clusters", labels.as_labels("clusters", given, rows), ranks)
-    counted = codes if weights is None else codes[weights.numpy(force=True) > 0]
+    kept = slice(None) if weights is None else weights.numpy(force=True) > 0
+    counted = codes[kept]
     sizes = ranks.sum_array(np.bincount(counted, minlength=size))
     if (count := np.count_nonzero(sizes)) < 2:
         raise ValueError("clusters must name at least two clusters, but all rows are in one")
-    return Clusters(torch.from_numpy(codes), size, int(count), int(sizes.sum()))
+    own = len(counted) if copies is None else copies.numpy(force=True)[kept].sum(dtype=np.float64)
+    return Clusters(torch.from_numpy(codes), size, int(count), sum(ranks.gather(float(own))))

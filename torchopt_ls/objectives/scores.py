@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -16,39 +16,56 @@ from ..losses.rows import RowLoss
 from .sandwich import Clusters
 
 
+def cluster_sums(
+    blocks: Callable[[Tensor], Iterator[tuple[slice, Tensor]]],
+    size: int,
+    clusters: Clusters,
+    features: Features,
+) -> Iterator[Tensor]:
+    """Sums over all ranks, for a few clusters at a time, since there may be nearly as many as rows.
+
+    ``blocks`` gives ``size`` values for each of the rows that it is asked for.
+    """
+    device = features.design.device
+    codes, order = clusters.codes.to(device).sort()
+    step = max(block_bytes(device) // (8 * max(size, 1)), 1)
+    starts = torch.arange(0, clusters.size + step, step, device=device)
+    edges = torch.searchsorted(codes, starts).tolist()
+    for start, first, last in zip(starts.tolist(), edges, edges[1:], strict=False):
+        sums = torch.zeros((min(step, clusters.size - start), size), dtype=torch.float64, device=device)
+        for span, values in blocks(order[first:last]):
+            sums.index_add_(0, codes[first:last][span] - start, values)
+        yield features.ranks.sum(sums)
+
+
 @dataclass
 class RowScores:
     """In the coordinates of ``features``, and of ``contrasts`` between several outputs.
 
     ``table`` holds the estimates in the first of those: a row for each output, with the intercept last.
+    ``copies`` is how many independent observations each row stands for, if not one.
     """
 
     features: Features
     rows: RowLoss
     table: Tensor
     contrasts: Tensor | None
+    copies: Tensor | None
 
     def __post_init__(self) -> None:
         self.size = self.features.width * (1 if self.contrasts is None else len(self.contrasts))
 
     def by_row(self) -> Tensor:
         total = self.table.new_zeros((self.size, self.size))
-        for _, scores in self._blocks(None):
+        for span, scores in self._blocks(None):
+            if self.copies is not None:
+                scores = scores * self.copies[span, None].rsqrt().nan_to_num(posinf=0.0)
             total.addmm_(scores.T, scores)
         return self.features.ranks.sum(total)
 
     def by_cluster(self, clusters: Clusters) -> Tensor:
-        """A few clusters at a time, since there may be nearly as many as rows."""
         total = self.table.new_zeros((self.size, self.size))
-        codes, order = clusters.codes.to(total.device).sort()
-        step = max(block_bytes(total.device) // (8 * max(self.size, 1)), 1)
-        starts = torch.arange(0, clusters.size + step, step, device=total.device)
-        edges = torch.searchsorted(codes, starts).tolist()
-        for start, first, last in zip(starts.tolist(), edges, edges[1:], strict=False):
-            sums = total.new_zeros((min(step, clusters.size - start), self.size))
-            for span, scores in self._blocks(order[first:last]):
-                sums.index_add_(0, codes[first:last][span] - start, scores)
-            sums = self.features.ranks.sum(sums)
+        for sums in cluster_sums(self._blocks, self.size, clusters, self.features):
             total.addmm_(sums.T, sums)
         return total
 
