@@ -1,0 +1,117 @@
+"""What both estimators share: reading the data, and predicting."""
+
+from __future__ import annotations
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.extmath import safe_sparse_dot, softmax
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from ..core import checks
+from ..core.vector import widest_dtype
+from ..fitting.sweep import Penalty
+from ..inputs import arrays
+from ..objectives import logistic, multinomial
+from ..objectives.linear_model import LinearModel
+
+MAX_ITER = 10_000
+UNSET = "deprecated"  # scikit-learn's own default for `penalty`, which `l1_ratio` has replaced
+
+
+class Classifier(ClassifierMixin, BaseEstimator):
+    """The fitted attributes are arrays, so a pickle holds no data and needs no device."""
+
+    fit_intercept: bool
+    class_weight: Any
+    device: Any
+    penalty: str | None
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """The linear predictor: of ``classes_[1]`` if there are two classes, and otherwise of each."""
+        check_is_fitted(self)
+        X = validate_data(self, X, accept_sparse="csr", reset=False)
+        scores = safe_sparse_dot(X, self.coef_.T, dense_output=True) + self.intercept_
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The most probable label for each row."""
+        best = self._class_scores(X).argmax(axis=1)
+        return self.classes_[best]
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The probability of each of ``classes_``, for each row."""
+        return softmax(self._class_scores(X), copy=False)
+
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        """The logarithms of those."""
+        return torch.from_numpy(self._class_scores(X)).log_softmax(dim=1).numpy()
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _class_scores(self, X: Any) -> np.ndarray:
+        scores = self.decision_function(X)
+        return scores if scores.ndim > 1 else np.column_stack([np.zeros_like(scores), scores])
+
+    def _checked(self, X: Any, y: Any) -> tuple[Any, np.ndarray]:
+        """The model reads ``X`` for NaN in any case, so it is not read twice."""
+        dtypes = [np.float64, np.float32]
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=dtypes, ensure_all_finite=False)
+        check_classification_targets(y)
+        return X, y
+
+    def _model(self, X: Any, y: np.ndarray, sample_weight: Any) -> tuple[LinearModel, np.ndarray]:
+        """The library's model of this data, with no penalty yet, and the classes."""
+        classes, codes = np.unique(y, return_inverse=True)
+        if len(classes) < 2:
+            raise ValueError(f"y must have at least 2 classes, but has only one class: {classes[0]!r}")
+        given = arrays.as_amounts("sample_weight", sample_weight, len(y), torch.device("cpu"), torch.float64)
+        weights = None if given is None else given.numpy()
+        if self.class_weight is not None:
+            weights = self._class_weights(classes, codes, weights)[codes] * (
+                1.0 if weights is None else weights
+            )
+        kind = logistic.LogisticRegression if len(classes) == 2 else multinomial.MultinomialRegression
+        model, device = kind(X, codes, weights=weights, intercept=self.fit_intercept), _device(self.device)
+        return (model if widest_dtype(device) == torch.float64 else model.float()).to(device), classes
+
+    def _class_weights(
+        self, classes: np.ndarray, codes: np.ndarray, weights: np.ndarray | None
+    ) -> np.ndarray:
+        if isinstance(self.class_weight, dict):
+            return compute_class_weight(self.class_weight, classes=classes, y=classes)
+        checks.choice("class_weight", self.class_weight, (None, "balanced"))
+        totals = np.bincount(codes, weights)
+        return totals.mean() / np.where(totals > 0, totals, np.inf)
+
+    def _penalty(self, C: Any, l1_ratio: Any) -> Penalty:
+        """``penalty``, where it is given, overrules ``l1_ratio``."""
+        kind = checks.choice("penalty", self.penalty, (UNSET, "l2", "l1", "elasticnet", None))
+        if not isinstance(C, Real) or not float(C) > 0:
+            raise ValueError(f"C must be a number above 0, got {C!r}")
+        ratio = {"l2": 0.0, "l1": 1.0}.get(
+            kind, 0.0 if l1_ratio is None and kind != "elasticnet" else l1_ratio
+        )
+        if not isinstance(ratio, Real) or not 0 <= float(ratio) <= 1:
+            raise ValueError(f"l1_ratio must be a number from 0 to 1, got {l1_ratio!r}")
+        strength = 0.0 if kind is None else 1 / float(C)
+        return Penalty(strength * float(ratio), strength * (1 - float(ratio)))
+
+    def _keep(self, table: np.ndarray, classes: np.ndarray) -> None:
+        table = np.atleast_2d(table)
+        self.classes_, self.coef_, self.intercept_ = classes, table[:, :-1].copy(), table[:, -1].copy()
+
+
+def _device(given: Any) -> torch.device:
+    try:
+        return torch.empty(0, device="cpu" if given is None else given).device
+    except (RuntimeError, AssertionError, TypeError) as error:
+        raise ValueError(f"device {given!r} cannot be used: {error}") from error

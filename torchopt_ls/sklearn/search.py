@@ -1,0 +1,210 @@
+"""The estimator that chooses its penalty by cross-validation."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import get_scorer, log_loss, make_scorer
+from sklearn.model_selection import check_cv
+
+from ..core import checks
+from ..core.progress import counted
+from ..core.ranks import Ranks
+from ..core.vector import from_host
+from ..fitting.sweep import Penalty, Sweep
+from .classifier import MAX_ITER, UNSET, Classifier
+from .single import LogisticRegression
+from .splits import Splits
+
+
+class LogisticRegressionCV(Classifier):
+    """Logistic regression with ``C`` chosen by cross-validation, as scikit-learn's class of this name.
+
+    The fits are those of ``torchopt_ls.fit_path``, so each starts from an earlier one.
+
+    Args:
+        Cs: the values of ``C``, or how many to take from 1e-4 to 1e4.
+        l1_ratios: the values of ``l1_ratio``. Left out, the penalty is a ridge.
+        fit_intercept: whether to fit one.
+        cv: the number of stratified folds, a splitter, or pairs of training and test indices.
+        dual: ignored.
+        penalty: the older way to choose it: ``"l2"``, ``"l1"`` or ``"elasticnet"``.
+        scoring: a scorer or its name. Left out, accuracy.
+        solver: ignored.
+        tol: ignored.
+        max_iter: ignored.
+        class_weight: a weight for each class, in a dictionary, or ``"balanced"``.
+        n_jobs: ignored.
+        verbose: show a progress bar.
+        refit: fit all rows at the best values. ``False`` averages each fold's own best.
+        intercept_scaling: ignored.
+        random_state: ignored.
+        use_legacy_attributes: give the fitted attributes an entry for each class, as
+            scikit-learn does up to 1.9.
+        device: where to fit, such as ``"cuda"``. Left out, the CPU.
+
+    Attributes:
+        C_: the best ``C``, and ``l1_ratio_`` the best ratio.
+        Cs_: the values that were tried, and ``l1_ratios_`` the ratios.
+        scores_: each fold's score at each of them.
+        coefs_paths_: each fold's coefficients at each of them, with any intercept last.
+        n_iter_: the iterations of those fits. The other attributes are those of ``LogisticRegression``.
+
+    Examples:
+        >>> from sklearn.datasets import load_iris
+        >>> from torchopt_ls.sklearn import LogisticRegressionCV
+        >>> X, y = load_iris(return_X_y=True)
+        >>> model = LogisticRegressionCV(Cs=[0.01, 10.0], scoring="neg_log_loss").fit(X, y)
+        >>> model.C_.tolist()
+        [10.0, 10.0, 10.0]
+    """
+
+    def __init__(
+        self,
+        *,
+        Cs: Any = 10,
+        l1_ratios: Any = None,
+        fit_intercept: bool = True,
+        cv: Any = None,
+        dual: bool = False,
+        penalty: str = UNSET,
+        scoring: Any = None,
+        solver: str = "lbfgs",
+        tol: float = 1e-4,
+        max_iter: int = 100,
+        class_weight: Any = None,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        refit: bool = True,
+        intercept_scaling: float = 1.0,
+        random_state: Any = None,
+        use_legacy_attributes: bool = True,
+        device: Any = None,
+    ) -> None:
+        self.Cs, self.l1_ratios, self.penalty, self.fit_intercept = Cs, l1_ratios, penalty, fit_intercept
+        self.cv, self.scoring, self.refit = cv, scoring, refit
+        self.use_legacy_attributes = use_legacy_attributes
+        self.class_weight, self.verbose, self.device = class_weight, verbose, device
+        self.solver, self.tol, self.max_iter, self.n_jobs = solver, tol, max_iter, n_jobs
+        self.dual, self.intercept_scaling, self.random_state = dual, intercept_scaling, random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> LogisticRegressionCV:
+        """Score every value on every fold, fit the model at the best, and return it.
+
+        Args:
+            X: rows by columns: an array, a data frame or a sparse matrix.
+            y: a label for each row.
+            sample_weight: a weight for each row, in the fits and in the scores.
+            groups: a label for each row, for a splitter that needs them.
+        """
+        Cs, ratios = self._grid()
+        penalties = [[self._penalty(C, ratio) for C in Cs] for ratio in ratios]
+        X, y = self._checked(X, y)
+        model, classes = self._model(X, y, sample_weight)
+        splits = Splits(list(check_cv(self.cv, y, classifier=True).split(X, y, groups)), len(y), model.coef)
+        sweep, scorer = Sweep(model, Ranks(), MAX_ITER, None), self._fold_scorer(X, y, sample_weight, classes)
+        scores, paths, iterations = self._search(sweep, penalties, splits, scorer)
+        columns, rows = self._best_places(scores)
+        table = paths[range(len(splits)), rows, columns].mean(axis=0)
+        if self.refit:
+            like = model.coefficient_table()
+            start = from_host(table, like).view(like.shape)
+            table = sweep.settle(penalties[rows[0]][columns[0]], start).numpy(force=True)
+        sweep.warn_of_failures(ConvergenceWarning)
+        self._keep(table, classes)
+        self.Cs_, self.l1_ratios_ = Cs, np.array(ratios)
+        best_ratio = None if ratios[0] is None else float(np.mean(self.l1_ratios_[rows]))
+        paths = paths if self.fit_intercept else paths[..., :-1]
+        self._keep_search(float(np.mean(Cs[columns])), best_ratio, scores, paths, iterations)
+        return self
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The score of ``scoring`` on these rows."""
+        weights = {} if sample_weight is None else {"sample_weight": sample_weight}
+        return get_scorer(self.scoring or "accuracy")(self, X, y, **weights)
+
+    def _grid(self) -> tuple[np.ndarray, list[Any]]:
+        Cs = (
+            np.logspace(-4, 4, checks.count("Cs", self.Cs))
+            if isinstance(self.Cs, Integral)
+            else np.array(self.Cs)
+        )
+        ratios = [None] if self.l1_ratios is None else np.array(self.l1_ratios, ndmin=1).tolist()
+        if Cs.ndim != 1 or not len(Cs) or not ratios:
+            raise ValueError(
+                f"Cs and l1_ratios must each hold a value, got {self.Cs!r} and {self.l1_ratios!r}"
+            )
+        return Cs, ratios
+
+    def _search(
+        self, sweep: Sweep, penalties: list[list[Penalty]], splits: Splits, scorer: Any
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each fit's score, coefficients and iterations, by fold, ratio and ``C``."""
+        shape = (len(splits), len(penalties), len(penalties[0]))
+        like = np.atleast_2d(sweep.model.coefficient_table().numpy(force=True))
+        scores, iterations = np.empty(shape), np.empty(shape, np.int32)
+        paths = np.empty((*shape, *like.shape), like.dtype)
+
+        def best_columns(row: int) -> list[int]:
+            return self._best_places(scores[:, row : row + 1])[0].tolist()
+
+        fits = (
+            (row, fitted)
+            for row, values in enumerate(penalties)
+            for fitted in sweep.run(values, splits, partial(best_columns, row), all_rows=False)
+        )
+        with counted(fits, type(self).__name__, scores.size, "fit", bool(self.verbose)) as bar:
+            for row, fitted in bar:
+                if fitted.fold is not None:
+                    place = fitted.fold, row, fitted.index
+                    paths[place], iterations[place] = fitted.table.numpy(force=True), fitted.result.iterations
+                    scores[place] = scorer(paths[place], splits.pairs[fitted.fold][1])
+        return scores, paths, iterations
+
+    def _best_places(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those of ``C`` and the ratio: one pair with ``refit``, and otherwise one for each fold."""
+        # Among equal scores scikit-learn takes the first C, and then the first ratio.
+        ranked = np.nan_to_num(scores, nan=-math.inf).swapaxes(1, 2).reshape(len(scores), -1)
+        totals = ranked.sum(axis=0, keepdims=True) if self.refit else ranked
+        return np.divmod(totals.argmax(axis=1), scores.shape[1])
+
+    def _fold_scorer(self, X: Any, y: np.ndarray, sample_weight: Any, classes: np.ndarray) -> Any:
+        """A function of a table of coefficients and the rows to score it on."""
+        scorer, stand_in = get_scorer(self.scoring or "accuracy"), LogisticRegression()
+        weights = None if sample_weight is None else np.broadcast_to(np.asarray(sample_weight, float), len(y))
+        # A fold may lack a class, so the log loss must be told of them all.
+        if isinstance(self.scoring, str) and self.scoring == "neg_log_loss":
+            scorer = make_scorer(
+                log_loss, greater_is_better=False, response_method="predict_proba", labels=classes
+            )
+
+        def score(table: np.ndarray, rows: np.ndarray) -> float:
+            stand_in._keep(table, classes)
+            return scorer(
+                stand_in, X[rows], y[rows], **({} if weights is None else {"sample_weight": weights[rows]})
+            )
+
+        return score
+
+    def _keep_search(
+        self, C: float, ratio: float | None, scores: np.ndarray, paths: np.ndarray, iterations: np.ndarray
+    ) -> None:
+        """The arrays are by fold, ratio and ``C``."""
+        self.C_: Any = C
+        self.l1_ratio_: Any = float(self.penalty == "l1") if ratio is None else ratio
+        self.scores_: Any = scores
+        self.coefs_paths_: Any = paths
+        self.n_iter_ = iterations
+        if self.use_legacy_attributes:
+            scores, paths, iterations = (
+                part[:, 0] if ratio is None else part.swapaxes(1, 2) for part in (scores, paths, iterations)
+            )
+            labels = self.classes_[-len(self.coef_) :]
+            self.C_, self.l1_ratio_ = np.full(len(labels), C), np.full(len(labels), ratio)
+            self.scores_, self.n_iter_ = dict.fromkeys(labels, scores), iterations[None]
+            self.coefs_paths_ = dict(zip(labels, np.moveaxis(paths, -2, 0), strict=True))
