@@ -1,6 +1,7 @@
 """The scikit-learn estimators, against scikit-learn's own."""
 
 import pickle
+import random
 import subprocess
 import sys
 
@@ -10,11 +11,13 @@ import scipy.sparse
 from sklearn import linear_model
 from sklearn.datasets import load_breast_cancer, load_wine
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import f1_score
 from sklearn.model_selection import GridSearchCV, ShuffleSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, scale
 from sklearn.utils.estimator_checks import check_estimator
 
+import torchopt_ls.sklearn
 from torchopt_ls.sklearn import LogisticRegression, LogisticRegressionCV
 
 from .support import assert_close
@@ -153,3 +156,79 @@ def test_failures_and_bad_arguments():
 def test_the_package_does_not_import_scikit_learn():
     code = "import sys, torchopt_ls; print([name in sys.modules for name in ('sklearn', 'pandas', 'scipy')])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == str([False] * 3)
+
+
+LABELS = {
+    "text": ["no", "yes", "zebra"],
+    "one and two": [1, 2, 3],
+    "signs": [-1, 1, 5],
+    "floats": [0.0, 1.0, 2.0],
+}
+SCORERS = {
+    2: [None, "f1", "precision", "neg_brier_score", "roc_auc", "neg_log_loss", "matthews_corrcoef"],
+    3: [None, "f1_macro", "neg_brier_score", "roc_auc_ovr", "neg_log_loss", "recall_weighted"],
+}
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_random_searches_agree(seed):
+    draw = random.Random(seed)
+    classes = draw.choice([2, 3])
+    X, y = data(classes)
+    y = np.array(draw.choice(list(LABELS.values())))[np.unique(y, return_inverse=True)[1]]
+    settings = {
+        "Cs": draw.sample([0.003, 0.05, 0.4, 7.0], 3),
+        "cv": draw.choice([2, 3, ShuffleSplit(2, test_size=0.4, random_state=seed)]),
+        "scoring": draw.choice(SCORERS[classes]),
+        "fit_intercept": draw.random() < 0.7,
+        "class_weight": draw.choice([None, "balanced", {y[0]: 2.5}]),
+        "refit": draw.random() < 0.7,
+        "l1_ratios": draw.choice(["warn", (0.0,)]),
+        "use_legacy_attributes": False,
+    }
+    weights = draw.choice([None, 1 + np.arange(178) % 3])
+    peer = linear_model.LogisticRegressionCV(**settings, solver="newton-cholesky", tol=1e-12).fit(
+        X, y, weights
+    )
+    ours = LogisticRegressionCV(**settings).fit(X, y, weights)
+    assert_close(ours.scores_, peer.scores_, 1e-6)
+    assert pytest.approx(peer.C_) == ours.C_
+    assert_close(ours.predict_proba(X), peer.predict_proba(X), 1e-6)
+    assert ours.predict(X).dtype == y.dtype
+
+
+@pytest.mark.parametrize("scoring", ["neg_brier_score", "neg_log_loss", "f1_macro"])
+def test_held_out_rows_that_lack_a_class(scoring):
+    X, y = data(3)
+    test = np.flatnonzero(y != "c")[::3]
+    settings = {"Cs": [0.1, 1], "cv": [(np.setdiff1d(range(178), test), test)], "scoring": scoring}
+    peer = linear_model.LogisticRegressionCV(**peer_settings(settings)).fit(X, y)
+    assert_close(LogisticRegressionCV(**settings).fit(X, y).scores_["a"], peer.scores_["a"], 1e-6)
+
+
+def test_training_rows_that_lack_a_class():
+    X, y = data(3)
+    training = np.flatnonzero(y != "c")[::2]
+    settings = {"Cs": [0.1, 1], "cv": [(training, np.setdiff1d(range(178), training))]}
+    peer = linear_model.LogisticRegressionCV(**settings, tol=1e-8, max_iter=1000).fit(X, y)
+    with pytest.warns(ConvergenceWarning, match="no row with weight"):
+        ours = LogisticRegressionCV(**settings).fit(X, y)
+    assert_close(ours.scores_["a"], peer.scores_["a"], 0)
+
+
+def test_a_callable_scorer_sees_the_penalty():
+    search = LogisticRegressionCV(Cs=[0.5, 8.0], l1_ratios=[0.25], cv=2, use_legacy_attributes=False)
+    search.set_params(scoring=lambda estimator, X, y: estimator.C + estimator.l1_ratio).fit(*data(2))
+    assert search.scores_.tolist() == [[[0.75, 8.25]]] * 2
+
+
+def test_the_final_score_takes_text_labels():
+    X, y = data(2)
+    search = LogisticRegressionCV(Cs=[1.0], scoring="f1").fit(X, y)
+    assert search.score(X, y) == f1_score(y, search.predict(X), pos_label="b")
+
+
+@pytest.mark.parametrize("name", ["LogisticRegression", "LogisticRegressionCV"])
+def test_scikit_learns_own_defaults_are_taken(name):
+    kind, settings = getattr(torchopt_ls.sklearn, name), getattr(linear_model, name)().get_params()
+    assert_close(kind(**settings).fit(*data(2)).coef_, kind().fit(*data(2)).coef_, 0)

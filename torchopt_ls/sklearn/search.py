@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import partial
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.metrics import get_scorer, log_loss, make_scorer
 from sklearn.model_selection import check_cv
+from sklearn.utils.validation import check_is_fitted
 
 from ..core import checks
 from ..core.progress import counted
@@ -18,8 +19,12 @@ from ..core.ranks import Ranks
 from ..core.vector import from_host
 from ..fitting.sweep import Penalty, Sweep
 from .classifier import MAX_ITER, UNSET, Classifier
+from .scoring import is_unset, scorer_for
 from .single import LogisticRegression
 from .splits import Splits
+
+# From a table of coefficients, the rows to score it on, and its C and l1_ratio.
+FoldScorer = Callable[[np.ndarray, np.ndarray, float, float | None], float]
 
 
 class LogisticRegressionCV(Classifier):
@@ -83,7 +88,7 @@ class LogisticRegressionCV(Classifier):
         refit: bool = True,
         intercept_scaling: float = 1.0,
         random_state: Any = None,
-        use_legacy_attributes: bool = True,
+        use_legacy_attributes: bool | str = True,
         device: Any = None,
     ) -> None:
         self.Cs, self.l1_ratios, self.penalty, self.fit_intercept = Cs, l1_ratios, penalty, fit_intercept
@@ -125,8 +130,9 @@ class LogisticRegressionCV(Classifier):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The score of ``scoring`` on these rows."""
+        check_is_fitted(self)
         weights = {} if sample_weight is None else {"sample_weight": sample_weight}
-        return get_scorer(self.scoring or "accuracy")(self, X, y, **weights)
+        return scorer_for(self.scoring, self.classes_, knows_all_classes=False)(self, X, y, **weights)
 
     def _grid(self) -> tuple[np.ndarray, list[Any]]:
         Cs = (
@@ -134,7 +140,7 @@ class LogisticRegressionCV(Classifier):
             if isinstance(self.Cs, Integral)
             else np.array(self.Cs)
         )
-        ratios = [None] if self.l1_ratios is None else np.array(self.l1_ratios, ndmin=1).tolist()
+        ratios = [None] if is_unset(self.l1_ratios) else np.array(self.l1_ratios, ndmin=1).tolist()
         if Cs.ndim != 1 or not len(Cs) or not ratios:
             raise ValueError(
                 f"Cs and l1_ratios must each hold a value, got {self.Cs!r} and {self.l1_ratios!r}"
@@ -142,9 +148,10 @@ class LogisticRegressionCV(Classifier):
         return Cs, ratios
 
     def _search(
-        self, sweep: Sweep, penalties: list[list[Penalty]], splits: Splits, scorer: Any
+        self, sweep: Sweep, penalties: list[list[Penalty]], splits: Splits, scorer: FoldScorer
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each fit's score, coefficients and iterations, by fold, ratio and ``C``."""
+        Cs, ratios = self._grid()
         shape = (len(splits), len(penalties), len(penalties[0]))
         like = np.atleast_2d(sweep.model.coefficient_table().numpy(force=True))
         scores, iterations = np.empty(shape), np.empty(shape, np.int32)
@@ -161,9 +168,10 @@ class LogisticRegressionCV(Classifier):
         with counted(fits, type(self).__name__, scores.size, "fit", bool(self.verbose)) as bar:
             for row, fitted in bar:
                 if fitted.fold is not None:
+                    held_out = splits.pairs[fitted.fold][1]
                     place = fitted.fold, row, fitted.index
                     paths[place], iterations[place] = fitted.table.numpy(force=True), fitted.result.iterations
-                    scores[place] = scorer(paths[place], splits.pairs[fitted.fold][1])
+                    scores[place] = scorer(paths[place], held_out, Cs[fitted.index], ratios[row])
         return scores, paths, iterations
 
     def _best_places(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -173,21 +181,16 @@ class LogisticRegressionCV(Classifier):
         totals = ranked.sum(axis=0, keepdims=True) if self.refit else ranked
         return np.divmod(totals.argmax(axis=1), scores.shape[1])
 
-    def _fold_scorer(self, X: Any, y: np.ndarray, sample_weight: Any, classes: np.ndarray) -> Any:
-        """A function of a table of coefficients and the rows to score it on."""
-        scorer, stand_in = get_scorer(self.scoring or "accuracy"), LogisticRegression()
+    def _fold_scorer(self, X: Any, y: np.ndarray, sample_weight: Any, classes: np.ndarray) -> FoldScorer:
+        scorer = scorer_for(self.scoring, classes, knows_all_classes=True)
         weights = None if sample_weight is None else np.broadcast_to(np.asarray(sample_weight, float), len(y))
-        # A fold may lack a class, so the log loss must be told of them all.
-        if isinstance(self.scoring, str) and self.scoring == "neg_log_loss":
-            scorer = make_scorer(
-                log_loss, greater_is_better=False, response_method="predict_proba", labels=classes
-            )
 
-        def score(table: np.ndarray, rows: np.ndarray) -> float:
-            stand_in._keep(table, classes)
-            return scorer(
-                stand_in, X[rows], y[rows], **({} if weights is None else {"sample_weight": weights[rows]})
-            )
+        def score(table: np.ndarray, rows: np.ndarray, C: float, l1_ratio: float | None) -> float:
+            fitted = LogisticRegression(C=C, l1_ratio=l1_ratio or 0.0, fit_intercept=self.fit_intercept)
+            fitted._keep(table, classes)
+            fitted.n_features_in_ = X.shape[1]
+            weighting = {} if weights is None else {"sample_weight": weights[rows]}
+            return scorer(fitted, X[rows], y[rows], **weighting)
 
         return score
 
