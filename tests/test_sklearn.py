@@ -4,13 +4,15 @@ import pickle
 import random
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from sklearn import linear_model
 from sklearn.datasets import load_breast_cancer, load_wine
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.metrics import f1_score
 from sklearn.model_selection import GridSearchCV, ShuffleSplit
 from sklearn.pipeline import make_pipeline
@@ -232,3 +234,54 @@ def test_the_final_score_takes_text_labels():
 def test_scikit_learns_own_defaults_are_taken(name):
     kind, settings = getattr(torchopt_ls.sklearn, name), getattr(linear_model, name)().get_params()
     assert_close(kind(**settings).fit(*data(2)).coef_, kind().fit(*data(2)).coef_, 0)
+
+
+both = pytest.mark.parametrize(
+    "make", [LogisticRegression, partial(LogisticRegressionCV, Cs=2)], ids=["one", "cv"]
+)
+
+
+@both
+@pytest.mark.parametrize("classes", [2, 3])
+def test_sparse_coefficients_predict_the_same(make, classes):
+    X, y = data(classes)
+    with pytest.raises(NotFittedError):
+        make().sparsify()
+    model = make().fit(X, y)
+    coef, expected = model.coef_, model.predict_proba(X)
+    assert scipy.sparse.issparse(model.sparsify().coef_)
+    assert_close(model.predict_proba(scipy.sparse.csr_array(X)), expected, 1e-14)
+    assert_close(model.densify().coef_, coef, 0)
+    assert_close(model.sparsify().fit(X, y).coef_, coef, 0)
+
+
+def test_a_warm_start_from_sparse_coefficients():
+    model = LogisticRegression(C=0.1, l1_ratio=1, warm_start=True).fit(*data(3)).sparsify()
+    assert model.fit(*data(3)).n_iter_[0] < 3
+
+
+@both
+@pytest.mark.parametrize("form", [np.asarray, pd.Series, pd.DatetimeIndex])
+def test_dates_as_labels(make, form):
+    X, y = data(2)
+    dates = np.where(y == "a", np.datetime64("2020-01-01", "ns"), np.datetime64("2021-06-01", "ns"))
+    found = make().fit(X, form(dates)).predict(X)
+    assert found.dtype == dates.dtype and (found == dates).mean() > 0.9
+
+
+@both
+def test_multi_class(make):
+    for value in ("auto", "multinomial"):
+        assert_close(make(multi_class=value).fit(*data(3)).coef_, make().fit(*data(3)).coef_, 0)
+    with pytest.raises(ValueError, match='multi_class="ovr"'):
+        make(multi_class="ovr").fit(*data(3))
+
+
+@both
+def test_a_fit_that_fails_leaves_the_last_one(make):
+    X, y = data(2)
+    model = make().fit(X, y)
+    expected = model.predict_proba(X)
+    with pytest.raises(ValueError, match="X is NaN"):
+        model.fit(np.full((178, 2), np.nan), y)
+    assert_close(model.predict_proba(X), expected, 0)

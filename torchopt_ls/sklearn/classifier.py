@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.linear_model import SGDClassifier
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.extmath import safe_sparse_dot, softmax
 from sklearn.utils.multiclass import check_classification_targets
@@ -20,6 +23,9 @@ from ..inputs import arrays
 from ..objectives import logistic, multinomial
 from ..objectives.linear_model import LinearModel
 
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
 MAX_ITER = 10_000
 UNSET = "deprecated"  # scikit-learn's own default for `penalty`, which `l1_ratio` has replaced
 
@@ -31,6 +37,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
     class_weight: Any
     device: Any
     penalty: str | None
+    multi_class: str = UNSET  # for those that were pickled before it was an argument
 
     def decision_function(self, X: Any) -> np.ndarray:
         """The linear predictor: of ``classes_[1]`` if there are two classes, and otherwise of each."""
@@ -52,6 +59,16 @@ class Classifier(ClassifierMixin, BaseEstimator):
         """The logarithms of those."""
         return torch.from_numpy(self._class_scores(X)).log_softmax(dim=1).numpy()
 
+    def sparsify(self) -> Self:
+        """Store ``coef_`` as a sparse matrix, which saves memory if a lasso has left it mostly zero."""
+        check_is_fitted(self)
+        return SGDClassifier.sparsify(self)
+
+    def densify(self) -> Self:
+        """Store ``coef_`` as an array again."""
+        check_is_fitted(self)
+        return SGDClassifier.densify(self)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -61,8 +78,21 @@ class Classifier(ClassifierMixin, BaseEstimator):
         scores = self.decision_function(X)
         return scores if scores.ndim > 1 else np.column_stack([np.zeros_like(scores), scores])
 
+    @contextlib.contextmanager
+    def _whole_or_not_at_all(self) -> Iterator[None]:
+        """scikit-learn's checks write ``n_features_in_`` before a fit is known to succeed."""
+        before = vars(self).copy()
+        try:
+            yield
+        except BaseException:
+            self.__dict__ = before
+            raise
+
     def _checked(self, X: Any, y: Any) -> tuple[Any, np.ndarray]:
         """The model reads ``X`` for NaN in any case, so it is not read twice."""
+        if self.multi_class == "ovr":
+            raise ValueError('multi_class="ovr" is not supported: wrap this in OneVsRestClassifier instead')
+        checks.choice("multi_class", self.multi_class, (UNSET, "auto", "multinomial"))
         dtypes = [np.float64, np.float32]
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=dtypes, ensure_all_finite=False)
         check_classification_targets(y)

@@ -23,6 +23,7 @@ from .scoring import is_unset, scorer_for
 from .single import LogisticRegression
 from .splits import Splits
 
+FOLDS = 5
 # From a table of coefficients, the rows to score it on, and its C and l1_ratio.
 FoldScorer = Callable[[np.ndarray, np.ndarray, float, float | None], float]
 
@@ -36,7 +37,8 @@ class LogisticRegressionCV(Classifier):
         Cs: the values of ``C``, or how many to take from 1e-4 to 1e4.
         l1_ratios: the values of ``l1_ratio``. Left out, the penalty is a ridge.
         fit_intercept: whether to fit one.
-        cv: the number of stratified folds, a splitter, or pairs of training and test indices.
+        cv: the number of stratified folds, a splitter, or pairs of training and test indices. Left
+            out, five folds, or as many as the largest class has rows.
         dual: ignored.
         penalty: the older way to choose it: ``"l2"``, ``"l1"`` or ``"elasticnet"``.
         scoring: a scorer or its name. Left out, accuracy.
@@ -52,6 +54,7 @@ class LogisticRegressionCV(Classifier):
         use_legacy_attributes: give the fitted attributes an entry for each class, as
             scikit-learn does up to 1.9.
         device: where to fit, such as ``"cuda"``. Left out, the CPU.
+        multi_class: ``"auto"`` or ``"multinomial"``, as older scripts have it. Neither changes the model.
 
     Attributes:
         C_: the best ``C``, and ``l1_ratio_`` the best ratio.
@@ -90,13 +93,27 @@ class LogisticRegressionCV(Classifier):
         random_state: Any = None,
         use_legacy_attributes: bool | str = True,
         device: Any = None,
+        multi_class: str = UNSET,
     ) -> None:
-        self.Cs, self.l1_ratios, self.penalty, self.fit_intercept = Cs, l1_ratios, penalty, fit_intercept
-        self.cv, self.scoring, self.refit = cv, scoring, refit
+        self.Cs = Cs
+        self.l1_ratios = l1_ratios
+        self.fit_intercept = fit_intercept
+        self.cv = cv
+        self.dual = dual
+        self.penalty = penalty
+        self.scoring = scoring
+        self.solver = solver
+        self.tol = tol
+        self.max_iter = max_iter
+        self.class_weight = class_weight
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.refit = refit
+        self.intercept_scaling = intercept_scaling
+        self.random_state = random_state
         self.use_legacy_attributes = use_legacy_attributes
-        self.class_weight, self.verbose, self.device = class_weight, verbose, device
-        self.solver, self.tol, self.max_iter, self.n_jobs = solver, tol, max_iter, n_jobs
-        self.dual, self.intercept_scaling, self.random_state = dual, intercept_scaling, random_state
+        self.device = device
+        self.multi_class = multi_class
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> LogisticRegressionCV:
         """Score every value on every fold, fit the model at the best, and return it.
@@ -107,11 +124,18 @@ class LogisticRegressionCV(Classifier):
             sample_weight: a weight for each row, in the fits and in the scores.
             groups: a label for each row, for a splitter that needs them.
         """
+        with self._whole_or_not_at_all():
+            self._fit(X, y, sample_weight, groups)
+        return self
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> None:
         Cs, ratios = self._grid()
         penalties = [[self._penalty(C, ratio) for C in Cs] for ratio in ratios]
         X, y = self._checked(X, y)
         model, classes = self._model(X, y, sample_weight)
-        splits = Splits(list(check_cv(self.cv, y, classifier=True).split(X, y, groups)), len(y), model.coef)
+        largest_class = int(np.unique(y, return_counts=True)[1].max())
+        cv = check_cv(max(min(FOLDS, largest_class), 2) if self.cv is None else self.cv, y, classifier=True)
+        splits = Splits(list(cv.split(X, y, groups)), len(y), model.coef)
         sweep, scorer = Sweep(model, Ranks(), MAX_ITER, None), self._fold_scorer(X, y, sample_weight, classes)
         scores, paths, iterations = self._search(sweep, penalties, splits, scorer)
         columns, rows = self._best_places(scores)
@@ -126,7 +150,6 @@ class LogisticRegressionCV(Classifier):
         best_ratio = None if ratios[0] is None else float(np.mean(self.l1_ratios_[rows]))
         paths = paths if self.fit_intercept else paths[..., :-1]
         self._keep_search(float(np.mean(Cs[columns])), best_ratio, scores, paths, iterations)
-        return self
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The score of ``scoring`` on these rows."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from typing import Any
 
@@ -11,6 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from ..core.progress import ProgressBar
 from ..core.ranks import Ranks
+from ..core.records import depth_of_caller
 from ..fitting.structured import fit_structured
 from .classifier import MAX_ITER, UNSET, Classifier
 
@@ -36,6 +38,7 @@ class LogisticRegression(Classifier):
         warm_start: start each ``fit`` from the last one's coefficients.
         n_jobs: ignored. The fit uses torch's threads.
         device: where to fit, such as ``"cuda"``. Left out, the CPU.
+        multi_class: ``"auto"`` or ``"multinomial"``, as older scripts have it. Neither changes the model.
 
     Attributes:
         classes_: the labels.
@@ -70,12 +73,24 @@ class LogisticRegression(Classifier):
         warm_start: bool = False,
         n_jobs: int | None = None,
         device: Any = None,
+        multi_class: str = UNSET,
     ) -> None:
-        self.penalty, self.C, self.l1_ratio, self.fit_intercept = penalty, C, l1_ratio, fit_intercept
-        self.class_weight, self.warm_start = class_weight, warm_start
-        self.verbose, self.device = verbose, device
-        self.solver, self.tol, self.max_iter, self.n_jobs = solver, tol, max_iter, n_jobs
-        self.dual, self.intercept_scaling, self.random_state = dual, intercept_scaling, random_state
+        self.penalty = penalty
+        self.C = C
+        self.l1_ratio = l1_ratio
+        self.dual = dual
+        self.tol = tol
+        self.fit_intercept = fit_intercept
+        self.intercept_scaling = intercept_scaling
+        self.class_weight = class_weight
+        self.random_state = random_state
+        self.solver = solver
+        self.max_iter = max_iter
+        self.verbose = verbose
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.device = device
+        self.multi_class = multi_class
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LogisticRegression:
         """Fit the model, and return it.
@@ -85,24 +100,33 @@ class LogisticRegression(Classifier):
             y: a label for each row.
             sample_weight: a weight for each row.
         """
+        with self._whole_or_not_at_all():
+            self._fit(X, y, sample_weight)
+        return self
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
         penalty = self._penalty(self.C, self.l1_ratio)
         model, classes = self._model(*self._checked(X, y), sample_weight)
         model.l1, model.l2 = penalty
-        warm = bool(self.warm_start) and hasattr(self, "coef_") and self.coef_.size == model.coef.numel()
+        warm = (
+            bool(self.warm_start)
+            and hasattr(self, "coef_")
+            and np.prod(self.coef_.shape) == model.coef.numel()
+        )
         if warm:
-            coef, intercept = (
-                torch.tensor(part, dtype=model.coef.dtype) for part in (self.coef_, self.intercept_)
-            )
+            coef = torch.tensor(copy.copy(self).densify().coef_, dtype=model.coef.dtype)
+            intercept = torch.tensor(self.intercept_, dtype=model.coef.dtype)
             model.assign(coef.reshape(model.coef.shape), intercept.reshape(model.intercept.shape))
         result, notes = fit_structured(
             model, [ProgressBar()] if self.verbose else [], Ranks(), MAX_ITER, None, warm
         )
         for note in notes:
-            warnings.warn(note, UserWarning, stacklevel=2)
+            warnings.warn(note, UserWarning, stacklevel=depth_of_caller())
         if not result.converged:
             warnings.warn(
-                f"{result.status.name}: {result.message} Here l2 is 1 / C.", ConvergenceWarning, stacklevel=2
+                f"{result.status.name}: {result.message} Here l2 is 1 / C.",
+                ConvergenceWarning,
+                stacklevel=depth_of_caller(),
             )
         self._keep(model.coefficient_table().numpy(force=True), classes)
         self.n_iter_ = np.array([result.iterations], np.int32)
-        return self
