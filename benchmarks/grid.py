@@ -7,9 +7,6 @@ import statistics
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
-import scipy.sparse
-
-import torchopt_ls as tls
 
 from . import classifiers, datasets
 from .grid_picture import draw
@@ -119,19 +116,10 @@ def measure(cell, device):
     }
 
 
-def load_numba():
-    """As a process that makes many large fits does by itself, in the course of one of them."""
-    X, y = datasets.logistic(100_000, 100)
-    for data in (X, X.astype("float32"), scipy.sparse.csr_matrix(X[:20_000])):
-        tls.LogisticRegression(data, y[: data.shape[0]])()
-
-
 def run(options):
     chosen = list(cells() if options.seed is None else random_cells(30, options.seed))
     if options.quick:
         chosen = [cell for cell in chosen if cell.rows * cell.columns <= 40_000][::7]
-    if not options.quick:
-        load_numba()
     results = []
     options.output.mkdir(parents=True, exist_ok=True)
     for cell in chosen:  # saved as it goes, since the whole takes long

@@ -1,15 +1,13 @@
 """Large logistic fits beside scikit-learn, glum and torch's LBFGS, and the first fit in a process."""
 
-import os
 import statistics
 import subprocess
 import sys
-import tempfile
 from unittest import mock
 
 import torch
 
-from torchopt_ls.losses import kernels
+from torchopt_ls.losses.kernels import compiled
 
 from . import datasets
 from .classifiers import glum, mean_loss, ours, scikit, scikit_solvers, torch_lbfgs
@@ -33,14 +31,13 @@ FIRST_FITS = {
 }
 
 
-def with_and_without_numba(title, X, y, peers, device):
+def with_and_without_c(title, X, y, peers, device):
     job = ours(X, y, device)
-    job()  # a process loads Numba for its second large fit
     seconds, ratio, _ = race(title, job, peers, mean_loss(X, y))
-    with mock.patch.object(kernels, "_fused", lambda: None):
+    with mock.patch.object(compiled, "library", lambda dtype: None):
         plain = median_time(job)
     flat = torch.from_numpy(X.data if hasattr(X, "nnz") else X).to(device).view(-1)
-    print(f"  without Numba {plain:.3g} s: {ratio * seconds / plain:.2f}x")
+    print(f"  without the C pass {plain:.3g} s: {ratio * seconds / plain:.2f}x")
     print(f"  one plain read of the entries takes {median_time(lambda: flat.dot(flat)) * 1e3:.3g} ms")
 
 
@@ -51,7 +48,7 @@ def dense(options):
         others = [glum(X, y), torch_lbfgs(X, y, options.device)]
         peers = [*others[:ill], *scikit_solvers(X, y, "newton-cholesky" if ill else "lbfgs"), *others[ill:]]
         title = f"Logistic, {rows:,} x {columns:,}{', ill-scaled' * ill}"
-        with_and_without_numba(title, X, y, peers, options.device)
+        with_and_without_c(title, X, y, peers, options.device)
 
 
 def sparse(options):
@@ -61,16 +58,14 @@ def sparse(options):
     for peer in peers:  # gradients of a mean loss are tiny here, so loose tolerances only waste time
         peer.loosest = 1e-6
     title = f"Sparse logistic, {rows:,} x {columns:,}, {X.nnz:,} non-zeros"
-    with_and_without_numba(title, X, y, peers, options.device)
+    with_and_without_c(title, X, y, peers, options.device)
 
 
 def first_fit(options):
-    """With no compiled kernel on disk. The peer runs at its default tolerance, which is looser."""
+    """The peer runs at its default tolerance, which is looser."""
     times = {name: [] for name in FIRST_FITS}
-    with tempfile.TemporaryDirectory() as cache:
-        for name, (imports, fit) in [*FIRST_FITS.items()] * (1 if options.quick else 3):
-            code = FIRST_FIT.format(rows=10**4 if options.quick else 10**6, imports=imports, fit=fit)
-            environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
-            times[name].append(float(subprocess.check_output([sys.executable, "-c", code], env=environment)))
+    for name, (imports, fit) in [*FIRST_FITS.items()] * (1 if options.quick else 3):
+        code = FIRST_FIT.format(rows=10**4 if options.quick else 10**6, imports=imports, fit=fit)
+        times[name].append(float(subprocess.check_output([sys.executable, "-c", code])))
     for name, seconds in times.items():
         print(f"The first fit in a process, {name}: {statistics.median(seconds):.2f} s")

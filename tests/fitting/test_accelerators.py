@@ -12,8 +12,8 @@ import torchopt_ls as tls
 from benchmarks import datasets
 from torchopt_ls.core.ranks import Ranks
 from torchopt_ls.design import matrix, products
-from torchopt_ls.losses import kernels
 from torchopt_ls.losses.data import Data
+from torchopt_ls.losses.kernels import compiled
 
 from ..core.test_devices import HostReads, WithoutFloat64
 from ..support import assert_close
@@ -22,7 +22,7 @@ from ..support import assert_close
 @pytest.fixture(autouse=True)
 def as_on_an_accelerator(monkeypatch):
     monkeypatch.setattr(matrix, "CPU_BLOCK", matrix.DEVICE_BLOCK)
-    monkeypatch.setattr(kernels, "LEAST_WORK", np.inf)
+    monkeypatch.setattr(compiled, "library", lambda dtype: None)
     for module in (matrix, products):
         monkeypatch.setattr(module, "LEAST_SHARED", np.inf)
 

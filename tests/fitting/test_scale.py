@@ -1,67 +1,25 @@
-"""The fast paths give the exact optimum, and each kernel agrees with its torch twin."""
+"""The fast paths give the exact optimum."""
 
-import os
-import subprocess
-import sys
 
 import numpy as np
 import pytest
-import scipy.sparse
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy.special import expit
 from sklearn import linear_model
 
 import torchopt_ls as tls
 from benchmarks import datasets
-from torchopt_ls.design.matrix import DenseDesign
-from torchopt_ls.inputs.arrays import as_design
-from torchopt_ls.losses import kernels
-from torchopt_ls.losses.kernels import fused, plain
-from torchopt_ls.losses.rows import Binomial
+from torchopt_ls.losses.kernels import compiled
 
 from ..support import as_array, assert_close, estimates, fitted, logistic_data, regression_data
 
 ROWS = 100_000
-LAYOUTS = {
-    "rows": np.ascontiguousarray,
-    "columns": np.asfortranarray,
-    "float32": np.float32,
-    "sparse": scipy.sparse.csr_matrix,
-}
 
 
-@pytest.fixture(params=["fused", "plain"])
+@pytest.fixture(params=["compiled", "plain"])
 def either_kernel(request, monkeypatch):
-    for name in ("LEAST_WORK", "LOAD_WORK", "COMPILE_WORK"):
-        monkeypatch.setattr(kernels, name, 1)
     if request.param == "plain":
-        monkeypatch.setattr(kernels, "_fused", lambda: None)
-
-
-@pytest.mark.parametrize("layout", LAYOUTS)
-@given(
-    rows=st.integers(2, 1100),
-    columns=st.sampled_from([2, 5, 9, 700]),
-    size=st.sampled_from([0, 1, 30, 1e3]),
-    threads=st.integers(1, 3),
-    counted=st.booleans(),
-)
-def test_the_fused_kernel_matches_its_twin(layout, rows, columns, size, threads, counted, monkeypatch):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
-    random = np.random.default_rng(rows)
-    design = as_design(
-        "X", LAYOUTS[layout](random.standard_normal((rows, columns)) * (random.random((rows, columns)) < 0.7))
-    )
-    trials = torch.tensor(random.integers(0, 5, rows) * 1.0) if counted else None
-    loss = Binomial(trials, torch.tensor(random.integers(0, 2, rows) * 1.0) * (trials if counted else 1))
-    theta = torch.tensor(size * random.standard_normal(columns + 1))
-    for ours, twin in zip(
-        *(kernel.data_pass(design.in_float64(), loss, theta[1:], theta[0]) for kernel in (fused, plain)),
-        strict=True,
-    ):
-        assert_close(ours, twin, 1e-11, relative=1e-12)
+        monkeypatch.setattr(compiled, "library", lambda dtype: None)
 
 
 def newton_step_left(model, X, y):
@@ -178,40 +136,3 @@ def test_a_sampled_huber_fit_solves_its_equations(device):
     residuals, delta = y - as_array(model.predict()), model.delta.item()
     assert delta == pytest.approx(1.345 * np.median(np.abs(residuals)) / 0.6745, rel=1e-8)
     assert_close(np.clip(residuals, -delta, delta) @ (X / X.std(axis=0)) / ROWS, [0] * 4)
-
-
-WITH_THE_KERNEL = """
-import torchopt_ls as tls
-from torchopt_ls.losses import kernels
-kernels.LEAST_WORK = kernels.LOAD_WORK = 1
-print(tls.LogisticRegression([[0.0, 1.0], [1.0, 0.0]], [0, 1])().item(), len(kernels._failures))
-"""
-
-
-def test_a_damaged_numba_cache_falls_back_to_torch(tmp_path):
-    def run():
-        environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
-        loss, failures = subprocess.check_output(
-            [sys.executable, "-c", WITH_THE_KERNEL], env=environment
-        ).split()
-        assert float(loss) == pytest.approx(2 * np.log(2))
-        return int(failures)
-
-    assert run() == 0
-    for path in tmp_path.rglob("*.nb[ic]"):
-        path.write_bytes(path.read_bytes()[:40])
-    assert run() == 1
-
-
-def test_numba_is_loaded_only_once_it_would_have_paid(monkeypatch):
-    monkeypatch.delitem(sys.modules, fused.__name__)
-    monkeypatch.setattr(kernels, "_work_done", 0.0)
-    monkeypatch.setattr(kernels, "_fused", lambda: fused)
-    design, rows = (
-        DenseDesign(torch.empty(1, 100, dtype=torch.float64).expand(10**6, 100)),
-        Binomial(None, None),
-    )
-    assert not kernels.compiling_pays(design, rows, 5)
-    assert kernels.compiling_pays(design, rows, 50)
-    monkeypatch.setattr(kernels, "_work_done", 4e8)
-    assert kernels.compiling_pays(design, rows, 5)

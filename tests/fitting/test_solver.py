@@ -197,7 +197,7 @@ def test_callbacks_run_in_the_callers_modes(device):
     assert_close(as_array(model.coef.grad), [0] * 4, 1e-5)
 
 
-def test_a_first_fit_loads_neither_numba_nor_the_compiler():
+def test_a_first_fit_loads_no_compiler():
     code = "import sys, torch, torchopt_ls as t; X = torch.randn(200_000, 100)"
     code += "; t.fit(t.LogisticRegression(X, X[:, 0] > torch.randn(len(X)), l2=1.0))"
     code += "; print({'numba', 'torch._dynamo'} & sys.modules.keys())"

@@ -174,7 +174,7 @@ def _as_sparse(name: str, data: Any) -> SparseDesign:
         csr = data.tocsr()
         starts, indices, values = shared(csr.indptr), shared(csr.indices), csr.data
     columns = data.shape[1]
-    # The fused kernel trusts these indices.
+    # The compiled pass trusts these indices.
     in_range = not len(indices) or 0 <= indices.min() <= indices.max() < columns
     if not (in_range and starts[0] == 0 and starts[-1] <= len(indices) and (starts.diff() >= 0).all()):
         raise ValueError(f"{name} is not a valid CSR matrix: its indices do not fit its shape")

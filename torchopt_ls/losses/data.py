@@ -19,6 +19,7 @@ from ..design.sample import draw_rows
 from . import kernels
 from .hessians import coupled_hessian
 from .kernels import plain
+from .kernels.compiled import compiled_pass
 from .rows import Huber, RowLoss
 from .separation import separating_columns
 from .survey import Survey
@@ -59,7 +60,6 @@ class Data:
         self.ranks, self.spare_bytes, self.copies = ranks, spare_bytes, copies
         self.stored, self.all_rows = design, rows
         self.whole = design if shift is None else design.shifted(shift)  # the columns that are fitted
-        self.may_compile = kernels.compiling_pays(self.whole, rows, passes)
         self.look_at(View(design.dtype))
 
     def look_at(self, view: View) -> None:
@@ -81,15 +81,15 @@ class Data:
         self.design = design.for_many_passes(self.spare_bytes / 2)
         self.rows = rows.to(design.dtype, design.device)
         self.on_host, self.eps = design.device.type == "cpu", torch.finfo(design.dtype).eps
-        self.compiled = self.may_compile and kernels.has_compiled_loop(design, rows)
+        self.compiled = compiled_pass(self.design, self.rows) is not None
 
     def evaluate(self, theta: Array) -> tuple[float, Array]:
         """The loss and its gradient: one pass, one all-reduce and one read from the device."""
-        coef, intercept = self._upload(theta, exact=self.compiled)
+        coef, intercept = self._upload(theta)
         if self.held is not None:
             sums = plain.data_pass(self.design, self.rows, coef, intercept, self._held_eta(theta))
         elif self.compiled or theta[..., :-1].any():
-            sums = kernels.data_pass(self.design, self.rows, coef, intercept, self.compiled)
+            sums = kernels.data_pass(self.design, self.rows, coef, intercept)
         else:  # as at the start of most fits
             level = intercept.expand(self.design.rows, *intercept.shape)
             sums = plain.data_pass(self.design, self.rows, coef, intercept, level)
