@@ -1,11 +1,13 @@
 """What a GPU would ask of a fit, counted on the CPU: memory, traffic, dtypes and TF32."""
 
 import weakref
+from functools import partial
 
 import numpy as np
 import pytest
 import scipy.sparse
 import torch
+from sklearn import linear_model
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchopt_ls as tls
@@ -14,6 +16,7 @@ from torchopt_ls.core.ranks import Ranks
 from torchopt_ls.design import matrix, products
 from torchopt_ls.losses.data import Data
 from torchopt_ls.losses.kernels import compiled
+from torchopt_ls.sklearn import LogisticRegression, LogisticRegressionCV
 
 from ..core.test_devices import HostReads, WithoutFloat64
 from ..support import assert_close
@@ -145,3 +148,32 @@ def test_what_needs_float64_says_so(lazy):
             tls.fit(league.to(lazy))
         with pytest.raises(ValueError, match="MM needs float64"):
             tls.fit(model.to(lazy), tls.MM)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+@pytest.mark.parametrize("classes", [2, 5])
+def test_half_precision_is_fitted_as_it_is_stored(dtype, classes, monkeypatch):
+    monkeypatch.setattr(matrix, "CPU_BLOCK", 2**20)
+    X, y = single("embedding", 40_000, 200, classes)
+    X = torch.from_numpy(X).to(dtype)
+    make = tls.MultinomialRegression if classes > 2 else tls.LogisticRegression
+    with Meter() as meter:
+        model = make(X, y, l2=1.0)
+        assert tls.fit(model).converged
+        found = model.predict_proba(X)
+    assert meter.peak < X.nbytes
+    assert (model.X.data_ptr(), model.coef.dtype) == (X.data_ptr(), torch.float32)
+    peer = linear_model.LogisticRegression(solver="newton-cg", tol=1e-9).fit(X.double().numpy(), y)
+    assert_close(found, peer.predict_proba(X.double().numpy())[:, 1 if classes == 2 else slice(None)], 1e-4)
+
+
+@pytest.mark.parametrize("make", [LogisticRegression, partial(LogisticRegressionCV, Cs=[0.1, 1.0], cv=2)])
+@pytest.mark.parametrize("dtype", [torch.float16, torch.float32])
+def test_an_estimator_fits_a_tensor_where_it_is(make, dtype, lazy):
+    X, y = single("plain", 120, 3, 3)
+    X = torch.from_numpy(X).to(dtype)
+    there = make().fit(X.to(lazy), torch.from_numpy(y).to(lazy), torch.ones(120).to(lazy))
+    assert there.coef_.dtype == make().fit(X.numpy(), y).coef_.dtype == np.float32
+    assert_close(there.predict_proba(X.to(lazy)), make().fit(X.double().numpy(), y).predict_proba(X), 1e-4)
+    with pytest.raises(ValueError, match="expecting 3 features"):
+        there.predict(X[:, :2])

@@ -1,6 +1,5 @@
 """The fast paths give the exact optimum."""
 
-
 import numpy as np
 import pytest
 import torch

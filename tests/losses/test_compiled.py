@@ -128,3 +128,12 @@ def test_a_library_that_does_not_load_leaves_torch_to_do_it(monkeypatch):
     model = tls.LogisticRegression([0, 1], [2, 8], trials=10)
     assert tls.fit(model).converged
     assert_close(model.coef, [np.log(16)])
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_every_half_precision_value_is_read_exactly(dtype):
+    values = torch.arange(-(2**15), 2**15).to(torch.int16).view(dtype)
+    values = values[values.isfinite()]
+    design = as_design("X", values[None])
+    gradient = compiled.compiled_pass(design, Squared(None, -torch.ones(1)))(np.zeros(len(values) + 1))[1]
+    assert_close(gradient[:-1], values.double(), 0)

@@ -212,7 +212,10 @@ class StoredDesign(Design):
 
 @dataclass
 class DenseDesign(StoredDesign):
-    """``matrix - shift``. A shift or a wider dtype is applied to each block, never to the whole."""
+    """``matrix - shift``. A shift or a wider dtype is applied to each block, never to the whole.
+
+    Products are taken in float32 if the matrix is stored in half precision, and in float64 if ``widened``.
+    """
 
     matrix: Tensor
     shift: Tensor | None = None
@@ -221,7 +224,7 @@ class DenseDesign(StoredDesign):
     def __post_init__(self) -> None:
         self.rows, self.columns = self.matrix.shape
         self.entries = self.work = self.rows * self.columns
-        self.dtype = torch.float64 if self.widened else self.matrix.dtype
+        self.dtype = torch.float64 if self.widened else torch.promote_types(self.matrix.dtype, torch.float32)
         self.device = float64_device(self.matrix.device) if self.widened else self.matrix.device
 
     def times(self, coef: Tensor) -> Tensor:
@@ -236,7 +239,7 @@ class DenseDesign(StoredDesign):
         return weighted_rows(self.dense_rows(ALL), values)
 
     def blocks(self, outputs: int = 1) -> Iterator[tuple[slice, Design]]:
-        plain = self.shift is None and not self.widened
+        plain = self.shift is None and self.dtype == self.matrix.dtype
         copied = 0 if plain and 1 in self.matrix.stride() else 2 * self.columns
         size = block_bytes(self.device) // self.dtype.itemsize // (TEMPORARIES * outputs + copied)
         for rows in spans(self.rows, size):
@@ -248,8 +251,7 @@ class DenseDesign(StoredDesign):
             matrix = matrix[rows] if isinstance(rows, slice) else _gathered(matrix, 0, rows)
         if columns is not None:
             matrix, shift = _gathered(matrix, 1, columns), None if shift is None else shift[columns]
-        if self.widened:
-            matrix = matrix.to(self.device).double()
+        matrix = moved(matrix, self.device, self.dtype)
         return matrix if shift is None else matrix - shift
 
     def power_sums(self, weights: Tensor | None) -> Tensor:
@@ -260,7 +262,11 @@ class DenseDesign(StoredDesign):
 
     def first_non_finite(self) -> tuple[int, int] | None:
         # One quick read settles most cases, though finite entries may overflow it too.
-        return None if self.matrix.sum().isfinite() else super().first_non_finite()
+        if self.matrix.dtype == torch.float16 and self.entries:  # whose sums always would
+            summary = torch.stack([self.matrix.amin(), self.matrix.amax()])
+        else:
+            summary = self.matrix.sum()
+        return None if summary.isfinite().all() else super().first_non_finite()
 
     def shifted(self, shift: Tensor) -> DenseDesign:
         return replace(self, shift=shift)

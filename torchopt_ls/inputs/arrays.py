@@ -27,7 +27,7 @@ def as_design(name: str, data: Any, names: list[str] | None = None) -> StoredDes
     """An array, a tensor or a sparse matrix of numbers. A vector is one column."""
     if is_sparse(data):
         return checked(name, _as_sparse(name, data), lambda: names)
-    matrix = as_floats(name, data)
+    matrix = as_matrix(name, data)
     if matrix.ndim not in (1, 2):
         raise ValueError(f"{name} must be a matrix of rows by columns, got shape {tuple(matrix.shape)}")
     return checked(name, DenseDesign(matrix[:, None] if matrix.ndim == 1 else matrix), lambda: names)
@@ -89,6 +89,15 @@ def one_per_row(name: str, values: Any, rows: int | None) -> Any:
 def refuse_rows(name: str, bad: Tensor, problem: str) -> None:
     if bad.any():
         raise ValueError(f"{name} {problem} at row {int(bad.nonzero()[0, 0])}")
+
+
+def as_matrix(name: str, data: Any) -> Tensor:
+    """As ``as_floats``, but half precision is kept and shared too."""
+    if isinstance(data, Tensor) and data.dtype in (torch.float16, torch.bfloat16):
+        return data.detach()
+    if type(data) in (np.ndarray, np.memmap) and data.dtype == np.float16:
+        return shared(data)
+    return as_floats(name, data)
 
 
 def as_floats(name: str, data: Any) -> Tensor:

@@ -67,7 +67,7 @@ class Schema:
             same = self.names is None or frame.names in (None, self.names)
             return self.from_frame(frame if same else frame.take(self._order(frame.names or [])))
         if not self.levels or arrays.is_sparse(X) or isinstance(X, torch.Tensor):
-            matrix = X if arrays.is_sparse(X) else self._as_rows(arrays.as_floats("X", X))
+            matrix = X if arrays.is_sparse(X) else self._as_rows(arrays.as_matrix("X", X))
         else:
             matrix = self._as_rows(arrays.as_array("X", X, None if isinstance(X, np.ndarray) else object))
         if self.levels and not arrays.is_sparse(matrix) and self._holds_levels(matrix):

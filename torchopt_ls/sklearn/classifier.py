@@ -15,9 +15,11 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.extmath import safe_sparse_dot, softmax
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
+from torch import Tensor
 
 from ..core import checks
-from ..core.vector import widest_dtype
+from ..core.evaluation.closure import ClosureContext
+from ..core.vector import moved, widest_dtype
 from ..fitting.sweep import Penalty
 from ..inputs import arrays
 from ..objectives import logistic, multinomial
@@ -37,13 +39,18 @@ class Classifier(ClassifierMixin, BaseEstimator):
     class_weight: Any
     device: Any
     penalty: str | None
+    coef_: Any
     multi_class: str = UNSET  # for those that were pickled before it was an argument
 
     def decision_function(self, X: Any) -> np.ndarray:
         """The linear predictor: of ``classes_[1]`` if there are two classes, and otherwise of each."""
         check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse="csr", reset=False)
-        scores = safe_sparse_dot(X, self.coef_.T, dense_output=True) + self.intercept_
+        if isinstance(X, Tensor):
+            self._check_tensor(X, reset=False)
+            scores = self._scores_on_device(X)
+        else:
+            X = validate_data(self, X, accept_sparse="csr", reset=False)
+            scores = safe_sparse_dot(X, self.coef_.T, dense_output=True) + self.intercept_
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def predict(self, X: Any) -> np.ndarray:
@@ -74,6 +81,16 @@ class Classifier(ClassifierMixin, BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
+    def _scores_on_device(self, X: Tensor) -> np.ndarray:
+        design = arrays.as_design("X", X)
+        coef = moved(torch.tensor(self._dense_coef()), design.device, design.dtype)
+        with ClosureContext(design.device, False).of_optimizer():  # keeps autocast out
+            blocks = [block.times(coef) for _, block in design.blocks(len(coef))]
+        return torch.cat(blocks).numpy(force=True) + self.intercept_
+
+    def _dense_coef(self) -> np.ndarray:
+        return self.coef_.toarray() if arrays.is_sparse(self.coef_) else self.coef_
+
     def _class_scores(self, X: Any) -> np.ndarray:
         scores = self.decision_function(X)
         return scores if scores.ndim > 1 else np.column_stack([np.zeros_like(scores), scores])
@@ -93,10 +110,21 @@ class Classifier(ClassifierMixin, BaseEstimator):
         if self.multi_class == "ovr":
             raise ValueError('multi_class="ovr" is not supported: wrap this in OneVsRestClassifier instead')
         checks.choice("multi_class", self.multi_class, (UNSET, "auto", "multinomial"))
-        dtypes = [np.float64, np.float32]
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=dtypes, ensure_all_finite=False)
+        y = y.numpy(force=True) if isinstance(y, Tensor) else y
+        if isinstance(X, Tensor):
+            y = validate_data(self, y=y)
+            self._check_tensor(X, reset=True)
+        else:
+            dtypes = [np.float64, np.float32, np.float16]
+            X, y = validate_data(self, X, y, accept_sparse="csr", dtype=dtypes, ensure_all_finite=False)
         check_classification_targets(y)
         return X, y
+
+    def _check_tensor(self, X: Tensor, reset: bool) -> None:
+        """scikit-learn's own check would copy it to the host, in float64."""
+        if X.ndim != 2:
+            raise ValueError(f"X must be a matrix of rows by columns, got shape {tuple(X.shape)}")
+        validate_data(self, X, reset=reset, skip_check_array=True)
 
     def _model(self, X: Any, y: np.ndarray, sample_weight: Any) -> tuple[LinearModel, np.ndarray]:
         """The library's model of this data, with no penalty yet, and the classes."""
@@ -110,8 +138,13 @@ class Classifier(ClassifierMixin, BaseEstimator):
                 1.0 if weights is None else weights
             )
         kind = logistic.LogisticRegression if len(classes) == 2 else multinomial.MultinomialRegression
-        model, device = kind(X, codes, weights=weights, intercept=self.fit_intercept), _device(self.device)
-        return (model if widest_dtype(device) == torch.float64 else model.float()).to(device), classes
+        model = kind(X, codes, weights=weights, intercept=self.fit_intercept)
+        if self.device is None:
+            return model, classes
+        device = _device(self.device)
+        if model.coef.dtype == torch.float64 and widest_dtype(device) != torch.float64:
+            model.float()
+        return model.to(device), classes
 
     def _class_weights(
         self, classes: np.ndarray, codes: np.ndarray, weights: np.ndarray | None
@@ -142,6 +175,6 @@ class Classifier(ClassifierMixin, BaseEstimator):
 
 def _device(given: Any) -> torch.device:
     try:
-        return torch.empty(0, device="cpu" if given is None else given).device
+        return torch.empty(0, device=given).device
     except (RuntimeError, AssertionError, TypeError) as error:
         raise ValueError(f"device {given!r} cannot be used: {error}") from error

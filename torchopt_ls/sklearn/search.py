@@ -9,15 +9,18 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import torch
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
 from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
 
 from ..core import checks
 from ..core.progress import counted
 from ..core.ranks import Ranks
 from ..core.vector import from_host
 from ..fitting.sweep import Penalty, Sweep
+from ..inputs import arrays
 from .classifier import MAX_ITER, UNSET, Classifier
 from .scoring import is_unset, scorer_for
 from .single import LogisticRegression
@@ -53,7 +56,7 @@ class LogisticRegressionCV(Classifier):
         random_state: ignored.
         use_legacy_attributes: give the fitted attributes an entry for each class, as
             scikit-learn does up to 1.9.
-        device: where to fit, such as ``"cuda"``. Left out, the CPU.
+        device: where to fit, such as ``"cuda"``. Left out, where ``X`` is.
         multi_class: ``"auto"`` or ``"multinomial"``, as older scripts have it. Neither changes the model.
 
     Attributes:
@@ -119,7 +122,7 @@ class LogisticRegressionCV(Classifier):
         """Score every value on every fold, fit the model at the best, and return it.
 
         Args:
-            X: rows by columns: an array, a data frame or a sparse matrix.
+            X: rows by columns: an array, a tensor, a data frame or a sparse matrix.
             y: a label for each row.
             sample_weight: a weight for each row, in the fits and in the scores.
             groups: a label for each row, for a splitter that needs them.
@@ -135,7 +138,11 @@ class LogisticRegressionCV(Classifier):
         model, classes = self._model(X, y, sample_weight)
         largest_class = int(np.unique(y, return_counts=True)[1].max())
         cv = check_cv(max(min(FOLDS, largest_class), 2) if self.cv is None else self.cv, y, classifier=True)
-        splits = Splits(list(cv.split(X, y, groups)), len(y), model.coef)
+        splits = Splits(
+            list(cv.split(np.empty((len(y), 0)) if isinstance(X, Tensor) else X, y, groups)),
+            len(y),
+            model.coef,
+        )
         sweep, scorer = Sweep(model, Ranks(), MAX_ITER, None), self._fold_scorer(X, y, sample_weight, classes)
         scores, paths, iterations = self._search(sweep, penalties, splits, scorer)
         columns, rows = self._best_places(scores)
@@ -206,14 +213,15 @@ class LogisticRegressionCV(Classifier):
 
     def _fold_scorer(self, X: Any, y: np.ndarray, sample_weight: Any, classes: np.ndarray) -> FoldScorer:
         scorer = scorer_for(self.scoring, classes, knows_all_classes=True)
-        weights = None if sample_weight is None else np.broadcast_to(np.asarray(sample_weight, float), len(y))
+        given = arrays.as_amounts("sample_weight", sample_weight, len(y), torch.device("cpu"), torch.float64)
+        weights = None if given is None else given.numpy()
 
         def score(table: np.ndarray, rows: np.ndarray, C: float, l1_ratio: float | None) -> float:
             fitted = LogisticRegression(C=C, l1_ratio=l1_ratio or 0.0, fit_intercept=self.fit_intercept)
             fitted._keep(table, classes)
             fitted.n_features_in_ = X.shape[1]
             weighting = {} if weights is None else {"sample_weight": weights[rows]}
-            return scorer(fitted, X[rows], y[rows], **weighting)
+            return scorer(fitted, _rows_of(X, rows), y[rows], **weighting)
 
         return score
 
@@ -234,3 +242,10 @@ class LogisticRegressionCV(Classifier):
             self.C_, self.l1_ratio_ = np.full(len(labels), C), np.full(len(labels), ratio)
             self.scores_, self.n_iter_ = dict.fromkeys(labels, scores), iterations[None]
             self.coefs_paths_ = dict(zip(labels, np.moveaxis(paths, -2, 0), strict=True))
+
+
+def _rows_of(X: Any, rows: np.ndarray) -> Any:
+    if not isinstance(X, Tensor):
+        return X[rows]
+    whole = X.to_sparse_coo() if arrays.is_sparse(X) else X
+    return whole.detach().index_select(0, torch.from_numpy(rows).to(X.device))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import warnings
 from typing import Any
 
@@ -37,7 +36,7 @@ class LogisticRegression(Classifier):
         verbose: show a progress bar.
         warm_start: start each ``fit`` from the last one's coefficients.
         n_jobs: ignored. The fit uses torch's threads.
-        device: where to fit, such as ``"cuda"``. Left out, the CPU.
+        device: where to fit, such as ``"cuda"``. Left out, where ``X`` is.
         multi_class: ``"auto"`` or ``"multinomial"``, as older scripts have it. Neither changes the model.
 
     Attributes:
@@ -96,7 +95,7 @@ class LogisticRegression(Classifier):
         """Fit the model, and return it.
 
         Args:
-            X: rows by columns: an array, a data frame or a sparse matrix.
+            X: rows by columns: an array, a tensor, a data frame or a sparse matrix.
             y: a label for each row.
             sample_weight: a weight for each row.
         """
@@ -114,7 +113,7 @@ class LogisticRegression(Classifier):
             and np.prod(self.coef_.shape) == model.coef.numel()
         )
         if warm:
-            coef = torch.tensor(copy.copy(self).densify().coef_, dtype=model.coef.dtype)
+            coef = torch.tensor(self._dense_coef(), dtype=model.coef.dtype)
             intercept = torch.tensor(self.intercept_, dtype=model.coef.dtype)
             model.assign(coef.reshape(model.coef.shape), intercept.reshape(model.intercept.shape))
         result, notes = fit_structured(
