@@ -2,12 +2,15 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.overrides import TorchFunctionMode
 
-from torchopt_ls.design import products
+import torchopt_ls as tls
+from torchopt_ls.design import matrix, products
+from torchopt_ls.design.matrix import Part, StoredDesign
 
 from ..support import assert_close
 
@@ -57,3 +60,20 @@ def test_a_reduced_precision_is_off_for_each_product_and_then_as_it_was(owner):
     finally:
         owner.fp32_precision = "none"
     assert torch.backends.mkldnn.matmul.fp32_precision == "none"
+
+
+@given(seed=st.integers(0, 10**6), sampled=st.booleans(), ones=st.booleans(), dtype=st.sampled_from("fd"))
+def test_the_gram_matrix_of_short_sparse_rows(seed, sampled, ones, dtype, device, monkeypatch):
+    monkeypatch.setattr(StoredDesign, "gram", None)  # which writes out every row in full
+    monkeypatch.setattr(matrix, "CPU_BLOCK", 2**15)
+    random = np.random.default_rng(seed)
+    X = np.eye(300, dtype=dtype)[random.integers(300, size=200)] * (random.random((200, 1)) < 0.9)
+    X[:, 7] = 1e6 + random.standard_normal(200)
+    rows = np.sort(random.choice(200, 150)) if sampled else np.arange(200)
+    columns = np.union1d(random.choice(300, 280), 7) if sampled else np.arange(300)
+    weights, center = random.random(len(rows)), X[:, columns].mean(axis=0, dtype=float)
+    Z = np.column_stack([X[rows][:, columns] - center, np.ones((len(rows), int(ones)))])
+    model = tls.LeastSquares(scipy.sparse.csr_matrix(X), np.zeros(200)).to(device)
+    chosen = map(torch.from_numpy, (rows, columns)) if sampled else (None, None)
+    part = Part(*chosen, torch.from_numpy(center), torch.float64, ones)
+    assert_close(model.design().gram(torch.from_numpy(weights), part), Z.T * weights @ Z, 1e-12)

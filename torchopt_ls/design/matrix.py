@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -97,6 +98,10 @@ class Design(ABC):
     @abstractmethod
     def gram(self, weights: Tensor | None, part: Part = WHOLE) -> Tensor:
         """``Z' diag(weights) Z`` for the matrix ``Z`` that ``part`` describes."""
+
+    def pair_work(self) -> float:
+        """The most that a row costs in ``gram``, however many columns it takes, in pairs of dense entries."""
+        return math.inf
 
     def affine(self, coef: Tensor, intercept: Tensor) -> Tensor:
         """``X coef' + intercept``."""

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from ..core.vector import float64_device, moved, widest_dtype
-from .matrix import ALL, TEMPORARIES, Part, StoredDesign, block_bytes, spans
+from .matrix import ALL, TEMPORARIES, WHOLE, Part, StoredDesign, block_bytes, spans
+from .sparse_gram import gram_by_pairs
 
 # A sparse entry costs about as much as this many dense ones.
 SPARSE_WORK = 8
@@ -21,6 +22,8 @@ SPARSE_WORK = 8
 ENTRY_BYTES = 32
 # Sorting the entries by column costs as much as scattering them this many times.
 FEW_SCATTERS = 4
+# In a Gram matrix, a pair of sparse entries costs about as much as this many pairs of dense ones.
+PAIR_WORK = 400
 
 
 @contextlib.contextmanager
@@ -115,6 +118,31 @@ class SparseDesign(StoredDesign):
             taken = SparseDesign(counts.cumsum(0, dtype=indices.dtype), indices, values, len(part.columns))
         return SparseDesign(
             taken.starts, taken.indices, taken.values.to(part.dtype or self.dtype), taken.columns
+        )
+
+    @cached_property
+    def longest_row(self) -> int:
+        return int(self.starts.diff().max()) if self.entries else 0
+
+    def pair_work(self) -> float:
+        return PAIR_WORK * (self.longest_row + 2) ** 2
+
+    def gram(self, weights: Tensor | None, part: Part = WHOLE) -> Tensor:
+        size = self.columns if part.columns is None else len(part.columns)
+        if size**2 <= self.pair_work() or not self.entries:
+            return super().gram(weights, part)
+        taken = self if part.rows is None else self._rows_at(part.rows)
+        return moved(gram_by_pairs(taken.in_float64(), weights, part), self.device, part.dtype or self.dtype)
+
+    def padded_rows(self, rows: slice) -> tuple[Tensor, Tensor]:
+        """Their columns and values, as two matrices that are filled out with values of 0."""
+        part = self._rows_at(rows)
+        shape = part.rows, self.longest_row
+        filled = torch.arange(shape[1], device=self.device) < part.starts.diff()[:, None]
+        columns = torch.zeros(shape, dtype=torch.long, device=self.device)
+        values = part.values.new_zeros(shape)
+        return columns.masked_scatter_(filled, part.indices.long()), values.masked_scatter_(
+            filled, part.values
         )
 
     def entry_bytes(self, dtype: torch.dtype) -> int:
