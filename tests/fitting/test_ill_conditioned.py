@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -109,3 +110,16 @@ def test_only_what_adds_nothing_is_dropped(seed, dtype, rows, device):
     with pytest.warns(UserWarning, match="columns: 'x9' is a linear function of 'x1', 'x2'; 'x68' is a"):
         assert tls.fit(model).converged
     assert (model.coef == 0).nonzero()[:, 0].tolist() == [9, 68]
+
+
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_matrix])
+def test_errors_describe_a_fit_that_shares_a_coefficient(intercept, layout, device):
+    random = np.random.default_rng(0)
+    X = random.standard_normal((200, 3))
+    y = X.sum(axis=1) + random.logistic(size=200) > 0
+    model = tls.LogisticRegression(layout(X[:, [0, 1, 2, 1]]), y, intercept=intercept)
+    errors = np.array(solved(model, device, tls.LBFGS).summary().standard_errors)
+    expected = sm.Logit(y, sm.add_constant(X) if intercept else X).fit(disp=0).bse
+    expected[-2] = np.nan
+    assert_close(errors, np.append(expected, np.nan), 1e-7)

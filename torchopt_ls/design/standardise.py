@@ -9,10 +9,11 @@ from torch import Tensor
 
 from ..core.ranks import Ranks
 from ..core.vector import moved, widest_dtype
+from .dependence import find_dependent
 from .features import Features
 from .matrix import StoredDesign
 from .moments import column_moments
-from .qr import is_trusted, orthogonalise
+from .qr import is_trusted
 
 # Past this many deviations from 0, a column is centred in the data blocks and not by algebra.
 LARGE_OFFSET = {torch.float32: 30.0, torch.float64: 1e3}
@@ -38,7 +39,7 @@ def standardise(
     gram, dependent = features.gram(weights), dict[int, list[int]]()
     require_finite_squares(gram)
     if ranks.any(not is_trusted(gram + torch.diag(penalty_weights(features, l2, 2)))):
-        dependent, recombined = orthogonalise(design, weights, features.center, l2, ranks)
+        dependent, recombined = find_dependent(design, weights, features.center, l2, ranks)
         if recombined is not None:
             features = _scaled(recombined, weights, intercept, ranks)
             gram = features.gram(weights)

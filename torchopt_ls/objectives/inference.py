@@ -205,10 +205,16 @@ class ModelWithErrors(LinearModel):
         size = self.theta().numel()
         checks.matrix_fits("covariance", size, size, torch.float64, checks.MAX_BYTES, "Use fewer columns.")
         (design, rows), contrasts = self.rows_to_fit(), self.contrasts(ranks)
-        features = standardise(design, rows.weights, self.has_intercept, ranks, self.l2).features
+        columns = standardise(design, rows.weights, self.has_intercept, ranks, self.l2)
+        features = columns.features
         several = replace(features, outputs=tuple(self.intercept.shape))
         loss = LinearLoss(several, rows.to(torch.float64, features.design.device))
-        theta, ridge = standardised(several, self.coef, self.intercept), penalty_weights(features, self.l2, 2)
+        ridge = penalty_weights(features, self.l2, 2)
+        shared = bool(self.coef[..., list(columns.dependent)].any()) if columns.dependent else False
+        if shared:  # by an optimiser, or by a fit that did not look for collinear columns
+            theta = self._same_fit(several, columns.gram, ranks)
+        else:
+            theta = standardised(several, self.coef, self.intercept)
         hessian = loss.data_hessian(theta) if observations else self.information(loss, theta)
         if contrasts is not None:
             table = hessian.view(contrasts.shape[1], features.width, contrasts.shape[1], features.width)
@@ -227,7 +233,28 @@ class ModelWithErrors(LinearModel):
         else:
             covariance = inverse * self.dispersion(ranks, unknowns)
         units = _to_user_units(features, contrasts)
-        return Inference(units @ covariance @ units.T, unknowns, loss, theta)
+        covariance = units @ covariance @ units.T
+        if shared:
+            covariance = self._without_shared(covariance, *original(several, theta))
+        return Inference(covariance, unknowns, loss, theta)
+
+    def _same_fit(self, features: Features, gram: Tensor, ranks: Ranks) -> Tensor:
+        """The parameters of ``features``, which leave out some columns, that give the same fitted values."""
+        loss, estimates = self.exact_loss(ranks)
+        sums = features.transposed_times(loss.rows.weigh(loss.features.times(estimates)))
+        slopes, level = features.split(sums)
+        table = torch.atleast_2d(torch.cat([slopes, level[..., None]], dim=-1))[:, : features.width]
+        table = solve_semidefinite(gram, table.T).T
+        return features.join(table[:, : self.columns], table[:, -1])
+
+    def _without_shared(self, covariance: Tensor, coef: Tensor, intercept: Tensor) -> Tensor:
+        """NaN wherever the model's estimate is not the one that ``covariance`` describes."""
+        described = torch.cat([intercept[..., None], coef], dim=-1)[
+            ..., int(not self.has_intercept) :
+        ].flatten()
+        slack = 1e-4 * covariance.diagonal().sqrt() + 1e-5 * described.abs()
+        differs = (described - self.estimates()[1]).abs() > slack
+        return covariance.masked_fill(differs | differs[:, None], math.nan)
 
 
 def _to_user_units(features: Features, contrasts: Tensor | None) -> Tensor:
