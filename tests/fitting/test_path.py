@@ -13,7 +13,7 @@ from sklearn.model_selection import PredefinedSplit
 import torchopt_ls as tls
 from benchmarks import datasets
 from torchopt_ls.core.ranks import Ranks
-from torchopt_ls.fitting.folds import make_folds
+from torchopt_ls.fitting.path.folds import make_folds
 
 from ..monitor.test_tensorboard import read
 from ..support import as_array, assert_close, fitted, regression_data

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from ..core.vector import from_host
-from ..fitting.folds import Folds
+from ..fitting.path.folds import Folds
 
 
 @dataclass

@@ -5,70 +5,23 @@ from __future__ import annotations
 import contextlib
 import math
 import os
-from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from ..core import checks
-from ..core.progress import counted
-from ..core.ranks import Ranks, is_first_rank
-from ..monitor.events import EventWriter, unused_folder
-from ..monitor.plots import draw_penalty_path
-from ..objectives.linear_model import LinearModel
+from ...core import checks
+from ...core.progress import counted
+from ...core.ranks import Ranks, is_first_rank
+from ...monitor.events import EventWriter, unused_folder
+from ...objectives.linear_model import LinearModel
+from ..sharding import join_shards, require_rows
+from ..structured import is_structured
 from .folds import make_folds
 from .penalties import read_penalties
-from .sharding import join_shards, require_rows
-from .structured import is_structured
+from .result import PenaltyPath
 from .sweep import Fitted, Penalty, Sweep
 from .validation import read_validation
-
-
-@dataclass(frozen=True)
-class PenaltyPath:
-    """What ``fit_path`` returns. It prints as a table. Each tensor has an entry for each penalty.
-
-    Attributes:
-        name: ``"l1"`` or ``"l2"``.
-        penalties: in the order that was given, or from the strongest down.
-        coefs: the coefficients from all rows, on the model's device.
-        intercepts: the same for the intercept.
-        scores: the held-out mean loss, averaged over the folds. ``None`` for a path alone.
-        fold_scores: folds by penalties, or ``None`` without folds.
-        best: the penalty with the lowest score, or ``None`` for a path alone.
-        approximate: whether the fits here were held to a looser tolerance, being past the best penalty.
-
-    Examples:
-        >>> import torchopt_ls as tls
-        >>> model = tls.LeastSquares([-1, 1], [-4, 4])
-        >>> path = tls.fit_path(model, l2=[6.0, 2.0], folds=None)
-        >>> [round(slope, 6) for slope in path.coefs[:, 0].tolist()]
-        [1.0, 2.0]
-    """
-
-    name: str
-    penalties: Tensor
-    coefs: Tensor
-    intercepts: Tensor
-    scores: Tensor | None
-    fold_scores: Tensor | None
-    best: float | None
-    approximate: Tensor
-
-    def plot(self) -> Any:
-        """A matplotlib figure of coefficients and scores against the penalty (the ``plot`` extra)."""
-        return draw_penalty_path(
-            self.name, self.penalties, self.coefs, self.scores, self.fold_scores, self.best
-        )
-
-    def __str__(self) -> str:
-        lines = [f"{self.name:>11}  {'non-zero':>9}" + f"  {'held-out loss':>13}" * (self.scores is not None)]
-        for index, penalty in enumerate(self.penalties.tolist()):
-            score = "" if self.scores is None else f"  {self.scores[index]:13.6g}"
-            marks = "  best" * (penalty == self.best) + "  approximate" * bool(self.approximate[index])
-            lines.append(f"{penalty:11.5g}  {int(self.coefs[index].count_nonzero()):9d}{score}{marks}")
-        return "\n".join(lines)
 
 
 def fit_path(

@@ -14,16 +14,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.ranks import Ranks
-from ..core.records import ConvergenceWarning, Result, depth_of_caller
-from ..core.vector import widest_dtype
-from ..design.matrix import StoredDesign
-from ..losses.rows import Huber, RowLoss
-from ..objectives.huber import HuberRegression
-from ..objectives.linear_model import LinearModel
-from .carry import Carry
+from ...core.ranks import Ranks
+from ...core.records import ConvergenceWarning, Result, depth_of_caller
+from ...core.vector import widest_dtype
+from ...design.matrix import StoredDesign
+from ...losses.rows import Huber, RowLoss
+from ...objectives.huber import HuberRegression
+from ...objectives.linear_model import LinearModel
+from ..carry import Carry
+from ..structured import fit_structured
 from .folds import Folds
-from .structured import fit_structured
 
 # The relative gap for a costly classifier's fit that is only scored. Folds differ far more than it errs.
 SCORING_GAP = 1e-7

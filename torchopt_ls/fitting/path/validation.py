@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.ranks import world_size
-from ..core.vector import widest_dtype
-from ..design.matrix import StoredDesign
-from ..inputs import arrays, labels
-from ..inputs.row_order import RowOrder
-from ..losses.rows import Binomial, ResidualLoss, RowLoss, Softmax
-from ..objectives.linear_model import LinearModel
+from ...core.ranks import world_size
+from ...core.vector import widest_dtype
+from ...design.matrix import StoredDesign
+from ...inputs import arrays, labels
+from ...inputs.row_order import RowOrder
+from ...losses.rows import Binomial, ResidualLoss, RowLoss, Softmax
+from ...objectives.linear_model import LinearModel
 
 
 def read_validation(model: LinearModel, data: Any) -> tuple[StoredDesign, RowLoss]:

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core import checks
-from ..core.ranks import Ranks
-from ..inputs import labels
-from ..objectives.linear_model import LinearModel
+from ...core import checks
+from ...core.ranks import Ranks
+from ...inputs import labels
+from ...objectives.linear_model import LinearModel
 
 NEVER_HELD_OUT = -1
 

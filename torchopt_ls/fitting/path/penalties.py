@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..core import checks
-from ..core.evaluation.closure import ClosureContext
-from ..core.vector import to_host
-from ..design.robust import robust_center_and_spread
-from ..inputs import arrays
-from ..losses.rows import Pinball
-from ..losses.survey import Survey
+from ...core import checks
+from ...core.evaluation.closure import ClosureContext
+from ...core.vector import to_host
+from ...design.robust import robust_center_and_spread
+from ...inputs import arrays
+from ...losses.rows import Pinball
+from ...losses.survey import Survey
 from .sweep import Penalty, Sweep
 
 # An l1 path ends at this share of its start: with more rows than columns, and with fewer.
