@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import torch
+from threadpoolctl import threadpool_limits
 
 # A fit has arrived within this of the best mean loss.
 ACCURACY = {"float64": 1e-8, "float32": 1e-6}
@@ -18,7 +19,7 @@ ACCURACY = {"float64": 1e-8, "float32": 1e-6}
 # than that ten times over is run once.
 REPEAT_SECONDS = 0.3
 # A peer is stopped after this many seconds, or once it is well behind another.
-PEER_SECONDS = 45.0
+PEER_SECONDS, LEAST_LIMIT = 45.0, 0.1
 # NumPy's threads spin for about this long after their work, and would slow whatever came next.
 SETTLE_SECONDS = 0.15
 
@@ -81,18 +82,29 @@ def deadline(seconds):
 
 
 def time_peer(peer, gap_of, accuracy, limit):
-    tolerance = peer.loosest
+    """On one BLAS thread and on all, since either can be several times faster."""
+    with threadpool_limits(1, "blas"):
+        single, tolerance = time_on_these_threads(peer, gap_of, accuracy, limit, peer.loosest)
+    limit = min(limit, max(2 * single.seconds, LEAST_LIMIT)) if single.arrived else limit
+    every = time_on_these_threads(peer, gap_of, accuracy, limit, tolerance)[0]
+    time.sleep(SETTLE_SECONDS)
+    single.name += ", one BLAS thread"
+    return min(single, every, key=lambda timing: (not timing.arrived, timing.seconds))
+
+
+def time_on_these_threads(peer, gap_of, accuracy, limit, tolerance):
+    """Returns the last tolerance too."""
     while True:
         job = partial(peer.fit, tolerance)
         try:
             with deadline(limit):
                 seconds, solution = once(job)
         except TooSlowError:
-            return Timing(peer.name, limit, math.inf, False)
+            return Timing(peer.name, limit, math.inf, False), tolerance
         if (gap := gap_of(solution)) <= accuracy:
-            return Timing(peer.name, median_time(job, [seconds]), gap, True)
+            return Timing(peer.name, median_time(job, [seconds]), gap, True), tolerance
         if tolerance < 1e-11 * peer.loosest:
-            return Timing(peer.name, seconds, gap, False)
+            return Timing(peer.name, seconds, gap, False), tolerance
         # The gap goes as the square of a gradient tolerance, so this aims just short of arriving.
         tolerance *= min(max(1.5 * math.sqrt(accuracy / gap), 0.03), 0.4)
 
@@ -113,7 +125,7 @@ def race(title, ours, peers, mean_loss, accuracy=ACCURACY["float64"], patience=l
 
     for peer in peers:
         arrived = [1.25 * timing.seconds for timing in timings if timing.arrived]
-        limit = max(min([*arrived, patience(seconds)]), 0.1)
+        limit = max(min([*arrived, patience(seconds)]), LEAST_LIMIT)
         timings.append(time_peer(peer, gap_of, accuracy, limit))
     stopped = [timing for timing in timings if timing.gap == math.inf]
     fastest = min([t for t in timings if t.arrived] or stopped or timings, key=lambda timing: timing.seconds)

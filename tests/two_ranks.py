@@ -42,7 +42,7 @@ SHARDED = {
     "sampled": (tls.LogisticRegression, lambda: sorted_by_label(*logistic_data(80_000)), {"l2": 2.0}),
     "sparse": (
         tls.LogisticRegression,
-        lambda: (scipy.sparse.random(200, 300, 0.05, "csr", rng=0), np.arange(200) % 2),
+        lambda: (scipy.sparse.random(200, 3000, 0.005, "csr", rng=0), np.arange(200) % 2),
         {"l2": 1.0},
     ),
     "multinomial": (tls.MultinomialRegression, three_classes, {"l2": 2.0}),

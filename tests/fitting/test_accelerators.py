@@ -18,7 +18,8 @@ from torchopt_ls.losses.data import Data
 from torchopt_ls.losses.kernels import compiled
 from torchopt_ls.sklearn import LogisticRegression, LogisticRegressionCV
 
-from ..core.test_devices import HostReads, WithoutFloat64
+from ..accelerator import CARD, Accelerator
+from ..core.test_devices import WithoutFloat64
 from ..support import assert_close
 
 
@@ -74,24 +75,12 @@ def single(kind, *shape):
 def test_a_dense_pass_moves_little_more_than_twice_the_data():
     X, y = single("plain", 20_000, 50)
     model, weighted = (tls.LogisticRegression(X, y, weights=weights) for weights in (None, 1 + y))
-    data = Data(weighted.design(), weighted.row_loss(), Ranks(), 0, 0)
+    data = Data(weighted.design(), weighted.design(), weighted.row_loss(), Ranks())
     for make_a_pass in (model.loss_and_gradient, lambda: data.evaluate(np.full(51, 0.1))):
         make_a_pass()
         with Meter() as meter:
             make_a_pass()
         assert 2 <= meter.moved / X.nbytes <= 2.5
-    with Meter() as meter:
-        data.evaluate(np.zeros(51))
-    assert 1 <= meter.moved / X.nbytes <= 1.5
-
-
-def test_a_pass_reads_from_the_device_once():
-    model = tls.MultinomialRegression(*single("plain", 500, 5, 3))
-    data = Data(model.design(), model.row_loss(), Ranks(), 0, 0)
-    data.on_host = False
-    with HostReads() as reads:
-        data.evaluate(np.zeros((3, 6)))
-    assert reads.sizes == [19]
 
 
 @pytest.mark.parametrize(
@@ -169,11 +158,15 @@ def test_half_precision_is_fitted_as_it_is_stored(dtype, classes, monkeypatch):
 
 @pytest.mark.parametrize("make", [LogisticRegression, partial(LogisticRegressionCV, Cs=[0.1, 1.0], cv=2)])
 @pytest.mark.parametrize("dtype", [torch.float16, torch.float32])
-def test_an_estimator_fits_a_tensor_where_it_is(make, dtype, lazy):
-    X, y = single("plain", 120, 3, 3)
+def test_an_estimator_fits_a_tensor_where_it_is(make, dtype):
+    X, y = single("plain", 1200, 30, 3)
     X = torch.from_numpy(X).to(dtype)
-    there = make().fit(X.to(lazy), torch.from_numpy(y).to(lazy), torch.ones(120).to(lazy))
+    with Accelerator() as card:
+        on_card = X.to(CARD), torch.from_numpy(y).to(CARD), torch.ones(1200).to(CARD)
+        there = make().fit(*on_card)
+        found = there.predict_proba(on_card[0])
+    assert card.multiplications[torch.float32] > 10 * card.multiplications[torch.float64]
     assert there.coef_.dtype == make().fit(X.numpy(), y).coef_.dtype == np.float32
-    assert_close(there.predict_proba(X.to(lazy)), make().fit(X.double().numpy(), y).predict_proba(X), 1e-4)
-    with pytest.raises(ValueError, match="expecting 3 features"):
+    assert_close(found, make().fit(X.double().numpy(), y).predict_proba(X), 1e-4)
+    with pytest.raises(ValueError, match="expecting 30 features"):
         there.predict(X[:, :2])

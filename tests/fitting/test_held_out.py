@@ -11,7 +11,8 @@ import torchopt_ls as tls
 from benchmarks import datasets
 from torchopt_ls.core.ranks import Ranks
 from torchopt_ls.fitting.path.folds import make_folds
-from torchopt_ls.fitting.path.sweep import ROUGH_GAP, Penalty, Sweep
+from torchopt_ls.fitting.path.follower import Penalty
+from torchopt_ls.fitting.path.sweep import ROUGH_GAP, Sweep
 from torchopt_ls.sklearn import LogisticRegressionCV
 
 from ..support import as_array, assert_close

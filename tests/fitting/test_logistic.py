@@ -192,7 +192,7 @@ def test_labels_as_users_hold_them(form, classes, device):
 @pytest.mark.parametrize("hessians", [True, False])
 def test_multinomial_matches_scikit_learn(intercept, layout, hessians, device, monkeypatch):
     if not hessians:
-        monkeypatch.setattr("torchopt_ls.fitting.curvature.LARGEST_MATRIX", 0)
+        monkeypatch.setattr("torchopt_ls.fitting.preconditioners.sampling.LARGEST_MATRIX", 0)
     data, weights = load_iris(), np.arange(150) % 3
     y = data.target_names[data.target]
     peer = linear_model.LogisticRegression(

@@ -126,7 +126,7 @@ def test_quantile_regression_equals_the_linear_programme(tied, seed, quantile, d
 
 @pytest.mark.parametrize("most", [5, 1500])
 def test_a_wide_sparse_lasso_matches_scikit_learn(most, device, monkeypatch):
-    monkeypatch.setattr("torchopt_ls.fitting.curvature.LARGEST_MATRIX", most)
+    monkeypatch.setattr("torchopt_ls.fitting.preconditioners.sampling.LARGEST_MATRIX", most)
     X, y = scipy.sparse.random(100, 500, 0.1, "csr", rng=0), regression_data(100)[1]
     peer = linear_model.Lasso(0.03, tol=1e-14, max_iter=10**5).fit(X, y)
     assert_close(fitted(tls.LeastSquares(X, y, l1=3.0), device).coef, peer.coef_)

@@ -2,13 +2,24 @@
 
 from __future__ import annotations
 
+import io
+import itertools
+import pickle
+import weakref
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar, cast
 
+import torch
+from torch import Tensor
+
 from .ranks import Ranks
 
 T = TypeVar("T")
+
+
+class PerRank:
+    """An object of which every rank has its own. One that a call returns is announced in its turn."""
 
 
 class Leader:
@@ -17,32 +28,94 @@ class Leader:
     So the ranks cannot round their way to different decisions.
     """
 
-    def __init__(self, ranks: Ranks) -> None:
-        self.ranks, self.targets = ranks, list[Any]()
+    def __init__(self, ranks: Ranks, device: torch.device) -> None:
+        self.ranks = ranks
+        self.device = device
+        self.targets: dict[int, Any] = {}
+        self.numbers = itertools.count()
+        self.unused: list[int] = []  # targets that the first rank has dropped since its last call
 
     def of(self, target: T) -> T:
         """``target``, with each call of a method repeated on every rank."""
-        self.targets.append(target)
-        return target if self.ranks.size == 1 else cast(T, _Announced(self, len(self.targets) - 1))
+        if self.ranks.size == 1:
+            return target
+        number = next(self.numbers)
+        self.targets[number] = target
+        announced = _Announced(self, number)
+        weakref.finalize(announced, self.unused.append, number)
+        return cast(T, announced)
 
     def run(self, work: Callable[[], T]) -> T:
         """Every rank gets what ``work`` returns on the first."""
+        if self.ranks.size == 1:
+            return work()
         if self.ranks.rank == 0:
-            return self.ranks.first_object((None, work()))[1]
-        while (request := self.ranks.first_object(None))[0] is not None:
-            (place, name), (arguments, options) = request
-            getattr(self.targets[place], name)(*arguments, **options)
-        return request[1]
+            result = work()
+            return self.ranks.first_object((None, result))[1]
+        while True:
+            request, payload = self.ranks.first_object(None)
+            if request is None:
+                return payload
+            self._perform(request, payload, [])
 
-    def call(self, place: int, name: str, *arguments: Any, **options: Any) -> Any:
-        self.ranks.first_object(((place, name), (arguments, options)))
-        return getattr(self.targets[place], name)(*arguments, **options)
+    def call(self, number: int, name: str, *arguments: Any, **options: Any) -> Any:
+        unused = [self.unused.pop() for _ in range(len(self.unused))]
+        pickler = _Pickler()
+        request = pickler.dumps((number, name, arguments, options, unused))
+        kinds = [(tensor.shape, tensor.dtype, tensor.is_cpu) for tensor in pickler.tensors]
+        self.ranks.first_object((request, kinds))
+        return self._perform(request, kinds, pickler.tensors)
+
+    def _perform(self, request: bytes, kinds: list[Any], tensors: list[Tensor]) -> Any:
+        if self.ranks.rank:
+            tensors = [
+                torch.empty(shape, dtype=dtype, device="cpu" if on_host else self.device)
+                for shape, dtype, on_host in kinds
+            ]
+        unpickler = _Unpickler(request, [self.ranks.first(tensor) for tensor in tensors])
+        number, name, arguments, options, unused = unpickler.load()
+        for dropped in unused:
+            del self.targets[dropped]
+        result = getattr(self.targets[number], name)(*arguments, **options)
+        return self.of(result) if isinstance(result, PerRank) else result
 
 
 class _Announced:
-    def __init__(self, leader: Leader, place: int) -> None:
-        self._leader, self._place = leader, place
+    def __init__(self, leader: Leader, number: int) -> None:
+        self._leader = leader
+        self._number = number
 
     def __getattr__(self, name: str) -> Any:
-        found = getattr(self._leader.targets[self._place], name)
-        return partial(self._leader.call, self._place, name) if callable(found) else found
+        found = getattr(self._leader.targets[self._number], name)
+        return partial(self._call, name) if callable(found) else found
+
+    def _call(self, name: str, *arguments: Any, **options: Any) -> Any:
+        return self._leader.call(self._number, name, *arguments, **options)
+
+
+class _Pickler(pickle.Pickler):
+    """Sets tensors aside, since they go from device to device without the host."""
+
+    def __init__(self) -> None:
+        self.file = io.BytesIO()
+        self.tensors: list[Tensor] = []
+        super().__init__(self.file)
+
+    def dumps(self, value: Any) -> bytes:
+        self.dump(value)
+        return self.file.getvalue()
+
+    def persistent_id(self, value: Any) -> int | None:
+        if not isinstance(value, Tensor):
+            return None
+        self.tensors.append(value)
+        return len(self.tensors) - 1
+
+
+class _Unpickler(pickle.Unpickler):
+    def __init__(self, request: bytes, tensors: list[Tensor]) -> None:
+        super().__init__(io.BytesIO(request))
+        self.tensors = tensors
+
+    def persistent_load(self, place: int) -> Tensor:
+        return self.tensors[place]

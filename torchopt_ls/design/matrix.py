@@ -70,6 +70,7 @@ class Design(ABC):
         device: where its products are taken.
         work: the entries of a dense matrix whose products would take as long.
         shift: a row that is subtracted from every row, if any.
+        sparse: whether zeros are left out.
     """
 
     rows: int
@@ -78,6 +79,7 @@ class Design(ABC):
     device: torch.device
     work: int
     shift: Tensor | None = None
+    sparse = False
 
     @abstractmethod
     def times(self, coef: Tensor) -> Tensor:
@@ -98,6 +100,10 @@ class Design(ABC):
     @abstractmethod
     def gram(self, weights: Tensor | None, part: Part = WHOLE) -> Tensor:
         """``Z' diag(weights) Z`` for the matrix ``Z`` that ``part`` describes."""
+
+    def entry_bytes(self, dtype: torch.dtype) -> int:
+        """The memory that a copy in ``dtype`` takes for each entry."""
+        return dtype.itemsize
 
     def pair_work(self) -> float:
         """The most that a row costs in ``gram``, however many columns it takes, in pairs of dense entries."""
@@ -142,11 +148,9 @@ class StoredDesign(Design):
 
     Attributes:
         entries: how many are stored.
-        sparse: whether zeros are left out.
     """
 
     entries: int
-    sparse = False
 
     @abstractmethod
     def dense_rows(self, rows: slice | Tensor, columns: Tensor | None = None) -> Tensor:
@@ -160,10 +164,6 @@ class StoredDesign(Design):
         for span, block in self.dense_blocks(replace(part, dtype=None)):
             matrix[span] = block
         return DenseDesign(matrix)
-
-    def entry_bytes(self, dtype: torch.dtype) -> int:
-        """The memory that a copy in ``dtype`` takes for each entry."""
-        return dtype.itemsize
 
     @abstractmethod
     def power_sums(self, weights: Tensor | None) -> Tensor:

@@ -3,29 +3,28 @@
 from __future__ import annotations
 
 import numpy as np
+import torch
+from torch import Tensor
 
-# Rows whose running sum is held at once.
-CHUNK = 2**18
+from ..core.vector import float64_device
 
 
-def draw_rows(rows: int, share: float, importance: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """One random row from each stretch of equal importance, and the rows that it stands for.
+def draw_rows(
+    rows: int, share: float, importance: Tensor | None, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """One random row from each stretch of equal importance, and in float64 the rows that it stands for.
 
     Sorted rows are covered evenly. The draw is seeded, and uses a generator of its own.
     """
+    device = float64_device(device)
     count = max(round(share * rows), 1)
-    places = (np.random.default_rng(0).random(count) + np.arange(count)) / count
+    offsets = torch.from_numpy(np.random.default_rng(0).random(count, np.float32)).to(device)
+    places = (torch.arange(count, dtype=torch.float64, device=device) + offsets) / count
     if importance is None or not importance.any():
-        return np.minimum((places * rows).astype(np.int64), rows - 1), np.full(count, rows / count)
-    starts = range(0, rows, CHUNK)
-    ends = np.cumsum([importance[start : start + CHUNK].sum(dtype=np.float64) for start in starts])
-    places *= ends[-1]
-    groups = np.split(places, np.searchsorted(places, ends[:-1]))
-    drawn = [
-        start
-        + np.searchsorted(importance[start : start + CHUNK].cumsum(dtype=np.float64), group - before, "right")
-        for start, before, group in zip(starts, [0.0, *ends], groups, strict=False)
-    ]
-    index, repeats = np.unique(np.minimum(np.concatenate(drawn), rows - 1), return_counts=True)
-    sizes = importance[index].astype(np.float64)
-    return index, np.divide(repeats * ends[-1] / count, sizes, out=np.zeros(len(index)), where=sizes > 0)
+        return (places * rows).long().clamp(max=rows - 1), torch.full_like(places, rows / count)
+    importance = importance.to(device)
+    ends = importance.cumsum(0, dtype=torch.float64)
+    drawn = torch.searchsorted(ends, places * ends[-1], right=True).clamp(max=rows - 1)
+    index, repeats = drawn.unique_consecutive(return_counts=True)
+    sizes = importance[index].double()
+    return index, torch.where(sizes > 0, ends[-1] / count * repeats / sizes, 0.0)

@@ -1,7 +1,4 @@
-"""What each kind of work costs. It is counted and never timed, so that results repeat.
-
-The unit is about a nanosecond on two cores, and only the ratios matter.
-"""
+"""What each kind of work costs. It is counted and never timed, so that results repeat."""
 
 from __future__ import annotations
 
@@ -10,37 +7,78 @@ from dataclasses import dataclass
 
 import torch
 
-from ..losses.data import View
 
-CALL = 5e5  # the operator calls of one iteration, however small
-BYTE = 0.13  # reading a byte of data
-PRODUCT = 0.0075  # a multiplication in a large matrix product, for each byte of a number
-ENTRY = 25.0  # the loss of one row and output, or the solver's algebra on one parameter
+@dataclass(frozen=True)
+class Prices:
+    """In about nanoseconds. Only their ratios matter.
+
+    Attributes:
+        call: the operator calls of one iteration, however small its arrays.
+        byte: reading a byte of the data.
+        product: a multiplication in a large matrix product, for each byte of a number.
+        entry: a few operations on one entry of an array, such as the loss of one row and output.
+        pivot: a step of a factorisation, which more cores do not shorten.
+    """
+
+    call: float
+    byte: float
+    product: float
+    entry: float
+    pivot: float
 
 
-@dataclass
+# A few cores; and a data-centre GPU, from its published rates.
+CPU = Prices(call=1.5e5, byte=0.04, product=0.0028, entry=8.0, pivot=0.0)
+ACCELERATOR = Prices(call=6e5, byte=7e-4, product=2.6e-5, entry=0.05, pivot=1300.0)
+# The solver's own algebra handles each parameter about so many times as often as a loss does a row.
+PARAMETER_ENTRIES = 3
+# A Gram matrix is symmetric, so this share of it is computed. Its copies cost as much as so many columns.
+COMPUTED_SHARE, COPIED_COLUMNS = 0.6, 150
+
+
+def prices_for(device: torch.device) -> Prices:
+    return CPU if device.type == "cpu" else ACCELERATOR
+
+
+@dataclass(frozen=True)
 class Costs:
-    """For data of so many ``rows`` and so much ``work``, and parameters of that ``shape``."""
+    """Those of one problem.
 
+    Attributes:
+        rows: on all ranks.
+        work: as in ``Design``, on all ranks.
+        shape: of the table of parameters.
+        dtype: of a pass's products.
+        reads: how often a pass reads the data.
+        calls: an iteration's, as a multiple of the usual.
+        pair_work: as in ``Design``.
+    """
+
+    prices: Prices
     rows: float
     work: float
     shape: tuple[int, ...]
-    calls: float = CALL
-    compiled: bool = False  # a pass then reads the data once, and not twice
+    dtype: torch.dtype
+    reads: int = 2
+    calls: float = 1.0
+    pair_work: float = math.inf
 
-    def of_pass(self, view: View) -> float:
-        outputs = math.prod(self.shape[:-1])
-        reading = self.work * view.kept(self.shape[-1]) * view.dtype.itemsize * (BYTE + 4 * PRODUCT * outputs)
-        reading /= 1 + self.compiled
-        return (
-            self.calls + view.share * (reading + ENTRY * self.rows * outputs) + ENTRY * math.prod(self.shape)
+    @property
+    def of_pass(self) -> float:
+        """With the rest of its iteration."""
+        prices, outputs = self.prices, math.prod(self.shape[:-1])
+        each_byte = self.reads * prices.byte + 2 * outputs * prices.product
+        entries = self.rows * outputs + PARAMETER_ENTRIES * math.prod(self.shape)
+        return self.calls * prices.call + self.work * self.dtype.itemsize * each_byte + entries * prices.entry
+
+    def of_gram(self, rows: float, size: int, dtype: torch.dtype) -> float:
+        products = COMPUTED_SHARE * min(size * size, self.pair_work) + COPIED_COLUMNS * min(
+            size, self.pair_work**0.5
         )
+        return rows * products * dtype.itemsize * self.prices.product
 
-
-def of_gram(rows: float, size: int, dtype: torch.dtype) -> float:
-    return rows * size * dtype.itemsize * PRODUCT * (size + 130)  # the constant is for the copies
-
-
-def of_factors(size: int, count: int = 1) -> float:
-    """Cholesky's, with the copies made on the way."""
-    return CALL + count * size * size * (4 * PRODUCT * size + ENTRY / 2)
+    def of_factor(self, size: int, dtype: torch.dtype) -> float:
+        """Cholesky's, with the copies made on the way."""
+        prices = self.prices
+        arithmetic = size * size * (size * dtype.itemsize * prices.product + prices.entry) / 3
+        return prices.call + size * prices.pivot + arithmetic

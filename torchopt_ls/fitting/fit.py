@@ -83,7 +83,7 @@ def fit(
             raise ValueError(f"warm_start must be True or False, got {warm_start!r}")
         if warm_start and not all(parameter.isfinite().all() for parameter in objective.parameters()):
             raise ValueError("warm_start needs finite coefficients, but the model has NaN or infinite ones")
-        notes: list[str] = []
+        notes: tuple[str, ...] = ()
         listeners = as_callbacks(callbacks) + ([ProgressBar()] if progress else [])
         if ranks.size > 1:
             join_shards(objective, ranks, structured)
@@ -93,7 +93,8 @@ def fit(
         if log_dir is not None:
             listeners.append(stack.enter_context(OneFitLogger(unused_folder(log_dir, "fit"))))
         if structured and isinstance(objective, Model):
-            result, notes = fit_structured(objective, listeners, ranks, max_iter, tolerance, warm_start)
+            report = fit_structured(objective, listeners, ranks, max_iter, tolerance, warm_start)
+            result, notes = report.result, report.warnings
         else:
             result = _general(objective, _optimizer_for(objective, optimizer), listeners, ranks, max_iter)
     for note in notes:

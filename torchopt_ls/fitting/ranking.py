@@ -3,25 +3,29 @@
 from __future__ import annotations
 
 import contextlib
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..core.ranks import Ranks
-from ..core.records import Result, Status, Stop
-from ..core.vector import to_host
-from ..design.host import Array
+from ..core.records import Status, Stop
+from ..design.algebra import Array, SingularError, as_tensor, namespace, on_host, placed, with_diagonal
+from ..design.pairs import PairDesign
 from ..losses.data import Data
 from ..objectives.bradley_terry import BradleyTerry
-from . import costs
-from .preconditioners.diagonal import Preconditioner
+from .costs import CPU, Costs, prices_for
+from .monitor import Estimate, Iterate, Monitor, Report
+from .preconditioners import sampling
+from .preconditioners.base import Candidate, Preconditioner
 from .preconditioners.hessian import HessianPreconditioner
 from .preconditioners.tree import TreePreconditioner
-from .problem import LARGEST_MATRIX, Offer, SmoothProblem
-from .progress import Estimate, Iterate, Progress
-from .separation import minimise_unless_separated
-from .solver import Solver, default_tolerance
+from .solver.minimise import default_tolerance, minimise_with_retries
+from .solver.problem import Problem
+from .solver.separation import minimise_unless_separated
+from .solver.state import evaluate, start_at
 
 # The depth-first search is in Python, and each item or pair costs this many rows of a pass.
 TREE_COST = 60
@@ -35,99 +39,134 @@ WITH_THE_VENUE = (
 )
 
 
-def fit_ranking(model: BradleyTerry, progress: Progress, tolerance: float | None, warm_start: bool) -> Result:
-    reason = model.why_unbounded()
-    problem = Ranking(model, WEAK_RIDGE * model.played.min().item() if reason else 0.0)
-    solver = Solver(problem, progress)
-    solver.start(np.append(to_host(model.theta()), 0.0) if warm_start else problem.first_guess)
-    if warm_start and progress.max_iter and not solver.point.loss <= 2 * model.played.sum().item():
-        solver.start(problem.first_guess)  # far out, the loss is too flat to follow
-    tolerance = default_tolerance(4 * problem.design.work) if tolerance is None else tolerance
-    if model.venue is not None and not model.l2 and not reason:  # strengths and venue may run off together
-        stop = minimise_unless_separated(solver, tolerance)
-        stop = Stop(stop.status, WITH_THE_VENUE) if stop.status is Status.UNBOUNDED else stop
-    else:
-        stop = solver.minimise(tolerance)
-    result = progress.finish(stop, solver.point, problem.estimate(solver.point))
-    if not reason or stop.status is Status.STOPPED:
-        return result
-    message = f"{reason} The values given are those under a weak penalty of {problem.extra:.3g}: "
-    message += "their order agrees with the games, but the gaps that the games do not bound are arbitrary."
-    return replace(result, status=Status.UNBOUNDED, message=message, loss=model().item())
+def fit_ranking(model: BradleyTerry, monitor: Monitor, tolerance: float | None, warm_start: bool) -> Report:
+    unbounded = model.why_unbounded()
+    design = model.design()
+    problem = Ranking(
+        data=Data(design, design, model.linear_loss().rows, Ranks()),
+        model=model,
+        design=design,
+        extra_ridge=WEAK_RIDGE * model.played.min().item() if unbounded else 0.0,
+    )
+    state = start_at(problem, _first_point(problem, monitor, warm_start))
+    tolerance = default_tolerance(4 * design.work) if tolerance is None else tolerance
+    may_run_off = model.venue is not None and not model.l2 and not unbounded  # strengths and venue together
+    solve = minimise_unless_separated if may_run_off else minimise_with_retries
+    outcome = solve(problem, state, tolerance=tolerance, monitor=monitor)
+    stop = Stop(Status.UNBOUNDED, WITH_THE_VENUE) if outcome.reason.separated else outcome.stop(monitor)
+    result = monitor.finish(stop, outcome.state.point, problem.estimate(outcome.state.point))
+    if not unbounded or stop.status is Status.STOPPED:
+        return Report(result)
+    message = (
+        f"{unbounded} The values given are those under a weak penalty of {problem.extra_ridge:.3g}: "
+        "their order agrees with the games, but the gaps that the games do not bound are arbitrary."
+    )
+    return Report(replace(result, status=Status.UNBOUNDED, message=message, loss=model().item()))
 
 
-class Ranking(SmoothProblem):
-    """``theta`` is the strengths, then any home advantage, then an intercept that stays 0."""
+def _first_point(problem: Ranking, monitor: Monitor, warm_start: bool) -> Iterate:
+    if warm_start:
+        point = evaluate(problem, problem.table(problem.model.theta()), monitor)
+        # Far out, the loss is too flat to follow.
+        if monitor.exhausted or point.loss <= 2 * problem.model.played.sum().item():
+            return point
+    return evaluate(problem, problem.first_guess, monitor)
 
-    def __init__(self, model: BradleyTerry, extra: float) -> None:
-        """``extra`` is a further ridge, which also holds the home advantage."""
-        self.extra, self.l2 = extra, model.l2 + extra
-        self.model, self.design, self.items = model, model.design(), len(model.items)
-        self.free = np.append(np.ones(self.design.columns, bool), False)
-        self.data = Data(self.design, model.linear_loss().rows, Ranks(), 0, 0)
-        self.costs = costs.Costs(self.design.rows, self.design.work, self.free.shape)
-        self.first_guess = self._win_ratios()
-        self.base = self._diagonal(self.first_guess)
-        self.stiffness = self.base.diagonal
 
-    def _win_ratios(self) -> Array:
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Ranking(Problem):
+    """``theta`` is the strengths, then any home advantage, then an intercept that stays 0.
+
+    ``extra_ridge`` is added to the model's own, and also holds the home advantage.
+    """
+
+    model: BradleyTerry
+    design: PairDesign
+    extra_ridge: float
+
+    @cached_property
+    def costs(self) -> Costs:
+        design = self.design
+        return Costs(
+            prices_for(design.device), design.rows, design.work, self.free.shape, torch.float64, reads=1
+        )
+
+    @cached_property
+    def free(self) -> np.ndarray:
+        return np.arange(self.design.columns + 1) < self.design.columns
+
+    @cached_property
+    def base(self) -> Preconditioner:
+        return self._diagonal(self._curvature(self.first_guess))
+
+    @property
+    def stiffness(self) -> Array:
+        return self.base.diagonal
+
+    @cached_property
+    def first_guess(self) -> Array:
         """The log of each item's wins over its losses, which is near its strength in a mixed league."""
         wins, played = self.model.wins.double(), self.model.played.double()
-        games, lead = self.design.squares_times(played), self.design.transposed_times(2 * wins - played)
+        games = self.design.squares_times(played)
+        lead = self.design.transposed_times(2 * wins - played)
         prior = played.min() + 4 * self.model.l2
-        theta = np.r_[to_host(((games + lead + prior) / (games - lead + prior)).log()), 0.0]
-        theta[: self.items] -= theta[: self.items].mean()
+        theta = self.table(((games + lead + prior) / (games - lead + prior)).log())
+        theta[: self.design.items] -= theta[: self.design.items].mean()
         return theta
 
+    def table(self, values: Tensor) -> Array:
+        """With the intercept's 0."""
+        return placed(torch.nn.functional.pad(values.detach(), (0, 1)), self.data.template)
+
     def ridge(self, theta: Array) -> Array:
-        pull = self.extra * theta
-        pull[: self.items] = self.l2 * (theta[: self.items] - theta[: self.items].mean())
+        strengths = theta[: self.design.items]
+        pull = self.extra_ridge * theta
+        pull[: self.design.items] = (self.model.l2 + self.extra_ridge) * (strengths - strengths.mean())
         return pull
 
-    def offers(self, entries: Array) -> list[Offer]:
-        size, passing = self.design.columns, self.pass_cost()
-        tree = Offer(passing + TREE_COST * costs.ENTRY * (self.design.rows + size), TREE_ERROR, self._tree)
-        hessian = Offer(2 * passing + costs.of_factors(size), 0.0, self._hessian, newton=True)
-        return [tree, hessian] if size <= LARGEST_MATRIX else [tree]
-
-    def names(self) -> list[str]:
-        return [*map(str, self.model.items), "home advantage"]
+    def candidates(self, entries: np.ndarray, precise: bool) -> list[Candidate]:
+        costs, size = self.costs, self.design.columns
+        search = TREE_COST * CPU.entry * (self.design.rows + size)
+        tree = Candidate(costs.of_pass + search, TREE_ERROR, self._tree)
+        hessian = Candidate(
+            2 * costs.of_pass + costs.of_factor(size, torch.float64), 0.0, self._hessian, is_hessian=True
+        )
+        return [tree, hessian] if size <= sampling.LARGEST_MATRIX else [tree]
 
     def estimate(self, point: Iterate) -> Estimate:
-        scores, anchor = point.theta[: self.items], self.model.reference_index
-        scores = scores - (scores.mean() if anchor is None else scores[anchor])
-        estimate = Estimate({"scores": scores}, {"scores": point.gradient[: self.items]})
+        items, anchor = self.design.items, self.model.reference_index
+        scores = point.theta[:items]
+        values = {"scores": scores - (scores.mean() if anchor is None else scores[anchor])}
+        gradients = {"scores": point.gradient[:items]}
         if self.model.venue is not None:
-            estimate.values["home_advantage"], estimate.gradients["home_advantage"] = (
-                point.theta[-2],
-                point.gradient[-2],
-            )
-        return estimate
+            values["home_advantage"] = point.theta[-2]
+            gradients["home_advantage"] = point.gradient[-2]
+        return Estimate(values, gradients)
 
-    def _diagonal(self, theta: Array) -> Preconditioner:
-        bends = self._bends(theta)
-        diagonal = np.r_[to_host(self.design.squares_times(bends)), bends.sum().item()]
-        diagonal[: self.items] += self.model.l2
-        diagonal += self.extra
-        return Preconditioner(np.where(diagonal > 0, diagonal, 1.0), np.zeros_like(diagonal))
+    def _curvature(self, theta: Array) -> Tensor:
+        """Of each pair that met."""
+        return self.data.rows.curvature(self.design.times(as_tensor(theta[:-1])))
 
-    def _bends(self, theta: Array) -> torch.Tensor:
-        return self.data.rows.curvature(
-            self.design.times(torch.from_numpy(theta[:-1]).to(self.design.device))
-        )
+    def _diagonal(self, curvature: Tensor) -> Preconditioner:
+        diagonal = self.table(self.design.squares_times(curvature)) + self.extra_ridge
+        diagonal[: self.design.items] += self.model.l2
+        diagonal[-1] += placed(curvature.sum(), diagonal)
+        xp = namespace(diagonal)
+        return Preconditioner(diagonal=xp.where(diagonal > 0, diagonal, 1.0), center=xp.zeros_like(diagonal))
 
     def _tree(self, theta: Array) -> Preconditioner:
-        first, second, bends = (
-            part.numpy(force=True) for part in (self.design.first, self.design.second, self._bends(theta))
+        curvature = self._curvature(theta)
+        first, second = on_host(self.design.first), on_host(self.design.second)
+        l2 = self.model.l2 + self.extra_ridge
+        return TreePreconditioner.of(
+            self._diagonal(curvature), self.design.items, first, second, on_host(curvature), l2
         )
-        return TreePreconditioner(self._diagonal(theta), self.items, first, second, bends, self.l2)
 
     def _hessian(self, theta: Array) -> Preconditioner:
-        matrix, base = to_host(self.design.gram(self._bends(theta))), self._diagonal(theta)
-        matrix.flat[:: len(matrix) + 1] = base.diagonal[:-1] * (1 + 1e-13)
-        matrix[: self.items, : self.items] += (
-            base.diagonal[: self.items].min() / self.items
-        )  # the common shift
-        with contextlib.suppress(np.linalg.LinAlgError):
-            return HessianPreconditioner(base, base.center, np.arange(len(matrix)), matrix, 0.0)
+        curvature = self._curvature(theta)
+        base, items = self._diagonal(curvature), self.design.items
+        matrix = with_diagonal(placed(self.design.gram(curvature), theta), base.diagonal[:-1] * (1 + 1e-13))
+        matrix[:items, :items] += base.diagonal[:items].min() / items  # for the shift common to all items
+        with contextlib.suppress(SingularError):
+            return HessianPreconditioner.of(base, base.center, placed(self.free_entries, theta), matrix, 0.0)
         return base

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,17 +14,16 @@ from ..core.callbacks import Callback, CallbackList, RunInfo
 from ..core.evaluation.closure import ClosureContext
 from ..core.leader import Leader
 from ..core.ranks import Ranks
-from ..core.records import Result
 from ..objectives.bradley_terry import BradleyTerry
 from ..objectives.linear_model import LinearModel
 from ..objectives.model import Model
 from ..objectives.quantile import QuantileRegression
-from .carry import Carry
-from .progress import ModelWriter, Progress
+from .monitor import ModelWriter, Monitor, Report
 from .quantile.solver import fit_quantile
 from .ranking import fit_ranking
-from .regression import Regression
-from .stages import RegressionFit
+from .regression.build import regression_for
+from .regression.fit import fit_regression
+from .regression.start import WarmStart
 
 
 def is_structured(objective: nn.Module) -> bool:
@@ -37,31 +38,40 @@ def fit_structured(
     max_iter: int,
     tolerance: float | None,
     warm_start: bool,
-    carry: Carry | None = None,
-) -> tuple[Result, list[str]]:
-    """Returns warnings about the data too."""
-
+) -> Report:
     def describe() -> RunInfo:
         settings = {"max_iter": max_iter, "tolerance": tolerance, "warm_start": warm_start}
         return RunInfo("fit", settings, dict(model.named_parameters()), model, True)
 
-    device, leader = next(model.parameters()).device, Leader(ranks)
-    with CallbackList(callbacks, describe) as callback_list, ClosureContext(device, False).of_optimizer():
-        writer = leader.of(ModelWriter(model, callback_list, ranks))
-        progress, notes = Progress(max_iter, writer, ranks.any(bool(callbacks))), list[str]()
-        # A trial may overflow, and is then shortened. Inference mode makes small operators cheaper.
-        inference = device.type == "cpu" or torch.is_inference_mode_enabled()
-        with np.errstate(all="ignore"), torch.inference_mode(inference), torch.no_grad():
+    device = next(model.parameters()).device
+    leader = Leader(ranks, device)
+    with CallbackList(callbacks, describe) as callback_list:
+        writer = leader.of(ModelWriter(model, ranks, callback_list))
+        monitor = Monitor(max_iter, writer, watched=ranks.any(bool(callbacks)))
+        with solver_modes(device):
             if isinstance(model, BradleyTerry):
-                result = fit_ranking(model, progress, tolerance, warm_start)
+                report = fit_ranking(model, monitor, tolerance, warm_start)
             elif isinstance(model, QuantileRegression):
-                result, notes = fit_quantile(model, progress, tolerance)
+                report = fit_quantile(model, monitor, tolerance)
             else:
                 assert isinstance(model, LinearModel)
-                problem = Regression(model, leader, warm_start, carry.copies if carry else None)
-                result, notes = leader.run(
-                    lambda: RegressionFit(problem, progress, tolerance, carry).run(warm_start)
-                )
-        callback_list.result = result = replace(result, message=" ".join([result.message, *notes]))
-        model.finished(result, tuple(notes))
-    return result, notes
+                problem = regression_for(model, leader, warm_start)
+                warm = WarmStart(model.coefficient_table()) if warm_start else None
+                report = leader.run(lambda: fit_regression(problem, warm, tolerance, monitor)[0])
+        notes = report.warnings + report.remarks
+        result = replace(report.result, message=" ".join([report.result.message, *notes]))
+        callback_list.result = result
+        model.finished(result, notes)
+    return replace(report, result=result)
+
+
+@contextlib.contextmanager
+def solver_modes(device: torch.device) -> Iterator[None]:
+    """No autograd or autocast, and no warning of a trial that overflows: it is then shortened."""
+    inference = device.type == "cpu" or torch.is_inference_mode_enabled()  # it makes small operators cheaper
+    with (
+        np.errstate(all="ignore"),
+        torch.inference_mode(inference),
+        ClosureContext(device, False).of_optimizer(),
+    ):
+        yield

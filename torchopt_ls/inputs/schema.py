@@ -58,6 +58,16 @@ class Schema:
             )
         ]
 
+    def indicator_groups(self) -> list[range]:
+        """For each categorical column in order, its columns in the data matrix."""
+        groups, start = [], 0
+        for column in range(self.width if self.levels else 0):
+            size = len(self.levels[column][self.baseline :]) if column in self.levels else 1
+            if column in self.levels:
+                groups.append(range(start, start + size))
+            start += size
+        return groups
+
     def read(self, X: Any) -> StoredDesign:
         """New rows, checked against this record. With several columns, a vector is one row."""
         frame = as_table(X, self.names or ())

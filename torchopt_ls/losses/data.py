@@ -4,171 +4,156 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.leader import PerRank
 from ..core.ranks import Ranks
-from ..core.vector import float64_device, from_host, to_host
-from ..design.host import Array
+from ..core.vector import float64_device, moved
+from ..design import algebra
+from ..design.algebra import Array
+from ..design.dependence import find_dependent
 from ..design.matrix import Design, Part, StoredDesign
-from ..design.products import product
-from ..design.qr import orthogonalise
+from ..design.recombined import RecombinedDesign
 from ..design.sample import draw_rows
-from . import kernels
-from .hessians import coupled_hessian
 from .kernels import plain
-from .kernels.compiled import compiled_pass
+from .kernels.compiled import CompiledPass, compiled_pass
+from .row_curvature import RowCurvature, even_curvature, row_curvature
 from .rows import Huber, RowLoss
-from .separation import separating_columns
+from .separation import separating_columns, separating_levels, uncertain_rows
 from .survey import Survey
 
 
-@dataclass(frozen=True)
-class View:
-    """The data on which the loss is evaluated: all of it, or a cheaper copy.
+@dataclass(frozen=True, eq=False)
+class Data(PerRank):
+    """A matrix and the loss of its rows. It knows nothing of penalties.
+
+    It takes and returns arrays as ``design/algebra.py`` has them, summed over the ranks. A table ``theta``
+    has a row for each output, with the intercept in the last column.
 
     Attributes:
-        dtype: of the arithmetic. A narrower one than the data's needs a copy.
-        share: of the rows, drawn at random and weighted to stand for the rest.
-        columns: those that are kept, if not all are. The others' coefficients must be 0.
+        stored: the matrix, in the dtype that rounded it.
+        design: the same as it is multiplied: perhaps shifted, recombined or widened.
+        all_rows: the loss, with its targets in their own dtype.
+        spare_bytes: what a copy of a part of the matrix may take.
     """
 
-    dtype: torch.dtype
-    share: float = 1.0
-    columns: Array | None = None
+    stored: Design
+    design: Design
+    all_rows: RowLoss
+    ranks: Ranks
+    spare_bytes: float = 0.0
 
-    def kept(self, width: int) -> float:
-        return 1.0 if self.columns is None else len(self.columns) / width
+    @cached_property
+    def rows(self) -> RowLoss:
+        """The loss, in the dtype of the products."""
+        return self.all_rows.to(self.design.dtype, self.design.device)
 
+    @cached_property
+    def template(self) -> Array:
+        return algebra.template_for(self.design.device)
 
-class Data:
-    """Takes and returns tables on the host, summed over the ranks. It knows nothing of penalties."""
+    @cached_property
+    def eps(self) -> float:
+        return torch.finfo(self.design.dtype).eps
 
-    def __init__(
-        self,
-        design: Design,
-        rows: RowLoss,
-        ranks: Ranks,
-        spare_bytes: float,
-        passes: int,
-        shift: Tensor | None = None,
-        copies: list[Design] | None = None,
-    ) -> None:
-        """``copies`` is where a narrower copy of all the data outlives this fit, if it is to."""
-        self.ranks, self.spare_bytes, self.copies = ranks, spare_bytes, copies
-        self.stored, self.all_rows = design, rows
-        self.whole = design if shift is None else design.shifted(shift)  # the columns that are fitted
-        self.look_at(View(design.dtype))
+    @property
+    def reads_once(self) -> bool:
+        """Whether a pass reads the matrix once, and not once for each product."""
+        return self._compiled is not None
 
-    def look_at(self, view: View) -> None:
-        design, rows, index = self.whole, self.all_rows, None
-        self.view, self.design = view, design  # frees any earlier copy
-        self.held: tuple[Array, Tensor] | None = None  # as in `_held_eta`
-        if view.share < 1:
-            importance = rows.importance()
-            index, factors = self._draw(view.share, importance)
-            rows = rows.select(index).reweighted(factors)
-        if index is not None or view.columns is not None or view.dtype.itemsize < design.dtype.itemsize:
-            assert isinstance(design, StoredDesign)
-            narrow = min(view.dtype, design.dtype, key=lambda dtype: dtype.itemsize)
-            kept = self.copies if index is None and view.columns is None and design.shift is None else None
-            design = kept[0] if kept else design.copy(Part(index, _places(view.columns), dtype=narrow))
-            if kept is not None:
-                kept[:] = [design]
-        design = design.in_float64() if view.dtype == torch.float64 else design
-        self.design = design.for_many_passes(self.spare_bytes / 2)
-        self.rows = rows.to(design.dtype, design.device)
-        self.on_host, self.eps = design.device.type == "cpu", torch.finfo(design.dtype).eps
-        self.compiled = compiled_pass(self.design, self.rows) is not None
+    def evaluate(self, theta: Array) -> tuple[Array, Array]:
+        """The loss and its gradient, from one pass and one all-reduce."""
+        if self._compiled is not None and self.ranks.size == 1:
+            return self._compiled(theta)
+        if self._compiled is not None:
+            sums = [algebra.as_tensor(part) for part in self._compiled(theta)]
+        else:
+            value, by_coef, by_intercept = plain.data_pass(self._for_passes, self.rows, *self.split(theta))
+            sums = [value, torch.cat([by_coef, by_intercept[..., None]], dim=-1)]
+        value, gradient = self.totals(*sums)
+        return value, gradient
 
-    def evaluate(self, theta: Array) -> tuple[float, Array]:
-        """The loss and its gradient: one pass, one all-reduce and one read from the device."""
-        coef, intercept = self._upload(theta)
-        if self.held is not None:
-            sums = plain.data_pass(self.design, self.rows, coef, intercept, self._held_eta(theta))
-        elif self.compiled or theta[..., :-1].any():
-            sums = kernels.data_pass(self.design, self.rows, coef, intercept)
-        else:  # as at the start of most fits
-            level = intercept.expand(self.design.rows, *intercept.shape)
-            sums = plain.data_pass(self.design, self.rows, coef, intercept, level)
-        gradient = np.zeros(theta.shape)
-        value, gradient[..., self._kept()], gradient[..., -1] = self._totals(*sums)
-        return float(value), gradient
+    def split(self, theta: Array) -> tuple[Tensor, Tensor]:
+        """The coefficients and the intercept, ready for a product."""
+        table = algebra.for_data(theta, self.design.device, self.design.dtype)
+        return table[..., :-1], table[..., -1]
 
-    def weigh_rows(self, theta: Array, signed: bool = False) -> tuple[Array, Array]:
-        """Note each row's curvature, for ``gram`` and ``hessian``.
+    def totals(self, *tensors: Tensor) -> list[Array]:
+        """Summed over the ranks, in float64."""
+        if isinstance(self.template, Tensor) or self.design.device.type == "cpu":
+            summed = self.ranks.sum_all(*tensors)
+        else:  # one transfer from a device without float64
+            joined = self.ranks.sum(torch.cat([tensor.reshape(-1) for tensor in tensors])).cpu()
+            pieces = joined.split([tensor.numel() for tensor in tensors])
+            summed = tuple(piece.view(tensor.shape) for piece, tensor in zip(pieces, tensors, strict=True))
+        return [algebra.astype(algebra.placed(total, self.template), torch.float64) for total in summed]
 
-        Returns its sum with each column and with 1, for each output; and its sum between the outputs.
-        """
-        (coef, intercept), pieces, totals = self._upload(theta), [], None
-        for span, block in self.design.blocks(intercept.numel()):
-            rows, eta = self.rows.select(span), block.affine(coef, intercept)
-            bends = rows.curvature(eta)
-            if theta.ndim == 1:
-                pieces.append(bends if signed or rows.convex else bends.abs())
-                between = pieces[-1].sum()
-            else:
-                pieces.append(bends.sum(dim=1))
-                coupling = rows.coupling(eta)
-                between = product(coupling.T, coupling).neg_().diagonal_scatter(bends.sum(dim=0))
-            sums = block.transposed_times(pieces[-1] if theta.ndim == 1 else bends)
-            totals = (sums, between) if totals is None else (totals[0] + sums, totals[1] + between)
-        self.sizes: Tensor | None = pieces[0] if len(pieces) == 1 else torch.cat(pieces)
-        table, (weighted, classes) = np.zeros(theta.shape), self._totals(*totals or ())
-        table[..., self._kept()] = weighted
-        table[..., -1] = classes.diagonal() if classes.ndim else classes
-        return table, classes
+    def draw(self, share: float, importance: Tensor | None) -> tuple[Tensor, Tensor]:
+        """About that share of the rows, and how many rows each stands for."""
+        device = self.design.device
+        index, factors = draw_rows(self.design.rows, share, importance, device)
+        return index.to(device), moved(factors, device, self.design.dtype)
 
-    def weigh_evenly(self) -> None:
-        """Give each row its own weight instead."""
-        self.sizes = self.rows.weights
+    def sample(self, share: float) -> Data:
+        """A float32 copy of some rows, weighted to stand for the rest."""
+        index, factors = self.draw(share, self.rows.importance())
+        return self._copy(Part(rows=index, dtype=torch.float32), self.rows.select(index).reweighted(factors))
 
-    def gram(self, columns: Array, center: Array, share: float, dtype: torch.dtype, ones: bool) -> Array:
-        """Of those columns, centred, with the weights last noted, from about that share of the rows."""
-        index, weights = self._draw(share, self.sizes) if share < 1 else (None, None)
-        if self.sizes is not None:
-            weights = self.sizes if weights is None else weights * self.sizes[index]
-        design = self.design.in_float64() if dtype == torch.float64 else self.design
-        return self._totals(design.gram(weights, self._part(index, columns, center, dtype, ones)))[0]
+    def with_columns(self, columns: np.ndarray) -> Data:
+        """A copy of those."""
+        data = self._copy(Part(columns=torch.from_numpy(columns), dtype=self.stored.dtype), self.all_rows)
+        return replace(data, design=data.design.in_float64()) if self.design.dtype == torch.float64 else data
 
-    def hessian(self, theta: Array, entries: Array, center: Array, share: float, dtype: torch.dtype) -> Array:
-        """With several outputs: in those entries of the table, for the centred columns."""
-        design, width = self.design.in_float64() if dtype == torch.float64 else self.design, theta.shape[-1]
-        assert isinstance(design, StoredDesign)
-        columns, places = np.unique(np.append(entries % width, width - 1), return_inverse=True)
-        index, rows = None, self.rows
-        if share < 1:
-            index, factors = self._draw(share, self.sizes)
-            rows = rows.select(index).reweighted(factors)
-        table = theta[:, columns]
-        table[:, -1] += table[:, :-1] @ center[columns[:-1]]
-        coef, rows = torch.from_numpy(table.T).to(dtype).to(design.device), rows.to(dtype, design.device)
-        parts = design.dense_blocks(self._part(index, columns[:-1], center, dtype), 4 * len(entries))
-        padded = ((torch.nn.functional.pad(block, (0, 1), value=1.0), span) for span, block in parts)
-        blocks = ((block, rows.select(span), product(coef.T, block.T).T) for block, span in padded)
-        places = entries // width * len(columns) + places[:-1]
-        return self._totals(coupled_hessian(blocks, places, len(columns)))[0]
+    def in_float32(self) -> Data:
+        """A copy, rounded."""
+        return self._copy(Part(dtype=torch.float32), self.all_rows)
+
+    def in_float64(self) -> Data:
+        return replace(self, design=self.design.in_float64())
+
+    def with_delta(self, delta: float) -> Data:
+        assert isinstance(self.all_rows, Huber)
+        return replace(self, all_rows=replace(self.all_rows, delta=delta))
+
+    def recombined(self, center: Tensor | None, transform: Tensor) -> Data:
+        assert isinstance(self.stored, StoredDesign)
+        exact = self.stored.in_float64()
+        return replace(self, design=RecombinedDesign(exact, center, transform))
+
+    def survey(self, intercept: bool) -> Survey:
+        assert isinstance(self.design, StoredDesign)
+        return Survey(self.design, self.rows, intercept, self.ranks)
+
+    def curvature(self, theta: Array, signed: bool = False) -> RowCurvature:
+        """Each row's at ``theta``. Unless ``signed``, negative ones count as positive."""
+        return row_curvature(self, theta, signed)
+
+    def even_curvature(self) -> RowCurvature:
+        """Each row's weight in its place."""
+        return even_curvature(self)
 
     def largest_change(self, step: Array) -> float:
         """Of a linear predictor, in any row that has weight."""
-        (coef, intercept), changes = self._upload(step), []
+        coef, intercept = self.split(step)
+        changes = []
         for span, block in self.design.blocks(intercept.numel()):
-            change, weights = block.affine(coef, intercept).abs_(), self.rows.select(span).weights
-            changes.append((change if weights is None else change.movedim(0, -1) * (weights > 0)).max())
+            change = block.affine(coef, intercept).abs_().movedim(0, -1)
+            weights = self.rows.select(span).weights
+            changes.append((change if weights is None else change.masked_fill(weights == 0, 0)).max())
         return self.ranks.stack(torch.stack(changes).max()).max().item()
 
-    def orthogonalise(self, center: Array | None, l2: float) -> tuple[dict[int, list[int]], Survey | None]:
-        """Find the dependent columns. If the others must be recombined, go on with those, and survey them."""
+    def find_dependent(
+        self, center: np.ndarray | None, l2: float
+    ) -> tuple[dict[int, list[int]], tuple[Tensor | None, Tensor] | None]:
+        """The dependent columns; and if the others are nearly collinear, the arguments of ``recombined``."""
         assert isinstance(self.stored, StoredDesign)
         means = None if center is None else torch.from_numpy(center).to(float64_device(self.stored.device))
-        dependent, recombined = orthogonalise(self.stored, self.all_rows.weights, means, l2, self.ranks)
-        if recombined is None:
-            return dependent, None
-        self.whole = recombined
-        self.look_at(View(torch.float64))
-        return dependent, Survey(recombined, self.rows, center is not None, self.ranks, True)
+        dependent, recombined = find_dependent(self.stored, self.all_rows.weights, means, l2, self.ranks)
+        return dependent, None if recombined is None else (recombined.center, recombined.transform)
 
     def least_mistake(self) -> float:
         return min(self.ranks.gather(self.all_rows.least_mistake()))
@@ -176,59 +161,36 @@ class Data:
     def separating_columns(self, intercept: bool) -> list[int]:
         return separating_columns(self.stored, self.all_rows, intercept, self.ranks)
 
-    def retune(
-        self, theta: Array, next_delta: Callable[[Huber, Tensor], float | None]
-    ) -> tuple[float, float]:
-        """Re-estimate Huber's threshold from the residuals. Returns the old one and the new."""
-        assert isinstance(self.rows, Huber) and isinstance(self.all_rows, Huber)
-        before = self.rows.delta
-        delta = next_delta(self.rows, self._held_eta(theta)) or before
-        self.rows, self.all_rows = replace(self.rows, delta=delta), replace(self.all_rows, delta=delta)
-        return before, delta
+    def separating_levels(self, groups: list[range], baseline: bool) -> list[tuple[int, int]]:
+        return separating_levels(self.stored, self.all_rows, groups, baseline, self.ranks)
 
-    def _held_eta(self, theta: Array) -> Tensor:
-        """The linear predictors. From now on the latest are kept, for the next threshold to use."""
-        if self.held is None or self.held[0] is not theta:
-            coef, intercept = self._upload(theta)
-            self.held = theta, torch.cat([block.affine(coef, intercept) for _, block in self.design.blocks()])
-        return self.held[1]
+    def uncertain_rows(self, theta: Array) -> tuple[np.ndarray, float]:
+        return uncertain_rows(self.design, self.rows, *self.split(theta), self.ranks)
 
-    def _kept(self) -> slice | Array:
-        return slice(self.design.columns) if self.view.columns is None else self.view.columns
-
-    def _upload(self, theta: Array, exact: bool = False) -> tuple[Tensor, Tensor]:
-        if self.view.columns is not None:
-            theta = theta.take(np.append(self.view.columns, -1), axis=-1)
-        theta = theta if exact or self.design.dtype == torch.float64 else theta.astype(np.float32)
-        if self.on_host:
-            return torch.from_numpy(theta[..., :-1]), torch.from_numpy(theta[..., -1])
-        table = torch.from_numpy(theta).to(self.design.device)
-        return table[..., :-1], table[..., -1]
-
-    def _totals(self, *tensors: Tensor) -> list[Array]:
-        """Summed over the ranks and read from the device, all at once."""
-        if self.on_host and self.ranks.size == 1:
-            return [np.asarray(tensor.numpy(), np.float64) for tensor in tensors]
-        flat = [tensor.reshape(-1) for tensor in tensors]
-        joined = to_host(self.ranks.sum(flat[0] if len(flat) == 1 else torch.cat(flat)))
-        pieces = np.split(joined, np.cumsum([len(part) for part in flat])[:-1])
-        return [piece.reshape(tensor.shape) for piece, tensor in zip(pieces, tensors, strict=True)]
-
-    def _draw(self, share: float, importance: Tensor | None) -> tuple[Tensor, Tensor]:
-        sizes = None if importance is None else importance.numpy(force=True)
-        index, factors = draw_rows(self.design.rows, share, sizes)
-        like = torch.empty(0, dtype=self.design.dtype, device=self.design.device)
-        return torch.from_numpy(index).to(like.device), from_host(factors, like)
-
-    def _part(
-        self, rows: Tensor | None, columns: Array, center: Array, dtype: torch.dtype, ones: bool = False
-    ) -> Part:
-        places = columns if self.view.columns is None else np.searchsorted(self.view.columns, columns)
-        chosen = None if len(places) == self.design.columns else places
-        return Part(
-            rows, _places(chosen), torch.from_numpy(center[columns]) if center.any() else None, dtype, ones
+    def next_delta(self, theta: Array, choose: Callable[[Huber, Tensor], float | None]) -> float | None:
+        """Huber's threshold, as ``choose`` finds it from the linear predictors. For one rank only."""
+        assert isinstance(self.rows, Huber)
+        coef, intercept = self.split(theta)
+        return choose(
+            self.rows, torch.cat([block.affine(coef, intercept) for _, block in self.design.blocks()])
         )
 
+    @cached_property
+    def _compiled(self) -> CompiledPass | None:
+        return None if isinstance(self.template, Tensor) else compiled_pass(self.design, self.rows)
 
-def _places(index: Array | None) -> Tensor | None:
-    return None if index is None else torch.from_numpy(index)
+    @cached_property
+    def _for_passes(self) -> Design:
+        return self.design.for_many_passes(self.spare_bytes / 2)
+
+    def _copy(self, part: Part, rows: RowLoss) -> Data:
+        assert isinstance(self.design, StoredDesign)
+        shift = self.design.shift
+        source = (
+            self.stored
+            if shift is None
+            else self.stored.shifted(shift.to(self.stored.device, self.stored.dtype))
+        )
+        assert isinstance(source, StoredDesign)
+        copy = source.copy(part)
+        return replace(self, stored=copy, design=copy, all_rows=rows)

@@ -10,14 +10,17 @@ import torch
 from torch import Tensor
 
 from ..core.ranks import Ranks
-from ..core.vector import to_host
+from ..core.vector import to_host, widest_dtype
 from ..design.features import Features
 from ..design.matrix import Design, StoredDesign
 from ..inputs.labels import listing
+from ..inputs.schema import Schema
 from .rows import Binomial, RowLoss
 
 # A row counts as fitted with certainty past this logit: a probability of 3e-4.
 CERTAIN = 8.0
+# The share of its weight under which a row gives no curvature to speak of: a logit of 16.
+NO_CURVATURE = 1e-7
 
 
 def separation_message(detail: str) -> str:
@@ -60,6 +63,57 @@ def separating_columns(design: Design, rows: RowLoss, intercept: bool, ranks: Ra
         found |= ((least >= rivals) & (intercept or (least >= 0) & (rivals <= 0))).any(axis=0)
     varies = high.max(axis=0) > low.min(axis=0)
     return np.flatnonzero(found & varies).tolist()
+
+
+def separating_levels(
+    design: Design, rows: RowLoss, groups: list[range], baseline: bool, ranks: Ranks
+) -> list[tuple[int, int]]:
+    """The levels that have rows, but none of some class. They are counted in one pass.
+
+    ``groups`` has the indicator columns of each category. With ``baseline``, its first level has none.
+    Returns the positions of the category and of the level.
+    """
+    if not groups or not rows.classifies:
+        return []
+    classes = len(rows.totals())
+    counts = torch.zeros(
+        (classes, design.columns + 1), dtype=widest_dtype(design.device), device=design.device
+    )
+    for span, block in design.blocks(classes):
+        members = torch.stack(list(rows.select(span).members()), dim=1).to(design.dtype)
+        counts[:, :-1] += block.transposed_times(members)
+        counts[:, -1] += members.sum(dim=0)
+    table = to_host(ranks.sum(counts))
+    table = table[table[:, -1] > 0]
+    found = []
+    for group, columns in enumerate(groups):
+        levels = table[:, columns]
+        if baseline:
+            levels = np.column_stack([table[:, -1] - levels.sum(axis=1), levels])
+        found += [(group, int(level)) for level in np.flatnonzero(levels.any(axis=0) & ~levels.all(axis=0))]
+    return found
+
+
+def by_levels(schema: Schema, found: list[tuple[int, int]]) -> str:
+    columns, sources = sorted(schema.levels), schema.source_names()
+    names = [f"{sources[columns[group]]}[{schema.levels[columns[group]][level]}]" for group, level in found]
+    subject = f"level {listing(names)}" if len(names) == 1 else f"each of the levels {listing(names)}"
+    return f"{subject} has a class that never occurs in it"
+
+
+def uncertain_rows(
+    design: Design, rows: RowLoss, coef: Tensor, intercept: Tensor, ranks: Ranks
+) -> tuple[np.ndarray, float]:
+    """For each output, how many rows still give it curvature; and how many rows have weight."""
+    counts = torch.zeros(intercept.numel() + 1, dtype=torch.long, device=design.device)
+    for span, block in design.blocks(intercept.numel()):
+        own = rows.select(span)
+        eta = block.affine(coef, intercept)
+        weights = own.weigh(torch.ones_like(eta))
+        counts[:-1] += (own.curvature(eta).abs() > NO_CURVATURE * weights).sum(dim=0)
+        counts[-1] += block.rows if own.weights is None else own.weights.count_nonzero()
+    totals = to_host(ranks.sum(counts))
+    return totals[:-1], float(totals[-1])
 
 
 def escapes(features: Features, rows: Binomial, theta: Tensor) -> bool:

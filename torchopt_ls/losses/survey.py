@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ..core.ranks import Ranks
-from ..core.vector import moved, to_host
+from ..core.vector import moved, to_host, widest_dtype
 from ..design.matrix import StoredDesign, spans
 from ..design.moments import column_moments
 from .rows import RowLoss
@@ -29,14 +29,12 @@ class Survey:
         squares: each column's mean square about that, then 1 for the intercept; 0 if it adds nothing.
         level: the best linear predictor with no columns.
         curvature: about what a unit of weight has there, for each output.
-        null_loss: about the loss there, if it was asked for.
+        null_loss: about the loss there.
         present: for a classifier, which classes have weight.
         lacks_a_class: whether a classifier's intercept has no finite optimum, or it has one class.
     """
 
-    def __init__(
-        self, design: StoredDesign, rows: RowLoss, intercept: bool, ranks: Ranks, with_loss: bool
-    ) -> None:
+    def __init__(self, design: StoredDesign, rows: RowLoss, intercept: bool, ranks: Ranks) -> None:
         own = sum(to_host(rows.select(span).totals()) for span in spans(design.rows, SUMMED_ROWS))
         sizes = [design.rows, _weight(rows, design.rows), design.work, design.entries]
         *totals, self.rows, self.weight, self.work, self.entries = ranks.sum_array(
@@ -50,20 +48,20 @@ class Survey:
         self.level = np.zeros(rows.output_shape)
         if intercept and not self.lacks_a_class:
             self.level = rows.null_predictor(torch.from_numpy(np.array(totals))).numpy()
-        self._with_no_columns(design, rows, ranks, with_loss)
+        self._with_no_columns(design, rows, ranks)
 
-    def _with_no_columns(self, design: StoredDesign, rows: RowLoss, ranks: Ranks, with_loss: bool) -> None:
+    def _with_no_columns(self, design: StoredDesign, rows: RowLoss, ranks: Ranks) -> None:
         stride = math.ceil(design.rows * self.level.size / CURVATURE_VALUES)
-        rows, count = (
-            rows if stride == 1 else rows.select(slice(None, None, stride)),
-            -(-design.rows // stride),
+        count = math.ceil(design.rows / stride)
+        rows = rows if stride == 1 else rows.select(slice(None, None, stride))
+        level = moved(torch.from_numpy(self.level), design.device, design.dtype)
+        eta = level.expand(count, *level.shape)
+        own = torch.cat(
+            [rows.typical_curvature(eta).reshape(count, -1), rows.value_and_slope(eta)[0][:, None]], 1
         )
-        eta = moved(
-            torch.from_numpy(np.full((count, *self.level.shape), self.level)), design.device, design.dtype
+        sums = ranks.sum_array(
+            np.append(to_host(own.sum(dim=0, dtype=widest_dtype(design.device))), _weight(rows, count))
         )
-        loss = rows.value_and_slope(eta)[0].sum().item() if with_loss else math.inf
-        bends = to_host(rows.typical_curvature(eta)).sum(axis=0)
-        sums = ranks.sum_array(np.append(bends, [loss, _weight(rows, count)]))
         means = sums / (sums[-1] or 1.0)
         self.curvature = np.where(means[:-2] > 0, means[:-2], 1.0).reshape(self.level.shape)
         self.null_loss = means[-2] * self.weight

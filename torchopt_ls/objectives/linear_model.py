@@ -23,7 +23,13 @@ from ..inputs import arrays, labels
 from ..inputs.row_order import RowOrder
 from ..inputs.schema import Schema, first_table
 from ..losses.rows import RowLoss
-from ..losses.separation import by_columns, separating_columns, separation_message
+from ..losses.separation import (
+    by_columns,
+    by_levels,
+    separating_columns,
+    separating_levels,
+    separation_message,
+)
 from ..losses.summed import AnalyticLoss, LinearLoss
 from .model import Model
 from .predictions import LinearPredictions
@@ -164,12 +170,26 @@ class LinearModel(LinearPredictions, Model):
             penalty_weights(features, self.l2, 2) if self.l2 else None,
         )
 
-    def twin(self) -> Self:
-        """A copy with parameters and settings of its own, which shares the data."""
+    def twin(self, factors: Tensor | None = None, penalty: tuple[float, float] | None = None) -> Self:
+        """A copy with parameters and settings of its own, which shares the data.
+
+        ``factors`` multiplies the rows' weights, and ``penalty`` gives another ``l1`` and ``l2``.
+        """
         stored = self.state_dict().keys()
-        return copy.deepcopy(
-            self, {id(data): data for name, data in self.named_buffers() if name not in stored}
-        )
+        shared = {id(data): data for name, data in self.named_buffers() if name not in stored}
+        twin = copy.deepcopy(self, {**shared, id(self.schema): self.schema})
+        if factors is not None:
+            twin.weights = factors if self.weights is None else factors * self.weights
+        if penalty is not None:
+            twin.l1, twin.l2 = penalty
+        return twin
+
+    def adopt(self, twin: Self, sharded: bool) -> None:
+        """Take over a twin's penalty and fit."""
+        self.l1, self.l2 = twin.l1, twin.l2
+        self.load_state_dict(twin.state_dict())
+        self.last_fit = twin.last_fit
+        self.sharded = sharded
 
     def coefficient_table(self) -> Tensor:
         """A copy of the coefficients, with the intercept in a last column."""
@@ -268,7 +288,10 @@ class LinearModel(LinearPredictions, Model):
 
     def separated_by_columns(self) -> str | None:
         """For a classifier, a message that names the columns which separate the classes alone, if any do."""
-        columns = separating_columns(self.design(), self.row_loss(), self.has_intercept, Ranks())
+        design, rows, schema = self.design(), self.row_loss(), self.schema
+        if levels := separating_levels(design, rows, schema.indicator_groups(), schema.baseline, Ranks()):
+            return separation_message(by_levels(schema, levels))
+        columns = separating_columns(design, rows, self.has_intercept, Ranks())
         names = self.names() if columns else []
         return separation_message(by_columns([names[column] for column in columns])) if columns else None
 

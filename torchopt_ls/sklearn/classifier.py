@@ -20,7 +20,7 @@ from torch import Tensor
 from ..core import checks
 from ..core.evaluation.closure import ClosureContext
 from ..core.vector import moved, widest_dtype
-from ..fitting.path.sweep import Penalty
+from ..fitting.path.follower import Penalty
 from ..inputs import arrays
 from ..objectives import logistic, multinomial
 from ..objectives.linear_model import LinearModel

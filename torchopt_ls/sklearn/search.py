@@ -19,7 +19,8 @@ from ..core import checks
 from ..core.progress import counted
 from ..core.ranks import Ranks
 from ..core.vector import from_host
-from ..fitting.path.sweep import Penalty, Sweep
+from ..fitting.path.follower import Penalty
+from ..fitting.path.sweep import Sweep
 from ..inputs import arrays
 from .classifier import MAX_ITER, UNSET, Classifier
 from .scoring import is_unset, scorer_for

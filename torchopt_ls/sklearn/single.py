@@ -116,10 +116,9 @@ class LogisticRegression(Classifier):
             coef = torch.tensor(self._dense_coef(), dtype=model.coef.dtype)
             intercept = torch.tensor(self.intercept_, dtype=model.coef.dtype)
             model.assign(coef.reshape(model.coef.shape), intercept.reshape(model.intercept.shape))
-        result, notes = fit_structured(
-            model, [ProgressBar()] if self.verbose else [], Ranks(), MAX_ITER, None, warm
-        )
-        for note in notes:
+        report = fit_structured(model, [ProgressBar()] if self.verbose else [], Ranks(), MAX_ITER, None, warm)
+        result = report.result
+        for note in report.warnings:
             warnings.warn(note, UserWarning, stacklevel=depth_of_caller())
         if not result.converged:
             warnings.warn(

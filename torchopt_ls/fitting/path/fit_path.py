@@ -18,9 +18,10 @@ from ...objectives.linear_model import LinearModel
 from ..sharding import join_shards, require_rows
 from ..structured import is_structured
 from .folds import make_folds
+from .follower import Penalty
 from .penalties import read_penalties
 from .result import PenaltyPath
-from .sweep import Fitted, Penalty, Sweep
+from .sweep import Fitted, Sweep
 from .validation import read_validation
 
 
@@ -56,7 +57,7 @@ def fit_path(
         process_group: as for ``fit``. Each rank gives its own part of ``folds`` and ``validation``.
         max_iter: the most iterations of each fit.
         tolerance: as for ``fit``, for every fit. Left out, a large classifier's fits that are
-            only scored stop at 1e-7, and past the best penalty at 3e-7. ``approximate`` marks those.
+            only scored stop at 1e-7, and past the best penalty at 1e-5. ``approximate`` marks those.
 
     References:
         Friedman, Hastie and Tibshirani, Regularization paths for generalized linear models via coordinate

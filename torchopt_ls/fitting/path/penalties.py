@@ -15,7 +15,8 @@ from ...design.robust import robust_center_and_spread
 from ...inputs import arrays
 from ...losses.rows import Pinball
 from ...losses.survey import Survey
-from .sweep import Penalty, Sweep
+from ..structured import fit_structured
+from .sweep import Sweep
 
 # An l1 path ends at this share of its start: with more rows than columns, and with fewer.
 L1_RANGE, WIDE_L1_RANGE = 1e-3, 1e-2
@@ -41,8 +42,8 @@ def read_penalties(name: str, given: Any, sweep: Sweep) -> list[float]:
 
 def _l1_ends(sweep: Sweep) -> tuple[float, float]:
     """From the least penalty that keeps every coefficient at 0: the largest slope of the loss there."""
-    twin = sweep.twin
-    sweep.fit(Penalty(PROHIBITIVE, twin.l2), None)
+    twin = sweep.model.twin(penalty=(PROHIBITIVE, sweep.model.l2))
+    fit_structured(twin, [], sweep.ranks, sweep.max_iter, sweep.tolerance, warm_start=False)
     with ClosureContext(twin.coef.device, False).of_optimizer():  # keeps autocast out
         gradient = sweep.ranks.sum(twin.loss_and_gradient()[1][: twin.coef.numel()])
     largest = (gradient.abs().max().item() or 1.0) * (1 + 1e-9 + 64 * torch.finfo(twin.coef.dtype).eps)
@@ -54,7 +55,7 @@ def _l2_ends(sweep: Sweep) -> tuple[float, float]:
     """From above the loss's largest curvature, to far under that of a typical column and of a few rows."""
     model = sweep.model
     design, rows = model.rows_to_fit()
-    survey = Survey(design, rows, model.has_intercept, sweep.ranks, False)
+    survey = Survey(design, rows, model.has_intercept, sweep.ranks)
     squares = survey.squares[:-1][survey.squares[:-1] > 0]
     if not len(squares):
         return 1.0, 1e-3

@@ -1,46 +1,33 @@
-"""Fits of one regression for many penalties and folds.
-
-A fold knows only its own rows. Each has a path of its own, with its own starts and preconditioner.
-"""
+"""Fits of one regression for many penalties and folds."""
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from ...core.ranks import Ranks
 from ...core.records import ConvergenceWarning, Result, depth_of_caller
-from ...core.vector import widest_dtype
-from ...design.matrix import StoredDesign
-from ...losses.rows import Huber, RowLoss
 from ...objectives.huber import HuberRegression
 from ...objectives.linear_model import LinearModel
-from ..carry import Carry
 from ..structured import fit_structured
 from .folds import Folds
+from .follower import Follower, Penalty
+from .validation import HeldOut
 
 # The relative gap for a costly classifier's fit that is only scored. Folds differ far more than it errs.
 SCORING_GAP = 1e-7
 # The same past the best penalty, where nearly separable classes can take hundreds of passes.
-ROUGH_GAP = 3e-7
+ROUGH_GAP = 1e-5
 # A penalty is past the best once a fold's held-out loss has risen by this factor.
 PAST_THE_BEST = 1.02
 # With fewer multiplications in a pass, a looser gap saves only milliseconds.
 LEAST_COSTLY_WORK = 5e5
 
 
-class Penalty(NamedTuple):
-    l1: float
-    l2: float
-
-
-@dataclass
+@dataclass(frozen=True)
 class Fitted:
     """One fit of a sweep.
 
@@ -61,12 +48,13 @@ class Fitted:
 
 
 class Sweep:
-    """Works on ``twin``, which shares the model's data. The model itself is changed only by ``settle``."""
+    """The model is changed only by ``settle``."""
 
     def __init__(self, model: LinearModel, ranks: Ranks, max_iter: int, tolerance: float | None) -> None:
-        self.model, self.ranks, self.max_iter, self.tolerance = model, ranks, max_iter, tolerance
-        self.twin = model.twin()
-        self.carry = Carry()
+        self.model = model
+        self.ranks = ranks
+        self.max_iter = max_iter
+        self.tolerance = tolerance
         self.failures: list[str] = []
         work = sum(ranks.gather(model.design().work)) * model.intercept.numel()
         self.costly = model.row_loss().classifies and tolerance is None and work >= LEAST_COSTLY_WORK
@@ -76,7 +64,7 @@ class Sweep:
         penalties: Sequence[Penalty],
         folds: Folds | None,
         best: Callable[[], Iterable[int]],
-        validation: tuple[StoredDesign, RowLoss] | None = None,
+        validation: HeldOut | None = None,
         all_rows: bool = True,
     ) -> Iterator[Fitted]:
         """Follow each fold's path from the strongest penalty down, and then that of all rows.
@@ -91,34 +79,34 @@ class Sweep:
         """
         order = sorted(range(len(penalties)), key=lambda index: -sum(penalties[index]))
         scored = bool(folds or validation)
-        design, rows = validation or (self.model.design(), self.model.row_loss())
-        if scored and (delta := self._common_delta(penalties[order[-1]])):
-            assert isinstance(rows, Huber)
-            rows = replace(rows, delta=delta)
+        delta = self._common_delta(penalties[order[-1]]) if scored else None
 
-        def fit_and_score(index: int, fold: int | None, start: Tensor | None, rough: bool) -> Fitted:
-            gap = (ROUGH_GAP if rough else SCORING_GAP) if scored and self.costly else None
-            kept = None if folds is None or fold is None else folds.training(fold)
-            table, result = self.fit(penalties[index], start, kept, gap)
-            score = None
-            if folds is not None and fold is not None:
-                score = self._mean_loss(design, rows.reweighted(folds.held_out(fold)))
-            elif validation:
-                score = self._mean_loss(design, rows)
+        def begin(fold: int | None, start: Tensor | None = None) -> tuple[Follower, HeldOut | None]:
+            if folds is None or fold is None:
+                return self.follower(None, start), validation
+            return self.follower(folds.training(fold), start), HeldOut.within(
+                self.model, folds.held_out(fold)
+            )
+
+        def fit(
+            index: int, fold: int | None, follower: Follower, held_out: HeldOut | None, rough: bool
+        ) -> Fitted:
+            gap = ROUGH_GAP if rough else SCORING_GAP
+            table, result = follower.fit(penalties[index], gap if scored and self.costly else self.tolerance)
+            self._note_failure(penalties[index], result)
+            score = None if held_out is None else held_out.mean_loss(follower.model, delta, self.ranks)
             return Fitted(index, fold, table, result, score, rough)
 
-        parts: list[int | None] = [*range(len(folds or ())), *([None] if all_rows else [])]
         approximate: dict[int, list[Fitted]] = {}
-        for fold in parts:
-            self.carry.forget()
-            start, losses = None, list[float]()
+        for fold in [*range(len(folds or ())), *([None] if all_rows else [])]:
+            follower, held_out = begin(fold)
+            losses: list[float] = []
             for index in order:
-                if folds and fold is None:
+                if held_out is None:
                     rough = index in approximate
                 else:
                     rough = self.costly and bool(losses) and losses[-1] > PAST_THE_BEST * min(losses)
-                fitted = fit_and_score(index, fold, start, rough)
-                start = fitted.table
+                fitted = fit(index, fold, follower, held_out, rough)
                 if fitted.score is not None:
                     losses.append(fitted.score)
                 if rough:
@@ -126,41 +114,21 @@ class Sweep:
                 yield fitted
         while approximate and (chosen := approximate.keys() & set(best())):
             for fitted in approximate.pop(min(chosen)):
-                self.carry.forget()
-                yield fit_and_score(fitted.index, fitted.fold, fitted.table, rough=False)
-        self.carry.forget()
+                yield fit(fitted.index, fitted.fold, *begin(fitted.fold, fitted.table), rough=False)
 
-    def fit(
-        self, penalty: Penalty, start: Tensor | None, kept: Tensor | None = None, gap: float | None = None
-    ) -> tuple[Tensor, Result]:
-        """One fit, from a table like the one it returns.
-
-        ``kept`` multiplies the rows' weights, and ``gap`` is the tolerance unless the user gave one.
-        """
-        twin, weights = self.twin, self.model.weights
-        twin.l1, twin.l2 = penalty
-        twin.weights = weights if kept is None else kept if weights is None else kept * weights
-        if start is not None:
-            twin.assign(start[..., :-1], start[..., -1])
-        tolerance = gap if self.tolerance is None else self.tolerance
-        result, self.notes = fit_structured(
-            twin, [], self.ranks, self.max_iter, tolerance, start is not None, self.carry
-        )
-        if not result.converged:
-            self.failures.append(
-                f"l1={penalty.l1:g}, l2={penalty.l2:g}. {result.status.name}: {result.message}"
-            )
-        return twin.coefficient_table(), result
+    def follower(self, factors: Tensor | None, start: Tensor | None = None) -> Follower:
+        return Follower(self.model, factors, self.ranks, self.max_iter, start)
 
     def settle(self, penalty: Penalty, start: Tensor) -> Tensor:
         """Fit the model itself to all rows, to full accuracy."""
-        table = self.fit(penalty, start)[0]
-        self.model.l1, self.model.l2 = penalty
-        self.model.load_state_dict(self.twin.state_dict())
-        self.model.sharded, self.model.last_fit = self.ranks.size > 1, self.twin.last_fit
-        for note in self.notes:
+        twin = self.model.twin(penalty=penalty)
+        twin.assign(start[..., :-1], start[..., -1])
+        report = fit_structured(twin, [], self.ranks, self.max_iter, self.tolerance, warm_start=True)
+        self._note_failure(penalty, report.result)
+        self.model.adopt(twin, sharded=self.ranks.size > 1)
+        for note in report.warnings:
             warnings.warn(note, UserWarning, stacklevel=depth_of_caller())
-        return table
+        return twin.coefficient_table()
 
     def warn_of_failures(self, category: type[Warning] = ConvergenceWarning) -> None:
         if self.failures:
@@ -169,22 +137,16 @@ class Sweep:
             )
             warnings.warn(message, category, stacklevel=depth_of_caller())
 
+    def _note_failure(self, penalty: Penalty, result: Result) -> None:
+        if not result.converged:
+            self.failures.append(
+                f"l1={penalty.l1:g}, l2={penalty.l2:g}. {result.status.name}: {result.message}"
+            )
+
     def _common_delta(self, weakest: Penalty) -> float | None:
         """Huber's losses can be compared only at one threshold. It is that of the closest fit."""
-        if not (isinstance(self.twin, HuberRegression) and self.twin.estimates_delta):
+        if not (isinstance(self.model, HuberRegression) and self.model.estimates_delta):
             return None
-        self.fit(weakest, None)
-        return self.twin.delta.item()
-
-    def _mean_loss(self, design: StoredDesign, rows: RowLoss) -> float:
-        like = self.twin.intercept
-        rows, wide = rows.to(like.dtype, like.device), widest_dtype(like.device)
-        total = torch.zeros(2, dtype=wide, device=like.device)
-        if design.rows:
-            losses = self.twin.map_predictor(
-                design, lambda eta, span: rows.select(span).value_and_slope(eta)[0]
-            )
-            total[0] = losses.sum(dtype=wide)
-            total[1] = design.rows if rows.weights is None else rows.weights.sum(dtype=wide)
-        loss, weight = self.ranks.sum(total).tolist()
-        return loss / weight if weight else math.nan
+        twin = self.model.twin(penalty=weakest)
+        fit_structured(twin, [], self.ranks, self.max_iter, self.tolerance, warm_start=False)
+        return twin.delta.item()

@@ -1,23 +1,51 @@
-"""A validation set, read as the model read its own rows."""
+"""Rows that score a fit: a fold, or a validation set that is read as the model read its own rows."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...core.ranks import world_size
+from ...core.ranks import Ranks, world_size
 from ...core.vector import widest_dtype
 from ...design.matrix import StoredDesign
 from ...inputs import arrays, labels
 from ...inputs.row_order import RowOrder
-from ...losses.rows import Binomial, ResidualLoss, RowLoss, Softmax
+from ...losses.rows import Binomial, Huber, ResidualLoss, RowLoss, Softmax
 from ...objectives.linear_model import LinearModel
 
 
-def read_validation(model: LinearModel, data: Any) -> tuple[StoredDesign, RowLoss]:
+@dataclass(frozen=True)
+class HeldOut:
+    design: StoredDesign
+    rows: RowLoss
+
+    @classmethod
+    def within(cls, model: LinearModel, factors: Tensor) -> HeldOut:
+        """The model's own rows, with their weights multiplied."""
+        return cls(model.design(), model.row_loss().reweighted(factors))
+
+    def mean_loss(self, model: LinearModel, delta: float | None, ranks: Ranks) -> float:
+        """At the model's coefficients and, for Huber's loss, at ``delta`` if that is given."""
+        like = model.intercept
+        rows = self.rows.to(like.dtype, like.device)
+        if isinstance(rows, Huber) and delta:
+            rows = replace(rows, delta=delta)
+        wide = widest_dtype(like.device)
+        totals = torch.zeros(2, dtype=wide, device=like.device)
+        if self.design.rows:
+            losses = model.map_predictor(
+                self.design, lambda eta, span: rows.select(span).value_and_slope(eta)[0]
+            )
+            totals = torch.stack([losses, rows.weigh(torch.ones_like(losses))]).sum(dim=1, dtype=wide)
+        loss, weight = ranks.sum(totals).tolist()
+        return loss / weight if weight else math.nan
+
+
+def read_validation(model: LinearModel, data: Any) -> HeldOut:
     if not isinstance(data, tuple | list) or len(data) not in (2, 3):
         raise ValueError(f"validation must be (X, y) or (X, y, weights), got {type(data).__name__}")
     order = RowOrder()
@@ -29,7 +57,7 @@ def read_validation(model: LinearModel, data: Any) -> tuple[StoredDesign, RowLos
         weights = arrays.as_amounts(
             "weights", weights, design.rows, design.device, widest_dtype(design.device)
         )
-        return design, _loss_of(model, design, y, weights)
+        return HeldOut(design, _loss_of(model, design, y, weights))
     except ValueError as error:
         raise ValueError(f"In validation, {error}") from error
 

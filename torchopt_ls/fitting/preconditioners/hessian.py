@@ -2,83 +2,183 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Callable
-from functools import cached_property
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
 from ...core.spectrum import extreme_eigenvalues
-from ...design.host import Array, Cholesky, product
-from .diagonal import REUSED_PIVOT, Preconditioner
+from ...design import algebra
+from ...design.algebra import Array, Cholesky, SingularError, namespace, placed, take, with_diagonal
+from . import sampling
+from .base import Candidate, Preconditioner
 
-# Up to this many entries, a new factor costs little more than its call.
-FEW = 100
+if TYPE_CHECKING:
+    from ..regression.problem import Regression
+
+# Under l1 a matrix is factored again whenever the active set changes, about this often.
+LASSO_FACTORS = 8
+# An l1 penalty does change with a shift common to all classes, so steps along it must stay long.
+LASSO_SHIFT = 1e-4
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class HessianPreconditioner(Preconditioner):
-    """``matrix`` in some ``entries`` of the flattened table, and the diagonal of ``base`` in the rest."""
+    """``matrix`` in some ``entries`` of the flattened table, and the diagonal in the rest."""
 
-    def __init__(
-        self, base: Preconditioner, center: Array, entries: Array, matrix: Array, least_pivot: float
-    ) -> None:
-        super().__init__(base.diagonal, center, base.sum_zero)
-        self.entries, self.matrix, self.cholesky = entries, matrix, Cholesky(matrix, least_pivot)
-        self.least_pivot = self.cholesky.least_pivot
-        self.sound = least_pivot > 0  # and not merely damped until it could be factored
-        self.face = np.ones(len(entries), bool)
-        self.solve_face: Callable[[Array], Array] = self.cholesky.solve
+    entries: Array
+    matrix: Array
+    cholesky: Cholesky
+    last_face: dict[bytes, tuple[Array, Cholesky]] = field(default_factory=dict)  # a cache
 
-    def with_ridge(self, base: Preconditioner, more: float) -> Preconditioner:
-        width = self.diagonal.shape[-1]
-        self.matrix.flat[:: len(self.matrix) + 1] += more * (self.entries % width < width - 1)
-        return HessianPreconditioner(base, self.center, self.entries, self.matrix, REUSED_PIVOT)
+    @classmethod
+    def of(
+        cls, base: Preconditioner, center: Array, entries: Array, matrix: Array, least_pivot: float
+    ) -> HessianPreconditioner:
+        cholesky = Cholesky(matrix, least_pivot)
+        return cls(
+            diagonal=base.diagonal,
+            center=center,
+            sum_zero=base.sum_zero,
+            least_pivot=cholesky.least_pivot,
+            entries=entries,
+            matrix=matrix,
+            cholesky=cholesky,
+        )
 
     def transposed_root(self, gradient: Array) -> Array:
-        if len(self.entries) == gradient.size:
+        if self._covers_all:
             return self.cholesky.forward(gradient.ravel())
-        u = super().transposed_root(gradient).ravel()
-        u[self.entries] = self.cholesky.forward(gradient.ravel()[self.entries])
-        return u
+        vector = super().transposed_root(gradient).ravel()
+        vector[self.entries] = self.cholesky.forward(take(gradient.ravel(), self.entries))
+        return vector
 
-    def root(self, u: Array) -> Array:
-        if len(self.entries) == u.size:
-            return self.cholesky.backward(u).reshape(self.diagonal.shape)
-        step = super().root(u)
-        step.ravel()[self.entries] = self.cholesky.backward(u[self.entries])
-        return step
+    def root(self, vector: Array) -> Array:
+        if self._covers_all:
+            return self.cholesky.backward(vector).reshape(self.diagonal.shape)
+        step = vector * self.units.ravel()
+        step[self.entries] = self.cholesky.backward(take(vector, self.entries))
+        return step.reshape(self.diagonal.shape)
+
+    def with_ridge(self, base: Preconditioner, more: float) -> Preconditioner:
+        matrix = _with_ridge(self.matrix, self.entries, self.diagonal.shape[-1], more)
+        try:
+            return replace(
+                self.of(base, self.center, self.entries, matrix, sampling.REUSED_PIVOT), precise=self.precise
+            )
+        except SingularError:
+            return base
 
     def solve_within(self, free: Array, rows: Array) -> Array:
         """Solve with the ``free`` part of the matrix for each of ``rows``. The other entries are 0."""
-        if (free != self.face).any():
-            self.face, self.solve_face = free.copy(), self._face_solver(free)
-        return self.solve_face(rows * free) * free
+        mask = algebra.on_host(free)
+        if mask.all():
+            return self.cholesky.solve(rows)
+        if (key := mask.tobytes()) not in self.last_face:
+            self.last_face.clear()
+            inside = placed(np.flatnonzero(mask), rows)
+            self.last_face[key] = inside, Cholesky(take(take(self.matrix, inside, 0), inside))
+        inside, cholesky = self.last_face[key]
+        solved = algebra.zeros(rows.shape, rows)
+        solved[:, inside] = cholesky.solve(take(rows, inside))
+        return solved
 
     @cached_property
-    def spectrum(self) -> dict[str, float]:
-        """Its ends, for a log, in the units of the diagonal."""
-        units = self.units.ravel()[self.entries]
-        return extreme_eigenvalues(torch.from_numpy(self.matrix * units * units[:, None]))
+    def figures(self) -> dict[str, float]:
+        """The ends of its spectrum, in the units of the diagonal."""
+        units = take(self.units.ravel(), self.entries)
+        return extreme_eigenvalues(algebra.as_tensor(self.matrix * units * units[:, None]))
 
-    @cached_property
-    def inverse(self) -> Array:
-        return self.cholesky.solve(np.eye(len(self.matrix)))
+    @property
+    def _covers_all(self) -> bool:
+        return len(self.entries) == math.prod(self.diagonal.shape)
 
-    def _face_solver(self, free: Array) -> Callable[[Array], Array]:
-        inside, held = free.nonzero()[0], (~free).nonzero()[0]
-        if self.sound and len(inside) > max(2 * len(held), FEW):
-            # Holding a few entries at 0 needs a factor of only that size, from the inverse.
-            with contextlib.suppress(np.linalg.LinAlgError):
-                edge = self.inverse[held]
-                corner = Cholesky(edge.take(held, axis=1))
-                return lambda rows: (
-                    (whole := product(rows, self.inverse)) - product(corner.solve(whole[:, held]), edge)
-                )
-        cholesky = Cholesky(self.matrix.take(inside, axis=0).take(inside, axis=1))
 
-        def solve(rows: Array) -> Array:
-            rows[:, inside] = cholesky.solve(rows.take(inside, axis=1))
-            return rows
+def candidates(problem: Regression, entries: np.ndarray, precise: bool) -> Iterator[Candidate]:
+    if not 0 < len(entries) <= sampling.LARGEST_MATRIX:
+        return
+    dtype = sampling.dtype_for(problem, precise)
+    factors = problem.costs.of_factor(len(entries), torch.float64 if problem.l1 else dtype)
+    factors *= LASSO_FACTORS if problem.l1 else 1
+    for share, error, cost in sampling.samples(problem, len(entries), dtype):
+        yield Candidate(
+            cost + factors, error, partial(_build, problem, entries, share, dtype), is_hessian=True
+        )
 
-        return solve
+
+def _build(
+    problem: Regression, entries: np.ndarray, share: float, dtype: torch.dtype, theta: Array
+) -> Preconditioner:
+    curvature = problem.data.curvature(theta)
+    if theta.ndim > 1:
+        center = sampling.weighted_means(problem, curvature.sums.sum(axis=0))
+        return from_sums(
+            problem, entries, center, partial(curvature.hessian, theta, entries, center), share, dtype
+        )
+    center = sampling.weighted_means(problem, curvature.sums)
+    columns = entries[entries < len(theta) - 1]
+
+    def sum_matrix(share: float, dtype: torch.dtype) -> Array:
+        """About their weighted means, the columns are orthogonal to the intercept."""
+        gram = curvature.gram(columns, center, share, dtype, False)
+        if len(columns) == len(entries):
+            return gram
+        matrix = algebra.zeros((len(entries), len(entries)), gram)
+        matrix[:-1, :-1] = gram
+        matrix[-1, -1] = curvature.between
+        return matrix
+
+    return from_sums(problem, entries, center, sum_matrix, share, dtype)
+
+
+def from_sums(
+    problem: Regression,
+    entries: np.ndarray,
+    center: Array,
+    sum_matrix: Callable[[float, torch.dtype], Array],
+    share: float,
+    dtype: torch.dtype,
+) -> Preconditioner:
+    """The Hessian in ``entries``. ``sum_matrix`` gives the data's part, from a share and a dtype."""
+    base = problem.base
+    index = placed(entries, center)
+
+    def penalised(share: float, dtype: torch.dtype) -> Array:
+        matrix = sum_matrix(share, dtype)
+        if problem.l1:  # the lasso's steps are exact solutions with it
+            matrix = algebra.astype(matrix, torch.float64)
+        matrix = _with_ridge(matrix, index, len(center), problem.l2)
+        if base.diagonal.ndim > 1:
+            _stiffen_common_shift(matrix, entries, base)
+        return matrix
+
+    factor = partial(HessianPreconditioner.of, base, center, index)
+    return sampling.factor_soundly(
+        problem, penalised, factor, share, dtype, take(base.diagonal.ravel(), index)
+    )
+
+
+def _with_ridge(matrix: Array, entries: Array, width: int, l2: float) -> Array:
+    diagonal = matrix.diagonal()
+    return with_diagonal(
+        matrix, namespace(matrix).where(entries % width < width - 1, diagonal + l2, diagonal)
+    )
+
+
+def _stiffen_common_shift(matrix: Array, entries: np.ndarray, base: Preconditioner) -> None:
+    """In place. A shift common to all classes changes no probability, so any curvature will do for it."""
+    classes, width = base.diagonal.shape
+    places = np.full(classes * width, -1)
+    places[entries] = np.arange(len(entries))
+    places = places.reshape(classes, width).T
+    shares = np.append(np.full(width - 1, 1.0 if base.sum_zero else LASSO_SHIFT), 1.0)
+    complete = (places >= 0).all(axis=1)
+    index = placed(places[complete], matrix)
+    sizes = matrix.diagonal()[index].sum(axis=1) * placed(shares[complete], matrix) / classes**2
+    matrix[index[:, :, None], index[:, None]] += algebra.astype(sizes, algebra.dtype_of(matrix))[
+        :, None, None
+    ]

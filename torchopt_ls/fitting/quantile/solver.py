@@ -18,10 +18,10 @@ from torch import Tensor
 
 from ...core.criteria import compare
 from ...core.ranks import Ranks
-from ...core.records import Result, Status, Stop
+from ...core.records import Status, Stop
 from ...core.vector import to_host
+from ...design.algebra import dot, read
 from ...design.features import Features
-from ...design.host import dot
 from ...design.matrix import DenseDesign, StoredDesign
 from ...design.robust import robust_center_and_spread
 from ...design.sample import draw_rows
@@ -29,8 +29,8 @@ from ...design.standardise import original, penalty_weights, solve_semidefinite,
 from ...losses.rows import Pinball
 from ...losses.summed import LinearLoss
 from ...objectives.quantile import QuantileRegression
-from ..collinearity import collinearity_message
-from ..progress import Estimate, Iterate, Progress, angle
+from ..monitor import Estimate, Iterate, Monitor, Report, angle
+from ..regression.collinearity import collinearity_message
 from .interior_point import FINAL_GAP, Candidate, InteriorPoint
 
 # The reduction is tried where its sample and its band are each under this share of the rows.
@@ -44,10 +44,8 @@ MAX_ROUNDS = 6
 OUTLIER_SPREADS = 1e4
 
 
-def fit_quantile(
-    model: QuantileRegression, progress: Progress, tolerance: float | None
-) -> tuple[Result, list[str]]:
-    """Returns warnings too. The method needs a start inside its bounds, so it has no use for a warm one."""
+def fit_quantile(model: QuantileRegression, monitor: Monitor, tolerance: float | None) -> Report:
+    """The method needs a start inside its bounds, so it has no use for a warm one."""
     columns = standardise(model.design(), model.weights, model.has_intercept, Ranks(), model.l2)
     features, tolerance = columns.features, max(tolerance or 0.0, FINAL_GAP)
     rows, ridge = model.row_loss().to(torch.float64, features.design.device), None
@@ -62,12 +60,12 @@ def fit_quantile(
     theta = _least_squares(loss, gram, rows.y.clamp(center - limit, center + limit))
     value, gradient = loss.value_and_gradient(theta)
     point, gap = Iterate(to_host(theta), value.item(), to_host(gradient)), math.inf if value else 0.0
-    candidates, progress.evaluations = _with_outliers_clipped(loss, theta, gram, tolerance, center, limit), 1
-    stop: Stop | None
+    monitor.count_pass()
+    candidates = _with_outliers_clipped(loss, theta, gram, tolerance, center, limit)
     while True:
         met, standing = compare("relative duality gap", gap, tolerance)
-        if met or progress.spent:
-            stop = Stop(Status.CONVERGED, f"The {standing}.") if met else progress.out_of_iterations(standing)
+        if met or monitor.exhausted:
+            stop = Stop(Status.CONVERGED, f"The {standing}.") if met else monitor.out_of_iterations(standing)
             break
         if (candidate := next(candidates, None)) is None:
             message = f"The interior point method is stuck: {standing}. Rescale y, or remove extreme rows."
@@ -78,11 +76,12 @@ def fit_quantile(
             Iterate(to_host(candidate[0]), candidate[1], to_host(candidate[2])),
             candidate[3],
         )
-        progress.evaluations += 1
-        if stop := progress.count_step(start, point, estimate, partial(_details, start, point, gap)):
+        monitor.count_pass()
+        if monitor.count_step(start, point, estimate, partial(_details, start, point, gap)):
+            stop = monitor.stopped_by_callback()
             break
     notes = [collinearity_message(columns.dependent, model.names())] if columns.dependent else []
-    return progress.finish(stop, point, estimate(point)), notes
+    return Report(monitor.finish(stop, point, estimate(point)), tuple(notes))
 
 
 def _least_squares(loss: LinearLoss, gram: Tensor, y: Tensor) -> Tensor:
@@ -119,8 +118,7 @@ def _iterates(
     width, count = 2 * BAND_ERRORS * math.sqrt(rows.quantile * (1 - rows.quantile) * len(theta)), len(rows.y)
     sample = max((width * count) ** (2 / 3), 100 * len(theta), 2000)
     if sample < LARGEST_SHARE * count:
-        drawn = draw_rows(count, sample / count, None if rows.weights is None else to_host(rows.weights))
-        index, factors = (torch.from_numpy(part).to(theta.device) for part in drawn)
+        index, factors = draw_rows(count, sample / count, rows.weights, theta.device)
         first = _on_rows(loss, _rows_at(loss, index), rows.select(index).reweighted(factors))
         start = _solved(first, theta, SAMPLE_GAP)[0]
         sides = _sides(loss, start, gram, min(width / math.sqrt(sample), LARGEST_SHARE))
@@ -198,6 +196,6 @@ def _estimate(features: Features, point: Iterate) -> Estimate:
 
 def _details(start: Iterate, end: Iterate, gap: float) -> dict[str, Any]:
     step = end.theta - start.theta
-    lengths = math.sqrt(dot(step, step) * dot(start.gradient, start.gradient))
-    cosine = -dot(step, start.gradient) / lengths if lengths else math.nan
+    slope, *squares = read(dot(step, start.gradient), dot(step, step), dot(start.gradient, start.gradient))
+    cosine = -slope / math.sqrt(math.prod(squares)) if math.prod(squares) else math.nan
     return {"step_size": 1.0, "angle": angle(cosine), "extras": {"duality_gap": gap}}

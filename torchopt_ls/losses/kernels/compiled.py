@@ -68,14 +68,14 @@ class CompiledPass:
         self.loss = self._loss(rows, design.dtype)
         self.size = design.columns + 1
 
-    def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+    def __call__(self, theta: np.ndarray) -> tuple[np.float64, np.ndarray]:
         """The loss and its gradient. ``theta`` has the intercept last."""
         theta = np.ascontiguousarray(theta, np.float64)
         assert theta.size == self.size
         sums = np.empty(self.size + 1)
         if not self.function(self.matrix, self.loss, theta.ctypes.data, sums.ctypes.data, self.threads):
             raise MemoryError("There is not enough memory for a pass over X")
-        return float(sums[-1]), sums[:-1]
+        return sums[-1], sums[:-1]
 
     def _matrix(self, design: DenseDesign | SparseDesign) -> _Matrix:
         matrix = _Matrix(design.rows, design.columns)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import torch
 from torch import Tensor
 
 from ...core.vector import widest_dtype
@@ -11,16 +10,14 @@ from ..rows import RowLoss
 
 
 def data_pass(
-    design: Design, rows: RowLoss, coef: Tensor, intercept: Tensor, eta: Tensor | None = None
+    design: Design, rows: RowLoss, coef: Tensor, intercept: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Where the linear predictors ``eta`` are known already, the data is read only once."""
     if design.dtype != coef.dtype:
         coef, intercept = coef.to(design.dtype), intercept.to(design.dtype)
     coef = design.laid_out(coef)
     wide, totals = widest_dtype(design.device), None
     for span, block in design.blocks(intercept.numel()):
-        own = block.affine(coef, intercept) if eta is None else _as_computed(eta[span])
-        values, slopes = rows.select(span).value_and_slope(own)
+        values, slopes = rows.select(span).value_and_slope(block.affine(coef, intercept))
         parts = values.sum(dtype=wide), block.transposed_times(slopes), slopes.sum(dim=0)
         if totals is None:
             totals = parts if design.dtype == wide else (parts[0], parts[1].to(wide), parts[2].to(wide))
@@ -29,8 +26,3 @@ def data_pass(
                 total += part
     assert totals is not None
     return totals
-
-
-def _as_computed(eta: Tensor) -> Tensor:
-    """A copy that a loss may overwrite, with each output contiguous as a product leaves it."""
-    return eta.movedim(0, -1).clone(memory_format=torch.contiguous_format).movedim(-1, 0)

@@ -15,17 +15,34 @@ from torch import nn
 from ..core.callbacks import CallbackList
 from ..core.ranks import Ranks
 from ..core.records import Iteration, Result, Status, Stop
-from ..core.vector import from_host
-from ..design.host import Array
+from ..design.algebra import Array, for_data, read
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True, slots=True)
 class Iterate:
-    """A point in a solver's own coordinates. The loss has all penalties, and the gradient the smooth ones."""
+    """A point in a solver's own coordinates.
+
+    Attributes:
+        loss: with all penalties.
+        gradient: of the smooth part.
+        rounding: the gap that is left by rounding ``theta`` to the data's dtype.
+        slope: of the smooth part, along the direction that led here.
+    """
 
     theta: Array
     loss: float
     gradient: Array
+    rounding: float = 0.0
+    slope: float = math.nan
+
+
+@dataclass(frozen=True)
+class Report:
+    """A result, with warnings about the data, and remarks on what was not examined."""
+
+    result: Result
+    warnings: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
 
 
 @dataclass
@@ -37,7 +54,11 @@ class Estimate:
 
     @property
     def grad_norm(self) -> float:
-        return float(max(np.abs(gradient).max(initial=0.0) for gradient in self.gradients.values()))
+        return max(read(*(abs(part).max() for part in self.gradients.values() if 0 not in part.shape)))
+
+    def distance_to(self, other: Estimate) -> float:
+        changes = [self.values[name] - other.values[name] for name in self.gradients]
+        return math.sqrt(sum(read(*((change * change).sum() for change in changes))))
 
 
 @dataclass
@@ -45,8 +66,8 @@ class ModelWriter:
     """Puts estimates into the model. With several ranks, all of them make each call."""
 
     model: nn.Module
-    callback_list: CallbackList
     ranks: Ranks
+    callback_list: CallbackList | None = None
     # Callbacks get the caller's modes of torch and NumPy, and not the solver's.
     inference: bool = field(default_factory=torch.is_inference_mode_enabled)
     errors: Any = field(default_factory=np.geterr)
@@ -56,14 +77,16 @@ class ModelWriter:
         with torch.inference_mode(self.inference), torch.no_grad(), np.errstate(**self.errors):
             for name, value in estimate.values.items():
                 tensor = getattr(self.model, name)
-                tensor.copy_(from_host(value, tensor))
+                tensor.copy_(for_data(value, tensor.device, tensor.dtype))
                 if name in estimate.gradients:
-                    tensor.grad = from_host(np.array(estimate.gradients[name]), tensor)
-            return record is not None and self.ranks.any(self.callback_list.notify(record))
+                    tensor.grad = for_data(estimate.gradients[name], tensor.device, tensor.dtype).clone()
+            if record is None or self.callback_list is None:
+                return False
+            return self.ranks.any(self.callback_list.notify(record))
 
 
 @dataclass
-class Progress:
+class Monitor:
     """Counts a fit's iterations and passes. Without a ``writer`` nobody sees them."""
 
     max_iter: int
@@ -74,25 +97,26 @@ class Progress:
     recorded: int = 0  # evaluations at the last record
     began: float = field(default_factory=time.perf_counter)
 
+    def count_pass(self) -> None:
+        self.evaluations += 1
+
     def count_step(
         self,
         start: Iterate,
         end: Iterate,
         estimate: Callable[[Iterate], Estimate],
         details: Callable[[], dict[str, Any]],
-    ) -> Stop | None:
-        """``details`` gives ``step_size`` and any other fields of the ``Iteration``."""
+    ) -> bool:
+        """Returns whether a callback asks to stop. ``details`` gives more fields of the ``Iteration``."""
         self.iterations += 1
         if not self.watched or self.writer is None:
-            return None
+            return False
         before, after = estimate(start), estimate(end)
         record = Iteration(
             iteration=self.iterations,
             loss=end.loss,
             grad_norm=after.grad_norm,
-            step_norm=math.sqrt(
-                sum(np.square(after.values[k] - before.values[k]).sum() for k in after.gradients)
-            ),
+            step_norm=after.distance_to(before),
             evaluations=self.evaluations,
             seconds=time.perf_counter() - self.began,
             decrease=start.loss - end.loss,
@@ -100,13 +124,14 @@ class Progress:
             **details(),
         )
         self.recorded = self.evaluations
-        if self.writer.write(after, record):
-            return Stop(Status.STOPPED, f"A callback stopped the run after {self.iterations} iterations.")
-        return None
+        return self.writer.write(after, record)
 
     @property
-    def spent(self) -> bool:
+    def exhausted(self) -> bool:
         return self.iterations >= self.max_iter
+
+    def stopped_by_callback(self) -> Stop:
+        return Stop(Status.STOPPED, f"A callback stopped the run after {self.iterations} iterations.")
 
     def out_of_iterations(self, standing: str) -> Stop:
         message = f"Not converged after max_iter={self.max_iter} iterations: {standing}. Raise max_iter."

@@ -1,0 +1,147 @@
+"""Where a fit starts: from nothing, from earlier coefficients, or from a cheaper copy of the data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...design.algebra import Array
+from ...search.wolfe import StrongWolfe
+from ..monitor import Iterate, Monitor
+from ..preconditioners import hessian, kronecker
+from ..solver.lbfgs import Proposal
+from ..solver.outcome import Outcome
+from ..solver.rebuild import best_candidate, candidates, rebuilt
+from ..solver.state import State, carried_over, evaluate, start_at, with_preconditioner
+from ..solver.step import Ray
+from .problem import Regression
+from .solve import solve
+
+# A sample has this share of the rows, and this many for each unknown. It is fitted first if a pass
+# over it is this many times cheaper, for at most so many iterations.
+SAMPLE_SHARE, SAMPLE_ROWS, SAMPLE_SAVING, SAMPLE_ITERATIONS = 1 / 16, 30, 4, 40
+# Dense passes over many classes are bound by arithmetic, so their float32 copy may be this large.
+LARGEST_COPY = 2**28
+# A copy is made if a pass over it costs under this share of one over the data.
+COPY_SAVING = 0.85
+# The trend has the right direction and an unknown length, so its search is fairly exact.
+TREND_SEARCH = StrongWolfe(c2=0.2)
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """Coefficients to start from, as tables of the model's.
+
+    Attributes:
+        earlier_table: those before them along a path of penalties, which show its trend.
+        outcome: of the fit that gave ``table``, whose preconditioner may serve again.
+    """
+
+    table: Tensor
+    earlier_table: Tensor | None = None
+    outcome: Outcome[Regression] | None = None
+
+
+def first_state(problem: Regression, warm: WarmStart | None, monitor: Monitor) -> State:
+    point = None if warm is None else _warm_point(problem, warm, monitor)
+    if warm is None or point is None:
+        return start_at(problem, evaluate(problem, problem.null_theta(), monitor))
+    last = warm.outcome
+    if (
+        last is None
+        or last.problem.columns is not problem.columns
+        or bool(last.problem.l1) != bool(problem.l1)
+    ):
+        return start_at(problem, point)
+    kept = last.state.preconditioner
+    if problem.l2 != last.problem.l2:
+        kept = kept.with_ridge(problem.base, problem.l2 - last.problem.l2)
+    return start_at(problem, point, kept)
+
+
+def _warm_point(problem: Regression, warm: WarmStart, monitor: Monitor) -> Iterate | None:
+    """``None`` if it is far worse than no columns at all: out there, a loss can be too flat to follow."""
+    theta = problem.allowed(problem.units.from_model(warm.table))
+    trend = None
+    if warm.earlier_table is not None and not problem.l1:
+        trend = theta - problem.allowed(problem.units.from_model(warm.earlier_table))
+    point = evaluate(problem, theta, monitor, trend)
+    if not monitor.exhausted and not point.loss <= 2 * problem.survey.null_loss:
+        return None
+    if not point.slope < -problem.noise(point):
+        return point
+    line = Ray(problem, point, Proposal(trend, point.slope, residual=0.0, gap=-point.slope), monitor)
+    trial = TREND_SEARCH(line, 1.0)
+    return point if trial is None else trial.point
+
+
+def with_gram(problem: Regression, state: State, gram: Array | None) -> State:
+    """With the Hessian of the model with no columns, which for least squares is the Hessian everywhere.
+
+    ``gram`` is the Gram matrix of the free columns, if it has been made already.
+    """
+    if state.point.theta.ndim > 1:
+        listed = list(kronecker.candidates(problem, problem.free_entries, False))
+        return rebuilt(problem, state, listed[0]) if listed else state
+    center = problem.base.center
+
+    def sum_matrix(share: float, dtype: torch.dtype) -> Array:
+        sums = gram
+        if sums is None:
+            columns = np.flatnonzero(problem.free[:-1])
+            sums = problem.data.even_curvature().gram(
+                columns, center, share, dtype, problem.model.has_intercept
+            )
+        return float(problem.survey.curvature) * sums
+
+    dtype = problem.data.design.dtype if gram is None else torch.float64
+    preconditioner = hessian.from_sums(problem, problem.free_entries, center, sum_matrix, 1.0, dtype)
+    return with_preconditioner(problem, state, preconditioner, error=0.0)
+
+
+def subsample(problem: Regression) -> Regression | None:
+    """A sample of the rows, if fitting that first will pay."""
+    costs = problem.costs
+    share = max(SAMPLE_SHARE, SAMPLE_ROWS * len(problem.free_entries) / costs.rows)
+    smaller = replace(costs, rows=share * costs.rows, work=share * costs.work, dtype=torch.float32)
+    cheap = SAMPLE_SAVING * smaller.of_pass < costs.of_pass
+    fits = share * problem.copy_bytes(torch.float32) <= problem.data.spare_bytes
+    return problem.on_sample(share) if cheap and fits and problem.columns.narrow else None
+
+
+def from_sample(
+    problem: Regression, sample: Regression, tolerance: float, monitor: Monitor
+) -> tuple[Regression, State]:
+    """The sample's optimum is a start, and its curvature a preconditioner, for all the rows."""
+    gap = len(problem.free_entries) / sample.costs.rows  # about what that optimum leaves
+    unseen = Monitor(SAMPLE_ITERATIONS)
+    start = first_state(sample, None, unseen)
+    outcome = solve(sample, start, tolerance=gap / 30, monitor=unseen, final_tolerance=gap / 30)
+    if outcome.reason.converged:
+        sample, state = outcome.problem, outcome.state
+        if candidate := best_candidate(problem, state, candidates(sample, state), gap, tolerance)[1]:
+            state = rebuilt(sample, state, candidate)
+        whole = problem.with_loss_of(sample)
+        state = carried_over(whole, state, monitor)
+        if state.point.loss < start.point.loss:
+            return whole, state
+    return problem, first_state(problem, None, monitor)  # the sample is separable, or missed rows that matter
+
+
+def rounded_copy(problem: Regression) -> Regression | None:
+    """The problem on a float32 copy of its data, if passes over that are cheaper and there is room."""
+    costs = problem.costs
+    if problem.l1 or not problem.columns.narrow or len(costs.shape) == 1:
+        return None
+    room = (
+        problem.data.spare_bytes
+        if problem.data.stored.sparse
+        else max(problem.data.spare_bytes, LARGEST_COPY)
+    )
+    cheaper = replace(costs, dtype=torch.float32).of_pass < COPY_SAVING * costs.of_pass
+    if not cheaper or problem.copy_bytes(torch.float32) > room:
+        return None
+    return replace(problem, data=problem.data.in_float32())

@@ -1,0 +1,106 @@
+"""Under l1, most passes are over a copy of the few columns that are in use or want to be."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ...design.algebra import Array, kth_smallest, namespace, on_host
+from ..monitor import Iterate, Monitor
+from ..preconditioners.hessian import HessianPreconditioner
+from ..solver.minimise import minimise, minimise_with_retries
+from ..solver.outcome import Outcome, Reason
+from ..solver.state import State, evaluate, start_at
+from .problem import Regression
+
+# A working set adds to the columns in use as many again, and at least this many.
+NEWCOMERS = 64
+# It is solved until it has cut the gap by this factor, unless it holds all columns that want to move.
+ROUND_GAIN = 0.03
+# Under this gap the columns in use no longer change much.
+SETTLED_GAP = 1e-6
+
+
+def minimise_on_working_sets(
+    problem: Regression, state: State, tolerance: float, final_tolerance: float | None, monitor: Monitor
+) -> tuple[State, Outcome[Regression] | None]:
+    """Go as far as working sets pay. Also returns the outcome, if nothing is left to do on all columns."""
+    while state.gap(problem) > tolerance and not isinstance(state.preconditioner, HessianPreconditioner):
+        iterations = monitor.iterations
+        rough = max(ROUND_GAIN * state.gap(problem), tolerance)
+        columns, complete = _working_set(problem, state.point)
+        if columns is None:
+            if rough <= max(tolerance, SETTLED_GAP):
+                break
+            # Fewer columns may yet be in use.
+            outcome = minimise(problem, state, tolerance=rough, monitor=monitor, final_tolerance=tolerance)
+            state = outcome.state
+        else:
+            part = problem.on_columns(columns)
+            point = replace(
+                state.point,
+                theta=part.in_part(state.point.theta),
+                gradient=part.in_part(state.point.gradient),
+            )
+            if complete and final_tolerance is None:
+                outcome = minimise_with_retries(
+                    part, start_at(part, point), tolerance=tolerance, monitor=monitor
+                )
+            else:
+                goal = tolerance if complete else rough
+                outcome = minimise(
+                    part, start_at(part, point), tolerance=goal, monitor=monitor, final_tolerance=goal
+                )
+            state = start_at(problem, evaluate(problem, part.in_whole(outcome.state.point.theta), monitor))
+            if complete and outcome.reason.converged and not _others_are_pulled(problem, state.point, part):
+                return state, _as_whole(problem, state, outcome)
+        if outcome.reason is Reason.CALLBACK:
+            return state, Outcome(problem, state, outcome.reason)
+        if not outcome.reason.converged or monitor.iterations == iterations:
+            break
+    return state, None
+
+
+def _as_whole(problem: Regression, state: State, outcome: Outcome[Regression]) -> Outcome[Regression]:
+    """No other column wants to move, so the working set's estimate of the gap holds for them all."""
+    proposal = replace(state.model.proposal, gap=outcome.state.model.proposal.gap)
+    state = replace(state, model=replace(state.model, proposal=proposal))
+    return replace(outcome, problem=problem, state=state)
+
+
+def _pulls(problem: Regression, point: Iterate) -> Array:
+    """For each column, by how much its gradient passes the penalty. That is infinite for one in use."""
+    xp = namespace(point.theta)
+    excess = abs(problem.base.centred_gradient(point.gradient)) - problem.l1
+    pulls = xp.where(point.theta != 0, math.inf, excess * problem.base.units)
+    return (xp.amax(pulls, axis=0) if pulls.ndim > 1 else pulls)[:-1]
+
+
+def _others_are_pulled(problem: Regression, point: Iterate, part: Regression) -> bool:
+    inside = part.in_whole(part.columns.slopes)
+    outside = (inside if inside.ndim == 1 else inside[0])[:-1] == 0
+    return bool((outside & (_pulls(problem, point) > 0)).any())
+
+
+def _working_set(problem: Regression, point: Iterate) -> tuple[np.ndarray | None, bool]:
+    """Its columns, or ``None`` if a copy would not pay; and whether no other column wants to move."""
+    xp = namespace(point.theta)
+    pulls = _pulls(problem, point)
+    used = int(xp.count_nonzero(pulls == math.inf))
+    count = used + max(used, NEWCOMERS)
+    share = count / max(len(pulls), 1)
+    costs = problem.costs
+    smaller = replace(costs, work=share * costs.work, shape=(*costs.shape[:-1], count + 1))
+    fits = (
+        problem.share * share * problem.copy_bytes(problem.data.stored.dtype)
+        <= 0.75 * problem.data.spare_bytes
+    )
+    if smaller.of_pass >= costs.of_pass / 2 or not fits:
+        return None, False
+    # Strictly above the next, so that ties cannot make it larger.
+    cutoff = kth_smallest(pulls, len(pulls) - count - 1)
+    chosen = pulls > cutoff
+    columns = on_host(xp.where(chosen)[0])
+    return (columns, not bool(cutoff > 0)) if len(columns) else (None, False)

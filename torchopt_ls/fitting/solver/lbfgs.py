@@ -1,0 +1,133 @@
+"""L-BFGS on top of a preconditioner: the model of a smooth loss."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+from ...design.algebra import SINGLE_THREADED, Array, astype, dot, dtype_of, identity, product, read
+from ..monitor import Iterate
+from ..preconditioners.base import Preconditioner
+from .pairs import Pairs, history_for
+
+
+@dataclass(frozen=True, slots=True)
+class Proposal:
+    """A step, and what the model expects of it.
+
+    Attributes:
+        direction: the whole step.
+        slope: of the loss along it, with ``penalty_change``.
+        residual: half the squared (sub)gradient, in the preconditioner's units.
+        gap: a cautious estimate of the loss that is left to gain.
+        penalty_change: of an l1 penalty, over the whole step.
+        longest: the multiple of it that a search must not pass.
+    """
+
+    direction: Array
+    slope: float
+    residual: float
+    gap: float
+    penalty_change: float = 0.0
+    longest: float = math.inf
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What the pairs say of the inverse Hessian.
+
+    Attributes:
+        inverse: of the triangle ``s_i' y_j``, for ``i`` no newer than ``j``.
+        scale: the initial matrix is this times the identity.
+        flatness: for each pair, how many times flatter the loss was than the preconditioner expects.
+    """
+
+    pairs: Pairs
+    inverse: Array = None
+    scale: float = 1.0
+    flatness: tuple[float, ...] = ()
+
+    def updated(self, s: Array, y: Array) -> Memory:
+        pairs = self.pairs.added(s, y)
+        if pairs is self.pairs:
+            return self
+        older = len(pairs) - 1
+        s, y = pairs.s[-1], pairs.y[-1]
+        inverse = identity(older + 1, s)
+        if older:
+            kept = self.inverse[-older:, -older:]
+            inverse[:older, :older] = kept
+            inverse[:older, older] = -product(kept, product(pairs.s[:older], y))
+        flatness, steepness = read(dot(s, s), dot(y, y))
+        return Memory(pairs, inverse, 1 / steepness, (*self.flatness, flatness)[-pairs.history :])
+
+    def times(self, gradient: Array) -> Array:
+        """The two-loop recursion, with each loop as one product with a triangular matrix."""
+        s, y = self.pairs.s, self.pairs.y
+        alpha = product(self.inverse, product(s, gradient))
+        middle = self.scale * (gradient - product(alpha, y))
+        return middle + product(product(alpha - product(y, middle), self.inverse), s)
+
+
+@dataclass(frozen=True)
+class LBFGS:
+    """The model at one point. It works in the coordinates where the preconditioner is the identity.
+
+    Attributes:
+        gradient: in those coordinates.
+        move: the proposal's direction in them.
+    """
+
+    preconditioner: Preconditioner
+    memory: Memory
+    gradient: Array
+    move: Array
+    proposal: Proposal
+    needs_restart = False
+
+    @classmethod
+    def start(cls, preconditioner: Preconditioner, point: Iterate) -> LBFGS:
+        gradient = preconditioner.whiten(point.gradient)
+        history = history_for(len(gradient))
+        # Long vectors are bound by memory, and the pairs need few digits.
+        dtype = torch.float32 if len(gradient) * history > SINGLE_THREADED else torch.float64
+        return _propose(preconditioner, Memory(Pairs.none(gradient, dtype, history)), gradient, 1.0)
+
+    @property
+    def pairs(self) -> Pairs:
+        return self.memory.pairs
+
+    def at(self, point: Iterate) -> LBFGS:
+        """The same curvature at another point."""
+        gradient = self.preconditioner.whiten(point.gradient)
+        (squares,) = read(dot(gradient, gradient))
+        return _propose(self.preconditioner, self.memory, gradient, math.sqrt(squares) or 1.0)
+
+    def after(self, step: float, reached: Iterate, point: Iterate) -> LBFGS:
+        """Learn from ``step`` times the proposal, which led to ``reached``. Here that is ``point`` too."""
+        gradient = self.preconditioner.whiten(point.gradient)
+        length = math.sqrt(2 * self.proposal.residual) or 1.0  # keeps the numbers in float32's range
+        dtype = dtype_of(self.pairs.s)
+        s = astype(step / length * self.move, dtype)
+        y = astype((gradient - self.gradient) / length, dtype)
+        return _propose(self.preconditioner, self.memory.updated(s, y), gradient, length)
+
+    def cosine(self) -> float:
+        """Between the proposal and steepest descent."""
+        (squares,) = read(dot(self.move, self.move))
+        return -self.proposal.slope / math.sqrt(2 * self.proposal.residual) / math.sqrt(squares)
+
+
+def _propose(preconditioner: Preconditioner, memory: Memory, gradient: Array, length: float) -> LBFGS:
+    """``length`` is about that of ``gradient``."""
+    if len(memory.pairs):
+        unit = astype(gradient / length, dtype_of(memory.pairs.s))
+        move = -length * astype(memory.times(unit), torch.float64)
+    else:
+        move = -gradient
+    direction = preconditioner.unwhiten(move)
+    squares, slope = read(dot(gradient, gradient), dot(gradient, move))
+    proposal = Proposal(direction, slope, squares / 2, squares / 2 * max((1.0, *memory.flatness)))
+    return LBFGS(preconditioner, memory, gradient, move, proposal)

@@ -1,0 +1,121 @@
+"""What the solver needs to know of a model: its penalised loss, and the preconditioners that it can build."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+
+from ...design.algebra import Array, dot, namespace, placed, read
+from ...losses.data import Data
+from ..costs import Costs
+from ..monitor import Estimate, Iterate
+from ..preconditioners.base import Candidate, Preconditioner
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Problem(ABC):
+    """A loss of a table ``theta``, with a row for each output and the intercept in the last column.
+
+    Attributes:
+        least_scale: gaps are relative to this wherever the loss is smaller.
+        separated_below: a smaller loss shows that the classes are separated.
+        independent: whether the free columns are known not to be collinear.
+    """
+
+    data: Data
+    least_scale: float = 0.0
+    separated_below: float = 0.0
+    independent: bool = False
+
+    @property
+    @abstractmethod
+    def costs(self) -> Costs: ...
+
+    @property
+    @abstractmethod
+    def free(self) -> np.ndarray:
+        """A mask of the columns of ``theta`` that are fitted. The others stay 0."""
+
+    @property
+    @abstractmethod
+    def base(self) -> Preconditioner:
+        """The cheapest preconditioner."""
+
+    @property
+    @abstractmethod
+    def stiffness(self) -> Array:
+        """About the Hessian's diagonal, for the columns as they are stored."""
+
+    @abstractmethod
+    def ridge(self, theta: Array) -> Array:
+        """The gradient of the l2 penalty."""
+
+    @abstractmethod
+    def candidates(self, entries: np.ndarray, precise: bool) -> list[Candidate]:
+        """Preconditioners for those entries of the flattened table. With ``precise``, summed in float64."""
+
+    @abstractmethod
+    def estimate(self, point: Iterate) -> Estimate: ...
+
+    @property
+    def lasso_weights(self) -> Array | None:
+        """Each entry's, if there is an l1 penalty."""
+        return None
+
+    @property
+    def ordinary_loss(self) -> float:
+        """A larger loss is due to outliers, and is no measure of the fit."""
+        return math.inf
+
+    def improved(self, point: Iterate) -> Iterate:
+        """A point that is no worse, and is found without a pass."""
+        return point
+
+    def in_float64(self) -> Self:
+        return self
+
+    @cached_property
+    def free_entries(self) -> np.ndarray:
+        return np.flatnonzero(np.broadcast_to(self.free, self.costs.shape))
+
+    def held_at_zero(self, table: Array) -> Array:
+        """``table``, with 0 in the columns that are not fitted."""
+        return table if self._free_mask is None else namespace(table).where(self._free_mask, table, 0.0)
+
+    def evaluate(self, theta: Array, direction: Array | None = None) -> Iterate:
+        """One pass over the data, and one read from the device."""
+        value, gradient = self.data.evaluate(theta)
+        pull = self.ridge(theta)
+        gradient = self.held_at_zero(gradient + pull)
+        if self.lasso_weights is not None:
+            value = value + dot(self.lasso_weights, abs(theta))
+        slopes = [] if direction is None else [dot(gradient, direction)]
+        value, ridge, size, *slope = read(
+            value, dot(pull, theta), dot(self.stiffness * theta, theta), *slopes
+        )
+        rounding = self.data.eps**2 / 4 * size  # with a margin of ten
+        return Iterate(theta, value + ridge / 2, gradient, rounding, *slope)
+
+    def scale(self, point: Iterate) -> float:
+        """What gaps are relative to."""
+        return max(min(abs(point.loss), self.ordinary_loss), self.least_scale) or 1.0
+
+    def noise(self, point: Iterate) -> float:
+        """In the loss: from its sum, and from rounding the linear predictors."""
+        loss = abs(point.loss)
+        return 8 * self.data.eps * loss + 4 * math.sqrt(point.rounding * loss)
+
+    @cached_property
+    def _free_mask(self) -> Array | None:
+        return None if self.free.all() else placed(self.free, self.data.template)
+
+
+P = TypeVar("P", bound=Problem)

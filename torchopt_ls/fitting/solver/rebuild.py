@@ -1,0 +1,107 @@
+"""When to build a better preconditioner: when the passes that it saves cost more than it does."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from ..monitor import Monitor
+from ..preconditioners.base import Candidate
+from .problem import Problem
+from .proximal import ProximalLBFGS
+from .state import State, with_preconditioner
+
+# Iterations that show a rate of convergence.
+LEAST_ITERATIONS = 2
+# Convergence tends to quicken near the optimum, so a candidate must promise to win by this factor.
+MARGIN = 1.3
+# The first one waits until this share of its cost has gone on passes, since an early rate misleads and
+# an early Hessian goes stale. The wait doubles each time that cost has been spent on building.
+FIRST_WAIT = 1 / 8
+# Once the loss has fallen by some share, an iteration with an earlier Hessian leaves about this many
+# times that share of the gap.
+STALENESS = 3.0
+# A Hessian that is wanted for a diagnosis may cost this many times the passes so far, or so many calls.
+PASS_BUDGET, CALL_BUDGET = 3, 500
+
+
+def worthwhile_candidate(
+    problem: Problem, state: State, target: float, final_tolerance: float
+) -> Candidate | None:
+    """What to build now, if anything.
+
+    The preconditioner in use must bring the gap to ``target``, and a new one to ``final_tolerance``.
+    """
+    record, gap = state.record, state.gap(problem)
+    iterations = len(record.residuals) - 1
+    if iterations < LEAST_ITERATIONS:
+        return None
+    window = max(iterations // 2, LEAST_ITERATIONS)
+    rate = (record.residuals[-1] / record.residuals[-1 - window]) ** (1 / window)
+    needed = passes(gap, min(target, final_tolerance), rate)
+    if needed <= 3:
+        return None
+    listed = candidates(problem, state)
+    promised, candidate = best_candidate(problem, state, listed, gap, final_tolerance)
+    if candidate is None or MARGIN * promised >= needed:
+        return None
+    price = candidate.cost / problem.costs.of_pass
+    wait = min(FIRST_WAIT * 2 ** min(record.total_cost / candidate.cost, 9), 1)
+    if record.age < price * wait:
+        return None
+    # While convergence is brisk, a Hessian from two iterations on is fresher.
+    later = 2 + best_candidate(problem, state, listed, gap * rate**2, final_tolerance)[0]
+    return None if later < promised - price else candidate
+
+
+def best_candidate(
+    problem: Problem, state: State, listed: list[Candidate], gap: float, final_tolerance: float
+) -> tuple[float, Candidate | None]:
+    """The fewest passes from ``gap`` to ``final_tolerance``, with those of building, and what gives them.
+
+    Only an exact Hessian counts, or what is twice as good as the preconditioner in use.
+    """
+    staleness = 0.0 if problem.data.rows.quadratic else STALENESS
+    fall = abs(state.record.loss - state.point.loss) / problem.scale(state.point)
+    error_in_use = state.record.error + staleness * fall
+    ageing = min(staleness * gap, 0.5)
+    pass_cost = problem.costs.of_pass
+    totals = [
+        (candidate.cost / pass_cost + 1 + passes(gap, final_tolerance, candidate.error + ageing), candidate)
+        for candidate in listed
+        if candidate.error == 0 or candidate.error + ageing < error_in_use / 2
+    ]
+    return min(totals, key=lambda pair: pair[0], default=(math.inf, None))
+
+
+def passes(gap: float, goal: float, rate: float) -> float:
+    """To go from ``gap`` to ``goal``, if each leaves ``rate`` of the gap."""
+    tiny = 1e-30  # past what float64 can show
+    if rate >= 1:
+        return math.inf
+    return math.log(min(max(goal, tiny) / max(gap, tiny), 1)) / math.log(max(rate, tiny))
+
+
+def candidates(problem: Problem, state: State) -> list[Candidate]:
+    entries = problem.free_entries
+    if isinstance(state.model, ProximalLBFGS):
+        entries = state.model.in_play(entries)
+    return problem.candidates(entries, state.preconditioner.precise)
+
+
+def rebuilt(problem: Problem, state: State, candidate: Candidate) -> State:
+    record = state.record
+    record = replace(record, builds=record.builds + 1, total_cost=record.total_cost + candidate.cost)
+    preconditioner = candidate.build(state.point.theta)
+    return with_preconditioner(problem, replace(state, record=record), preconditioner, candidate.error)
+
+
+def with_hessian(problem: Problem, state: State, monitor: Monitor, exact: bool) -> State | None:
+    """With the Hessian at this point, or ``None`` if that is slow and costs far more than the fit so far."""
+    costs = problem.costs
+    budget = max(PASS_BUDGET * monitor.evaluations * costs.of_pass, CALL_BUDGET * costs.prices.call)
+    affordable = [each for each in candidates(problem, state) if each.is_hessian and each.cost <= budget]
+    if not affordable:
+        return None
+    chosen = min(affordable, key=lambda each: each.error if exact else each.cost * (1 + each.error))
+    return rebuilt(problem, state, chosen)

@@ -1,0 +1,87 @@
+"""Where a run stands. A state is never changed: each function here returns a new one."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+from ...design.algebra import Array
+from ..monitor import Iterate, Monitor
+from ..preconditioners.base import Preconditioner
+from .lbfgs import LBFGS
+from .problem import Problem
+from .proximal import ProximalLBFGS
+
+
+@dataclass(frozen=True)
+class Record:
+    """How the preconditioner has served, which decides when to build another.
+
+    Attributes:
+        error: that of its ``Candidate``.
+        loss: where it was built.
+        age: the iterations since then.
+        residuals: the least residual so far, at each iterate since it or the problem changed.
+        builds: how many have been built in the run.
+        total_cost: of them all.
+        skipped: the steps in the run that showed no curvature.
+    """
+
+    error: float = math.inf
+    loss: float = 0.0
+    age: int = 0
+    residuals: tuple[float, ...] = ()
+    builds: int = 0
+    total_cost: float = 0.0
+    skipped: int = 0
+
+
+@dataclass(frozen=True)
+class State:
+    """``model`` holds the preconditioner and the pairs, and the step that they propose from ``point``."""
+
+    point: Iterate
+    model: LBFGS | ProximalLBFGS
+    record: Record
+
+    @property
+    def preconditioner(self) -> Preconditioner:
+        return self.model.preconditioner
+
+    def gap(self, problem: Problem) -> float:
+        """The estimated loss that is left to gain, as a share of the loss."""
+        return self.model.proposal.gap / problem.scale(self.point)
+
+
+def evaluate(problem: Problem, theta: Array, monitor: Monitor, direction: Array | None = None) -> Iterate:
+    monitor.count_pass()
+    return problem.evaluate(theta, direction)
+
+
+def start_at(problem: Problem, point: Iterate, preconditioner: Preconditioner | None = None) -> State:
+    """With no pairs, and by default the cheapest preconditioner."""
+    preconditioner = preconditioner or problem.base
+    model: LBFGS | ProximalLBFGS
+    if problem.lasso_weights is None:
+        model = LBFGS.start(preconditioner, point)
+    else:
+        model = ProximalLBFGS.start(preconditioner, problem.lasso_weights, point)
+    return State(point, model, Record(loss=point.loss, residuals=(model.proposal.residual,)))
+
+
+def with_preconditioner(
+    problem: Problem, state: State, preconditioner: Preconditioner, error: float = math.inf
+) -> State:
+    fresh = start_at(problem, state.point, preconditioner)
+    old = state.record
+    record = replace(
+        fresh.record, error=error, builds=old.builds, total_cost=old.total_cost, skipped=old.skipped
+    )
+    return replace(fresh, record=record)
+
+
+def carried_over(problem: Problem, state: State, monitor: Monitor, theta: Array | None = None) -> State:
+    """The curvature of ``state``, for a similar problem with the same columns, or at another ``theta``."""
+    point = evaluate(problem, state.point.theta if theta is None else theta, monitor)
+    model = state.model.at(point)
+    return State(point, model, replace(state.record, residuals=(model.proposal.residual,)))
