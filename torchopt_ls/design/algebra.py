@@ -93,7 +93,8 @@ def kth_smallest(array: Array, k: int) -> Array:
 def read(*scalars: Array) -> list[float]:
     """Several scalars as floats, in one transfer from a device."""
     if isinstance(scalars[0], Tensor):
-        return torch.stack([scalar.double() for scalar in scalars]).tolist()
+        mixed = len({scalar.dtype for scalar in scalars}) > 1
+        return torch.stack([scalar.double() for scalar in scalars] if mixed else scalars).tolist()
     return [float(scalar) for scalar in scalars]
 
 
@@ -128,7 +129,7 @@ class SingularError(ArithmeticError):
 
 
 class Cholesky:
-    """The factor ``L`` of ``matrix = L L'``, in the matrix's dtype. It takes and returns float64.
+    """The factor ``L`` of ``matrix = L L'``, in the matrix's dtype. Results have the dtype of the argument.
 
     A pivot is the share of a diagonal entry that the earlier rows leave. One under ``least_pivot`` raises
     ``SingularError``.
@@ -162,6 +163,7 @@ class Cholesky:
         return self.backward(self.forward(rows))
 
     def _apply(self, rows: Array, transposed: bool) -> Array:
+        dtype = dtype_of(rows)
         rows = astype(rows, self.dtype)
         if self.inverse is not None:
             solved = product(rows, self.inverse if transposed else self.inverse.T)
@@ -170,4 +172,4 @@ class Cholesky:
             columns = torch.from_numpy(np.atleast_2d(rows).T)
             solved = torch.linalg.solve_triangular(triangle, columns, upper=transposed)
             solved = solved.numpy().T.reshape(rows.shape)
-        return astype(solved, torch.float64)
+        return astype(solved, dtype)

@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 
 # Bytes of temporaries for one block. On a CPU they should stay in cache. On an accelerator few,
 # large operators matter more, and blocks exist only to bound the memory.
-CPU_BLOCK, DEVICE_BLOCK = 2**23, 2**25
+CPU_BLOCK, DEVICE_BLOCK = 2**23, 2**27
+# A wide product gains more from long blocks than it loses by their leaving the cache, up to these bytes.
+LONG_ROWS, LONG_BLOCK = 512, 2**25
 # The most temporaries that a row loss holds at once, for each row and output.
 TEMPORARIES = 6
 # Rows, and the share of all rows, that estimate a dense column's mean and variance.
@@ -190,8 +192,7 @@ class StoredDesign(Design):
         """``part``, without its ones, in blocks that leave room for ``spare`` more columns."""
         width = self.columns if part.columns is None else len(part.columns)
         row_bytes = self.dtype.itemsize * (self.work // max(self.rows, 1) + 2 * width + spare + 1)
-        # A wide product gains more from long blocks than it loses by their leaving the cache.
-        size = min(max(block_bytes(self.device) // row_bytes, 512), DEVICE_BLOCK // row_bytes)
+        size = max(block_bytes(self.device) // row_bytes, min(LONG_ROWS, LONG_BLOCK // row_bytes))
         center = None if part.center is None else moved(part.center, self.device, self.dtype)
         for span in spans(self.rows if part.rows is None else len(part.rows), size):
             block = self.dense_rows(span if part.rows is None else part.rows[span], part.columns)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 # Columns in one panel of a Gram matrix. Only panels on and above the diagonal are computed.
-PANEL = 128
+CPU_PANEL, DEVICE_PANEL = 128, 512
 # Entries under which a product is too short to share among threads.
 LEAST_SHARED = 2**18
 
@@ -52,7 +52,12 @@ def _with_highest_precision(left: Tensor, right: Tensor) -> Tensor:
 
 
 def rows_times(matrix: Tensor, coef: Tensor) -> Tensor:
-    """``matrix coef'``. With several outputs, each is contiguous, which suits sums over them."""
+    """``matrix coef'``. Sums over several outputs are fastest on a CPU if each output is contiguous.
+
+    On an accelerator they are fastest if each row is.
+    """
+    if coef.ndim > 1 and not matrix.is_cpu:
+        return product(matrix, coef.T)
     if (sliced := _sliced(matrix, coef, coef.shape[:-1].numel())) is None:
         return matrix.mv(coef) if coef.ndim == 1 else product(coef, matrix.T).T
     parts, left_over = sliced
@@ -90,15 +95,17 @@ def _sliced(matrix: Tensor, other: Tensor, outputs: int) -> tuple[Tensor, int] |
 
 def add_upper_gram(total: Tensor, left: Tensor, right: Tensor) -> None:
     """Add the upper triangle of ``left' right``, which is symmetric, to ``total``."""
-    if left.shape[1] <= PANEL:
+    panel = CPU_PANEL if total.is_cpu else DEVICE_PANEL
+    if left.shape[1] <= panel:
         total += weighted_rows(right, left)
         return
-    for start in range(0, left.shape[1], PANEL):
-        total[start : start + PANEL, start:] += product(left[:, start : start + PANEL].T, right[:, start:])
+    for start in range(0, left.shape[1], panel):
+        total[start : start + panel, start:] += product(left[:, start : start + panel].T, right[:, start:])
 
 
 def mirrored(upper: Tensor) -> Tensor:
     """Fill in, in place, the panels that ``add_upper_gram`` left out."""
-    for start in range(PANEL, len(upper), PANEL):
-        upper[start:, start - PANEL : start] = upper[start - PANEL : start, start:].T
+    panel = CPU_PANEL if upper.is_cpu else DEVICE_PANEL
+    for start in range(panel, len(upper), panel):
+        upper[start:, start - panel : start] = upper[start - panel : start, start:].T
     return upper

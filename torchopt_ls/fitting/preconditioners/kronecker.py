@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,7 +11,17 @@ import numpy as np
 import torch
 
 from ...design import algebra
-from ...design.algebra import Array, Cholesky, SingularError, namespace, placed, product, with_diagonal
+from ...design.algebra import (
+    Array,
+    Cholesky,
+    SingularError,
+    astype,
+    dtype_of,
+    namespace,
+    placed,
+    product,
+    with_diagonal,
+)
 from . import sampling
 from .base import Candidate, Preconditioner
 
@@ -21,8 +30,6 @@ if TYPE_CHECKING:
 
 # About the share of the gap that an iteration leaves, since rows differ in which classes they confuse.
 ERROR = 0.1
-# Eigenvalues within this ratio share a factor, if that makes no more than so many factors.
-ALIKE, MOST_FACTORS = 3.0, 4
 # An eigendecomposition costs about as much as this many Cholesky factors.
 EIGEN_FACTORS = 15
 
@@ -48,30 +55,23 @@ class Classes:
             np.maximum(spectrum, 1e-9 * spectrum[-1]), placed(vectors.T[:-1].to(dtype).contiguous(), between)
         )
 
-    def groups(self) -> list[slice]:
-        """Runs of eigenvalues that are alike."""
-        logs = np.log(self.values / self.values[0])
-        width = max(math.log(ALIKE), 1.001 * logs[-1] / MOST_FACTORS)
-        starts = np.unique(logs // width, return_index=True)[1].tolist()
-        return [slice(*ends) for ends in zip(starts, [*starts[1:], len(logs)], strict=True)]
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class KroneckerPreconditioner(Preconditioner):
     """For ``classes (x) covariance + l2 I`` in the slopes, and ``classes`` in the intercepts.
 
-    Along each eigenvector of ``classes`` that is ``eigenvalue covariance + l2 I``. A few Cholesky
-    factors serve them all, for a tenth of the cost of the covariance's own eigenvectors.
+    Along each eigenvector of ``classes`` that is ``eigenvalue covariance + l2 I``. The Cholesky factor for
+    the mean eigenvalue serves them all, for a tenth of the cost of the covariance's own eigenvectors.
 
     Attributes:
-        factors: each with the eigenvectors that share it.
-        scales: corrects each eigenvector's row for that sharing, and whitens its intercept.
+        covariance: with a last row and column of zeros, for the intercept.
+        scales: corrects each eigenvector's row for sharing the factor, and whitens its intercept.
     """
 
     classes: Classes
     covariance: Array
     l2: float
-    factors: list[tuple[slice, Cholesky]]
+    cholesky: Cholesky
     scales: Array
 
     @classmethod
@@ -84,17 +84,13 @@ class KroneckerPreconditioner(Preconditioner):
         covariance: Array,
         least_pivot: float,
     ) -> KroneckerPreconditioner:
-        (variance,) = algebra.read(covariance.diagonal().mean())
+        matrix = float(classes.values.mean()) * covariance
+        diagonal = matrix.diagonal() + l2
+        diagonal[-1] = 1.0
+        (variance,) = algebra.read(covariance.diagonal()[:-1].mean())
         sizes = classes.values * variance + l2
-        corrections = np.ones_like(sizes)
-        factors = []
-        for group in classes.groups():
-            value = float(classes.values[group].mean())
-            matrix = with_diagonal(value * covariance, value * covariance.diagonal() + l2)
-            factors.append((group, Cholesky(matrix, least_pivot)))
-            corrections[group] = sizes[group].mean() / sizes[group]
-        ends = placed(np.sqrt(np.column_stack([corrections, 1 / classes.values])), center)
-        scales = algebra.zeros((len(sizes), center.shape[-1]), center) + ends[:, :1]
+        ends = placed(np.sqrt(np.column_stack([sizes.mean() / sizes, 1 / classes.values])), center)
+        scales = algebra.zeros((len(sizes), len(covariance)), center) + ends[:, :1]
         scales[:, -1] = ends[:, 1]
         return cls(
             diagonal=base.diagonal,
@@ -103,25 +99,20 @@ class KroneckerPreconditioner(Preconditioner):
             classes=classes,
             covariance=covariance,
             l2=l2,
-            factors=factors,
-            scales=scales,
+            cholesky=Cholesky(with_diagonal(matrix, diagonal), least_pivot),
+            scales=astype(scales, dtype_of(covariance)),
         )
 
     def transposed_root(self, gradient: Array) -> Array:
         vectors = self.classes.vectors
-        table = self.scales * product(vectors, algebra.astype(gradient, algebra.dtype_of(vectors)))
-        for group, cholesky in self.factors:
-            table[group, :-1] = cholesky.forward(table[group, :-1])
-        return table
+        turned = astype(product(vectors, astype(gradient, dtype_of(vectors))), self.cholesky.dtype)
+        return astype(self.cholesky.forward(self.scales * turned), torch.float64)
 
     def root(self, vector: Array) -> Array:
         vectors = self.classes.vectors
-        table = self.scales * vector.reshape(self.scales.shape)
-        for group, cholesky in self.factors:
-            table[group, :-1] = cholesky.backward(table[group, :-1])
-        return algebra.astype(
-            product(vectors.T, algebra.astype(table, algebra.dtype_of(vectors))), torch.float64
-        )
+        table = astype(vector.reshape(self.scales.shape), self.cholesky.dtype)
+        turned = astype(self.scales * self.cholesky.backward(table), dtype_of(vectors))
+        return astype(product(vectors.T, turned), torch.float64)
 
     def with_ridge(self, base: Preconditioner, more: float) -> Preconditioner:
         try:
@@ -140,7 +131,7 @@ def candidates(problem: Regression, entries: np.ndarray, precise: bool) -> Itera
         return
     dtype = sampling.dtype_for(problem, precise)
     eigenvectors = EIGEN_FACTORS * (costs.of_factor(outputs[0], torch.float64) - costs.prices.call)
-    factors = 2 * costs.of_factor(width, dtype) + eigenvectors + 2 * costs.prices.call
+    factors = costs.of_factor(width, dtype) + eigenvectors
     for share, error, cost in sampling.samples(problem, width, dtype):
         yield Candidate(cost + factors, ERROR + error, partial(_build, problem, share, dtype))
 
@@ -153,11 +144,13 @@ def _build(problem: Regression, share: float, dtype: torch.dtype, theta: Array) 
     own_centers = sampling.weighted_means(problem, curvature.sums)
     (total,) = algebra.read(curvature.between.trace())
     columns = np.arange(len(center) - 1)
-    typical = problem.base.diagonal.sum(axis=0)[:-1] / total
-    free = placed(problem.free[:-1], theta)
+    typical = problem.base.diagonal.sum(axis=0) / total
+    free = placed(problem.free, theta)
 
     def covariance(share: float, dtype: torch.dtype) -> Array:
-        matrix = curvature.gram(columns, center, share, dtype, False) / total
+        gram = curvature.gram(columns, center, share, dtype, False)
+        matrix = algebra.zeros((len(center), len(center)), gram)
+        matrix[:-1, :-1] = gram / total
         if problem.free[:-1].all():
             return matrix
         # A column that is held at 0 has no gradient, so it stays there if it is tied to no other.

@@ -69,6 +69,8 @@ def lasso(matrix: CompactMatrix, gradient: Array, start: Array, weights: Array) 
         if solved:
             step = step + move
             gain = gain - dot(steepest, move) / 2
+            if not ((point + move) == 0).any():  # no entry is left to come in
+                break
             gradient = gradient + matrix.times(move)
             continue
         if (taken := _across_zeros(matrix, point, steepest, move, crossing)) is None:

@@ -40,14 +40,14 @@ class Memory:
 
     Attributes:
         inverse: of the triangle ``s_i' y_j``, for ``i`` no newer than ``j``.
-        scale: the initial matrix is this times the identity.
+        steepness: ``y'y`` for the newest pair. The initial matrix is the identity over that.
         flatness: for each pair, how many times flatter the loss was than the preconditioner expects.
     """
 
     pairs: Pairs
     inverse: Array = None
-    scale: float = 1.0
-    flatness: tuple[float, ...] = ()
+    steepness: Array = None
+    flatness: tuple[Array, ...] = ()
 
     def updated(self, s: Array, y: Array) -> Memory:
         pairs = self.pairs.added(s, y)
@@ -60,14 +60,14 @@ class Memory:
             kept = self.inverse[-older:, -older:]
             inverse[:older, :older] = kept
             inverse[:older, older] = -product(kept, product(pairs.s[:older], y))
-        flatness, steepness = read(dot(s, s), dot(y, y))
-        return Memory(pairs, inverse, 1 / steepness, (*self.flatness, flatness)[-pairs.history :])
+        flatness = (*self.flatness, astype(dot(s, s), torch.float64))
+        return Memory(pairs, inverse, dot(y, y), flatness[-pairs.history :])
 
     def times(self, gradient: Array) -> Array:
         """The two-loop recursion, with each loop as one product with a triangular matrix."""
         s, y = self.pairs.s, self.pairs.y
         alpha = product(self.inverse, product(s, gradient))
-        middle = self.scale * (gradient - product(alpha, y))
+        middle = (gradient - product(alpha, y)) / self.steepness
         return middle + product(product(alpha - product(y, middle), self.inverse), s)
 
 
@@ -128,6 +128,6 @@ def _propose(preconditioner: Preconditioner, memory: Memory, gradient: Array, le
     else:
         move = -gradient
     direction = preconditioner.unwhiten(move)
-    squares, slope = read(dot(gradient, gradient), dot(gradient, move))
-    proposal = Proposal(direction, slope, squares / 2, squares / 2 * max((1.0, *memory.flatness)))
+    squares, slope, *flatness = read(dot(gradient, gradient), dot(gradient, move), *memory.flatness)
+    proposal = Proposal(direction, slope, squares / 2, squares / 2 * max((1.0, *flatness)))
     return LBFGS(preconditioner, memory, gradient, move, proposal)

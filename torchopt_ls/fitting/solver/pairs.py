@@ -10,7 +10,7 @@ import torch
 from ...design.algebra import Array, astype, dot, namespace, read, zeros
 
 # The fewest and most pairs, and the numbers that they may hold beyond the fewest.
-FEWEST, MOST, MOST_ENTRIES = 4, 40, 2**20
+FEWEST, MOST, MOST_ENTRIES = 4, 20, 2**20
 # Two steps have seen the same quadratic if ``s_1' y_2`` and ``s_2' y_1`` differ by less than this.
 ASYMMETRY = 0.1
 
