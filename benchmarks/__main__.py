@@ -34,7 +34,9 @@ BENCHMARKS = {
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)} (default: all)")
-parser.add_argument("--device", default="cpu", help="for torchopt_ls and torch; other peers use the CPU")
+parser.add_argument(
+    "--device", default="cpu", help="for torchopt_ls, torch and cuML; other peers use the CPU"
+)
 parser.add_argument(
     "--quick", action="store_true", help="tiny sizes, to check that it runs: the ratios mean nothing"
 )

@@ -1,11 +1,13 @@
 """Our logistic and multinomial fits and their peers', as jobs that return coefficients and intercepts."""
 
+import importlib.util
 import math
 
 import numpy as np
 import torch
 from scipy.special import logsumexp
 from sklearn.linear_model import LogisticRegression
+from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 
 import torchopt_ls as tls
 
@@ -15,14 +17,14 @@ from .harness import Peer
 LARGEST_CHOLESKY = 4100
 
 
-def fitted(model, device):
-    tls.fit(model.to(device))
+def fitted(model, device, tolerance=None):
+    tls.fit(model.to(device), tolerance=tolerance)
     return model.coef.detach().cpu().numpy(), model.intercept.detach().cpu().numpy()
 
 
-def ours(X, y, device, l2=1.0, l1=0.0):
+def ours(X, y, device, l2=1.0, l1=0.0, tolerance=None):
     model = tls.MultinomialRegression if y.max() > 1 else tls.LogisticRegression
-    return lambda: fitted(model(X, y, l2=l2, l1=l1), device)
+    return lambda: fitted(model(X, y, l2=l2, l1=l1), device, tolerance)
 
 
 def mean_loss(X, y, l2=1.0, l1=0.0):
@@ -81,25 +83,49 @@ def skglm(X, y, l1):
 
 
 def torch_lbfgs(X, y, device):
+    """Autograd and ``torch.optim.LBFGS`` on ``device``, with ``l2=1``."""
+    outputs = (int(y.max()) + 1,) if y.max() > 1 else ()
+    criterion = cross_entropy if outputs else binary_cross_entropy_with_logits
+
     def fit(tolerance):
-        data, labels = torch.from_numpy(X).to(device), torch.from_numpy(y).to(device)
-        theta = data.new_zeros(X.shape[1] + 1, requires_grad=True)
-        settings = {
-            "max_iter": 5000,
-            "max_eval": 10_000,
-            "tolerance_change": 0,
-            "line_search_fn": "strong_wolfe",
-        }
-        optimizer = torch.optim.LBFGS([theta], tolerance_grad=tolerance, **settings)
+        data = torch.from_numpy(X).to(device)
+        labels = torch.from_numpy(y).to(device, torch.long if outputs else data.dtype)
+        theta = data.new_zeros((X.shape[1] + 1, *outputs), requires_grad=True)
+        limits = {"max_iter": 5000, "max_eval": 10_000, "tolerance_change": 0, "tolerance_grad": tolerance}
+        optimizer = torch.optim.LBFGS([theta], line_search_fn="strong_wolfe", **limits)
 
         def closure():
             optimizer.zero_grad()
-            loss = torch.nn.functional.binary_cross_entropy_with_logits(data @ theta[1:] + theta[0], labels)
-            loss = loss + theta[1:].square().sum() / (2 * len(labels))
+            loss = criterion(data @ theta[1:] + theta[0], labels) + theta[1:].square().sum() / (2 * len(y))
             loss.backward()
             return loss
 
         optimizer.step(closure)
-        return theta[1:].detach().cpu().numpy(), theta[0].item()
+        table = theta.numpy(force=True)
+        return table[1:].T, table[0]
 
     return Peer("torch LBFGS", fit)
+
+
+def cuml(X, y, l2, l1):
+    from cuml.linear_model import LogisticRegression
+
+    penalty = {"penalty": "elasticnet", "l1_ratio": l1 / (l1 + l2)} if l1 else {"penalty": "l2"}
+
+    def fit(tolerance):
+        model = LogisticRegression(
+            C=1 / (l1 + l2), tol=tolerance, max_iter=10_000, output_type="numpy", **penalty
+        )
+        return model.fit(X, y).coef_, model.intercept_
+
+    return Peer("cuML", fit)
+
+
+def on_device(X, y, device, l2=1.0, l1=0.0):
+    """The peers that can use an accelerator, if ``device`` is one."""
+    peers = []
+    if torch.device(device).type == "cuda" and importlib.util.find_spec("cuml"):
+        peers.append(cuml(X, y, l2, l1))
+    if torch.device(device).type != "cpu" and isinstance(X, np.ndarray) and (l2, l1) == (1.0, 0.0):
+        peers.append(torch_lbfgs(X, y, device))
+    return peers

@@ -8,9 +8,9 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
-from . import classifiers, datasets
+from . import classifiers, datasets, embeddings
 from .grid_picture import draw
-from .harness import ACCURACY, race
+from .harness import ACCURACY, median_time, race
 
 # Peers are stopped at this many times our own time, or after so many seconds if that is twice ours.
 # Such a cell counts as the ratio that was reached.
@@ -26,7 +26,7 @@ STRONG, WEAK = 0.1, 0.01
 
 @dataclass(frozen=True)
 class Cell:
-    kind: str  # one of `datasets.KINDS`, "text", or the name of a real table
+    kind: str  # one of `datasets.KINDS`, "text", or the name of a real table or of real embeddings
     rows: int = 0
     columns: int = 0
     classes: int = 2
@@ -35,6 +35,10 @@ class Cell:
 
     @property
     def family(self):
+        if self.kind in embeddings.MAKERS:
+            return "Real embeddings"
+        if self.kind == "text" and not self.l1:
+            return "Sparse"
         return "l1 logistic" if self.l1 else "Multinomial" if self.classes > 2 else "Logistic"
 
 
@@ -51,6 +55,8 @@ def cells():
     for name in ("breast_cancer", "fair", "randhie"):
         yield from (Cell(name), Cell(name, l1=WEAK))
     yield from (Cell(name, classes=classes) for name, classes in (("wine", 3), ("anes96", 7), ("digits", 10)))
+    for name, classes in (("artworks", 40), ("media", 2), ("handwriting", 10)):
+        yield from (Cell(name, classes=classes, dtype=dtype) for dtype in dtypes)
     for shape in ((10_000, 30_000), (50_000, 100_000)):
         yield from (Cell("text", *shape), Cell("text", *shape, l1=STRONG), Cell("text", *shape, classes=10))
 
@@ -73,6 +79,8 @@ def random_cells(count, seed):
 def _data(kind, rows, columns, classes):
     if kind in datasets.KINDS:
         return datasets.classification(kind, rows, columns, classes)
+    if kind in embeddings.MAKERS:
+        return embeddings.load(kind)
     return datasets.text(rows, columns, classes) if kind == "text" else datasets.table(kind)
 
 
@@ -88,7 +96,7 @@ def peers(cell, X, y, l1):
         both = [classifiers.skglm(X, y, l1)] + [classifiers.glum(X, y, 0.0, l1)] * (X.shape[1] <= 4000)
         return both[::-1] if X.shape[1] <= 100 else both
     conditioned = cell.kind in ("plain", "text") or (
-        cell.kind == "embedding" and X.shape[1] * cell.classes > 300
+        cell.kind in ("embedding", *embeddings.MAKERS) and X.shape[1] * cell.classes > 300
     )
     return classifiers.scikit_solvers(X, y, "newton-cg" if conditioned else "newton-cholesky")
 
@@ -99,19 +107,28 @@ def measure(cell, device):
     title = (
         f"{cell.family}, {cell.kind}, {cell.rows:,} x {cell.columns:,}, {cell.classes} classes, {cell.dtype}"
     )
+    mean_loss, accuracy = classifiers.mean_loss(X, y, **penalties), ACCURACY[cell.dtype]
+    ours = classifiers.ours(X, y, device, **penalties)
+    best = mean_loss(ours())
+    # `tolerance` is a share of the loss, and the race's accuracy is not.
+    looser = classifiers.ours(X, y, device, **penalties, tolerance=accuracy / max(best, 1))
+    looser_seconds = median_time(looser) if mean_loss(looser()) - best <= accuracy else math.inf
     seconds, ratio, exact = race(
         f"{title}, l1={cell.l1:g} of the largest" if cell.l1 else title,
-        classifiers.ours(X, y, device, **penalties),
-        peers(cell, X, y, penalties["l1"]),
-        classifiers.mean_loss(X, y, **penalties),
-        ACCURACY[cell.dtype],
+        ours,
+        classifiers.on_device(X, y, device, **penalties) + peers(cell, X, y, penalties["l1"]),
+        mean_loss,
+        accuracy,
         lambda seconds: min(LARGEST_RATIO * seconds, max(SECONDS, 2 * seconds)),
     )
+    looser_ratio = ratio * seconds / looser_seconds
+    print(f"  given the race's tolerance, {looser_seconds:.3g} s: {looser_ratio:.2f}x", flush=True)
     return {
         **asdict(cell),
         "family": cell.family,
         "seconds": seconds,
         "ratio": min(ratio, LARGEST_RATIO),
+        "looser_ratio": min(looser_ratio, LARGEST_RATIO),
         "exact": exact,
     }
 
@@ -119,17 +136,22 @@ def measure(cell, device):
 def run(options):
     chosen = list(cells() if options.seed is None else random_cells(30, options.seed))
     if options.quick:
-        chosen = [cell for cell in chosen if cell.rows * cell.columns <= 40_000][::7]
+        chosen = [
+            cell
+            for cell in chosen
+            if cell.rows * cell.columns <= 40_000 and cell.kind not in embeddings.MAKERS
+        ][::7]
     results = []
     options.output.mkdir(parents=True, exist_ok=True)
     for cell in chosen:  # saved as it goes, since the whole takes long
         results.append(measure(cell, options.device))
         (options.output / "grid.json").write_text(json.dumps(results, indent=1))
     for family in dict.fromkeys(result["family"] for result in results):
-        ratios = [result["ratio"] for result in results if result["family"] == family]
-        typical, lost = statistics.geometric_mean(max(r, 1e-9) for r in ratios), sum(r < 1 for r in ratios)
-        print(
-            f"{family}: geometric mean {typical:.2f}x, least {min(ratios):.2f}x, {lost} of {len(ratios)} lost"
-        )
+        for key, setting in (("ratio", "at its defaults"), ("looser_ratio", "given the race's tolerance")):
+            ratios = [max(result[key], 1e-9) for result in results if result["family"] == family]
+            print(
+                f"{family}, {setting}: geometric mean {statistics.geometric_mean(ratios):.2f}x, "
+                f"least {min(ratios):.2f}x, {sum(ratio < 1 for ratio in ratios)} of {len(ratios)} lost"
+            )
     if options.seed is None:
         draw(results, LARGEST_RATIO).savefig(options.output / "grid.png", dpi=110)

@@ -15,10 +15,9 @@ def _row(result):
 
 
 def _column(result):
-    if result["kind"] not in KINDS:
-        return "real or\ntext"
+    kind = result["kind"] if result["kind"] in KINDS else "real or text"
     strength = f"\nl1 {result['l1']:g}" if result["l1"] else ""
-    return f"{result['kind']}\n{result['dtype']}{strength}"
+    return f"{kind}\n{result['dtype']}{strength}"
 
 
 def draw(results, largest):

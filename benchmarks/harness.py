@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 ACCURACY = {"float64": 1e-8, "float32": 1e-6}
 # A fit is run three times, and again until this many seconds have passed. One that takes longer
 # than that ten times over is run once.
-REPEAT_SECONDS = 0.3
+REPEAT_SECONDS = 0.15
 # A peer is stopped after this many seconds, or once it is well behind another.
 PEER_SECONDS, LEAST_LIMIT = 45.0, 0.1
 # NumPy's threads spin for about this long after their work, and would slow whatever came next.

@@ -10,7 +10,7 @@ import torch
 from torchopt_ls.losses.kernels import compiled
 
 from . import datasets
-from .classifiers import glum, mean_loss, ours, scikit, scikit_solvers, torch_lbfgs
+from .classifiers import glum, mean_loss, on_device, ours, scikit, scikit_solvers, torch_lbfgs
 from .harness import median_time, race
 
 FIRST_FIT = """
@@ -33,7 +33,7 @@ FIRST_FITS = {
 
 def with_and_without_c(title, X, y, peers, device):
     job = ours(X, y, device)
-    seconds, ratio, _ = race(title, job, peers, mean_loss(X, y))
+    seconds, ratio, _ = race(title, job, [*on_device(X, y, device), *peers], mean_loss(X, y))
     with mock.patch.object(compiled, "library", lambda dtype: None):
         plain = median_time(job)
     flat = torch.from_numpy(X.data if hasattr(X, "nnz") else X).to(device).view(-1)
@@ -45,7 +45,7 @@ def dense(options):
     for rows, columns, ill in ((10**6, 100, False), (10**6, 100, True), (10**5, 1000, True)):
         rows, columns = (rows // 100, columns // 10) if options.quick else (rows, columns)
         X, y = datasets.logistic(rows, columns, ill)
-        others = [glum(X, y), torch_lbfgs(X, y, options.device)]
+        others = [glum(X, y), torch_lbfgs(X, y, "cpu")]
         peers = [*others[:ill], *scikit_solvers(X, y, "newton-cholesky" if ill else "lbfgs"), *others[ill:]]
         title = f"Logistic, {rows:,} x {columns:,}{', ill-scaled' * ill}"
         with_and_without_c(title, X, y, peers, options.device)

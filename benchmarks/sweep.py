@@ -1,56 +1,57 @@
 """A cross-validated sweep of the ridge penalty, beside scikit-learn's LogisticRegressionCV."""
 
+import itertools
 import math
+import time
 
-import numpy as np
-from sklearn.linear_model import LogisticRegressionCV
+from sklearn import linear_model
 from sklearn.model_selection import PredefinedSplit
+from threadpoolctl import threadpool_limits
 
-import torchopt_ls as tls
+from torchopt_ls.sklearn import LogisticRegressionCV
 
-from . import datasets
+from . import datasets, embeddings, harness
 from .harness import TooSlowError, deadline, median_time, once
 
 # Rows, columns, classes, dtype and folds. The last is nearly separable, which is the hard case.
-CASES = [(5000, 256, 10, "float32", 5), (10_000, 128, 30, "float64", 4), (4000, 128, 100, "float32", 4)]
-PENALTIES = np.logspace(4, -4, 10)  # scikit-learn's default Cs
+MADE = [(5000, 256, 10, "float32", 5), (10_000, 128, 30, "float64", 4), (4000, 128, 100, "float32", 4)]
+REAL_FOLDS = 5
+# Each with its processes, and its BLAS threads if they are limited.
+THREADINGS = {"two processes": (2, None), "one BLAS thread": (1, 1), "all BLAS threads": (1, None)}
 
 
-def compare(rows, columns, classes, dtype, folds, device):
-    X, y = datasets.classification("embedding", rows, columns, classes)
-    X, labels = X.astype(dtype), y.argsort(kind="stable").argsort() % folds
+def compare(title, X, y, folds, device):
+    """Both take the ten default penalties. The peer has enough iterations to reach its tolerance."""
+    settings = {"cv": PredefinedSplit(y.argsort(kind="stable").argsort() % folds), "scoring": "neg_log_loss"}
+    ours = LogisticRegressionCV(**settings, device=device)
+    time.sleep(harness.SETTLE_SECONDS)
+    seconds = median_time(lambda: ours.fit(X, y))
+    print(f"{title}, {len(X):,} x {X.shape[1]}, {y.max() + 1} classes, {X.dtype}, {folds} folds")
+    print(f"  ours {seconds:.3g} s, C={ours.C_[0]:.3g}")
 
-    def ours():
-        return tls.fit_path(tls.MultinomialRegression(X, y).to(device), l2=PENALTIES, folds=labels)
-
-    first, path = once(ours)
-    seconds, fastest = median_time(ours, [first]), math.inf
-    print(f"{rows:,} x {columns}, {classes} classes, {dtype}, {folds} folds")
-    print(
-        f"  fit_path {seconds:.3g} s, l2={path.best:.3g}, {int(path.approximate.sum())} penalties approximate"
-    )
-    for solver in ["newton-cg", "lbfgs"] + ["newton-cholesky"] * (columns * classes <= 4100):
-        settings = {
-            "cv": PredefinedSplit(labels),
-            "scoring": "neg_log_loss",
-            "solver": solver,
-            "max_iter": 1000,
-        }
-        peer = LogisticRegressionCV(Cs=1 / PENALTIES, **settings)
+    fastest = math.inf
+    solvers = ["newton-cg", "lbfgs"] + ["newton-cholesky"] * int(ours.coef_.size <= 1000)
+    for solver, (threading, (jobs, threads)) in itertools.product(solvers, THREADINGS.items()):
+        peer = linear_model.LogisticRegressionCV(**settings, solver=solver, max_iter=1000, n_jobs=jobs)
+        once(
+            lambda jobs=jobs: linear_model.LogisticRegressionCV(Cs=1, n_jobs=jobs).fit(X[:, :1], y)
+        )  # starts workers
+        limit = min(fastest, 10 * seconds + 5)
         try:
-            with deadline(limit := min(fastest, 10 * seconds + 5)):
+            with threadpool_limits(threads, "blas"), deadline(limit):
                 taken = once(lambda peer=peer: peer.fit(X, y))[0]
         except TooSlowError:
-            print(
-                f"  scikit-learn {solver} not done in {limit:.3g} s: over {limit / seconds:.1f}x", flush=True
-            )
+            print(f"  scikit-learn {solver}, {threading}: not done in {limit:.3g} s", flush=True)
             continue
-        chosen = 1 / np.ravel(peer.C_)[0]
-        fastest = taken if math.isclose(chosen, path.best) else fastest
-        print(f"  scikit-learn {solver} {taken:.3g} s, l2={chosen:.3g}: {taken / seconds:.1f}x", flush=True)
+        if math.isclose(peer.C_[0], ours.C_[0]):
+            fastest = taken
+        print(f"  scikit-learn {solver}, {threading}: {taken:.3g} s, C={peer.C_[0]:.3g}", flush=True)
+    print(f"  {fastest / seconds:.1f}x the fastest that chose the same C")
 
 
 def run(options):
-    """The peer runs at its default tolerance, with enough iterations to reach it."""
-    for case in [(300, 10, 3, "float64", 2)] if options.quick else CASES:
-        compare(*case, options.device)
+    for name in () if options.quick else embeddings.MAKERS:
+        compare(name, *embeddings.load(name), REAL_FOLDS, options.device)
+    for *shape, dtype, folds in [(300, 10, 3, "float64", 2)] if options.quick else MADE:
+        X, y = datasets.classification("embedding", *shape)
+        compare("made", X.astype(dtype), y, folds, options.device)
