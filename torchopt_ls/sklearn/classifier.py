@@ -20,6 +20,7 @@ from torch import Tensor
 from ..core import checks
 from ..core.evaluation.closure import ClosureContext
 from ..core.vector import moved, widest_dtype
+from ..design.products import product
 from ..fitting.path.follower import Penalty
 from ..inputs import arrays
 from ..objectives import logistic, multinomial
@@ -50,7 +51,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
             scores = self._scores_on_device(X)
         else:
             X = validate_data(self, X, accept_sparse="csr", reset=False)
-            scores = safe_sparse_dot(X, self.coef_.T, dense_output=True) + self.intercept_
+            scores = _product(X, self.coef_) + self.intercept_
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def predict(self, X: Any) -> np.ndarray:
@@ -171,6 +172,16 @@ class Classifier(ClassifierMixin, BaseEstimator):
     def _keep(self, table: np.ndarray, classes: np.ndarray) -> None:
         table = np.atleast_2d(table)
         self.classes_, self.coef_, self.intercept_ = classes, table[:, :-1].copy(), table[:, -1].copy()
+
+
+def _product(X: Any, coef: Any) -> np.ndarray:
+    """``X coef'``. A dense one is torch's, since NumPy's threads would spin on and slow the next fit."""
+    if arrays.is_sparse(X) or arrays.is_sparse(coef):
+        return safe_sparse_dot(X, coef.T, dense_output=True)
+    dtype = np.result_type(X, coef, np.float32)
+    left, right = (arrays.shared(np.asarray(factor, dtype)) for factor in (X, coef.T))
+    with ClosureContext(left.device, False).of_optimizer():  # keeps autocast out
+        return product(left, right).numpy()
 
 
 def _device(given: Any) -> torch.device:

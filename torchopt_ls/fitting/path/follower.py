@@ -54,7 +54,7 @@ class Follower:
             self.leader = Leader(ranks, model.coef.device)
             self.writer = self.leader.of(ModelWriter(self.model, ranks))
             with solver_modes(model.coef.device):
-                self.problem = regression_for(self.model, self.leader, warm_start=False)
+                self.problem = regression_for(self.model, self.leader, warm_start=False, many_fits=True)
 
     def fit(self, penalty: Penalty, tolerance: float | None) -> tuple[Tensor, Result]:
         """The coefficients, with the intercept in a last column."""

@@ -10,7 +10,7 @@ import torch
 from ...core.leader import Leader
 from ...core.vector import moved
 from ...design.algebra import Array, on_host, template_for
-from ...design.matrix import Design, StoredDesign
+from ...design.matrix import Design, Part, StoredDesign
 from ...design.standardise import LARGE_OFFSET
 from ...losses.data import Data
 from ...losses.rows import Huber, RowLoss, Softmax
@@ -31,9 +31,13 @@ VARIANCE_RANGE, LOSS_RANGE = 1e22, 1e16
 SMALL_WORK = 1.5e5
 
 
-def regression_for(model: LinearModel, leader: Leader, warm_start: bool) -> Regression:
-    """Every rank makes this call."""
+def regression_for(
+    model: LinearModel, leader: Leader, warm_start: bool, many_fits: bool = False
+) -> Regression:
+    """Every rank makes this call. For ``many_fits``, a copy without the rows of no weight may pay."""
     stored, rows = model.rows_to_fit()
+    if many_fits:
+        stored, rows = _without_idle_rows(stored, rows)
     if isinstance(model, HuberRegression) and isinstance(rows, Huber):
         delta = model.first_delta() if model.estimates_delta and not warm_start else rows.delta
         rows = replace(rows, delta=delta, outlier_share=OUTLIER_SHARE)
@@ -64,6 +68,13 @@ def columns_of(design: Design, survey: Survey, narrow: bool, template: Array) ->
     center = survey.center if design.shift is None else survey.center - np.append(on_host(design.shift), 0.0)
     mass = np.asarray(survey.weight * survey.curvature)
     return Columns(center, survey.squares, survey.squares > 0, mass, narrow, template)
+
+
+def _without_idle_rows(stored: StoredDesign, rows: RowLoss) -> tuple[StoredDesign, RowLoss]:
+    if rows.weights is None or stored.entries * stored.entry_bytes(stored.dtype) > SPARE_BYTES:
+        return stored, rows
+    kept = rows.weights.nonzero()[:, 0]
+    return (stored.copy(Part(kept)), rows.select(kept)) if 0 < len(kept) < stored.rows else (stored, rows)
 
 
 def _shifted(stored: StoredDesign, survey: Survey) -> StoredDesign:

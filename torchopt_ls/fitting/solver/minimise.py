@@ -15,6 +15,8 @@ from .step import take_step, why_stalled
 
 # An inexact preconditioner can underestimate the gap, so the worst-case estimate must also be below this.
 WORST_CASE_GAP = 1e-8
+# Pairs that show how well a preconditioner suits the loss.
+TESTING_PAIRS = 3
 # Rounding has won after this many iterations with no smaller gradient or loss, or a quarter of the run.
 PATIENCE = 5
 # The default tolerance's digits, at some numbers of multiplications in a pass. They change smoothly between.
@@ -104,7 +106,12 @@ def minimise_with_retries(
 
 
 def _target(problem: Problem, state: State, tolerance: float) -> float:
-    worst_case = max(tolerance, WORST_CASE_GAP) / state.preconditioner.worst_ratio
+    ratio = state.preconditioner.worst_ratio
+    if (
+        state.record.error == math.inf and len(state.model.pairs) < TESTING_PAIRS
+    ):  # it is from another problem
+        ratio = max(ratio, problem.base.worst_ratio)
+    worst_case = max(tolerance, WORST_CASE_GAP) / ratio
     return min(tolerance, max(worst_case, 100 * problem.data.eps**2))
 
 

@@ -14,7 +14,7 @@ from .state import State, with_preconditioner
 # Iterations that show a rate of convergence.
 LEAST_ITERATIONS = 2
 # Convergence tends to quicken near the optimum, so a candidate must promise to win by this factor.
-MARGIN = 1.3
+MARGIN = 1.6
 # The first one waits until this share of its cost has gone on passes, since an early rate misleads and
 # an early Hessian goes stale. The wait doubles each time that cost has been spent on building.
 FIRST_WAIT = 1 / 8
