@@ -1,6 +1,7 @@
 """A simulated accelerator. Its tensors keep their numbers on the CPU, and every use of them is counted.
 
-Like a real one, it refuses to mix with the host's tensors or to be read by NumPy. It says nothing of speed.
+Like a real one, it refuses to mix with the host's tensors or to be read by NumPy. Like Apple's, it has no
+sparse matrices. It says nothing of speed.
 """
 
 import torch
@@ -48,6 +49,17 @@ class Accelerator(TorchDispatchMode):
         super().__init__()
         self.reset()
 
+    def __enter__(self):
+        # So that `torch.tensor` makes its tensor on the CPU and then moves it, and autograd needs no thread.
+        torch._C._set_only_lift_cpu_tensors(True)
+        torch.autograd.set_multithreading_enabled(False)
+        return super().__enter__()
+
+    def __exit__(self, *error):
+        torch._C._set_only_lift_cpu_tensors(False)
+        torch.autograd.set_multithreading_enabled(True)
+        return super().__exit__(*error)
+
     def reset(self):
         self.launches = self.waits = self.bytes = 0
         self.multiplications = {torch.float32: 0, torch.float64: 0}
@@ -61,6 +73,8 @@ class Accelerator(TorchDispatchMode):
         if not from_card and not to_card:
             return operator(*args, **kwargs)
 
+        if "sparse" in name:
+            raise NotImplementedError(f"the card has no {name}")
         from_host = [tensor for tensor in tensors if not isinstance(tensor, OnCard)]
         assert name in TRANSFERS or not any(tensor.ndim for tensor in from_host), f"{name} mixes devices"
         plain_args, plain_kwargs = tree_map_only(OnCard, lambda tensor: tensor.numbers, (args, kwargs))

@@ -185,7 +185,8 @@ class Ranks:
 
     def _device(self, wanted: torch.device) -> torch.device:
         """NCCL moves only tensors on the current GPU."""
-        if wanted.type == "cpu" and dist.get_backend(self.group) == "nccl":
+        # `get_backend` says "undefined" if none was named. This gives a list, such as "cpu:gloo,cuda:nccl".
+        if wanted.type == "cpu" and "cpu:" not in dist.get_backend_config(self.group):
             return torch.device("cuda", torch.cuda.current_device())
         return wanted
 
