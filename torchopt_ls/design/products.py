@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import threading
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -21,34 +23,43 @@ def product(left: Tensor, right: Tensor) -> Tensor:
 
     torch has only a global switch for those, so it is turned off for the one call.
     """
-    if left.dtype == torch.float32 and right.ndim > 1:
-        backend = getattr(torch.backends.mkldnn if left.is_cpu else torch.backends.cuda, "matmul", None)
-        with _setting:
-            if not hasattr(backend, "fp32_precision"):  # before torch 2.9
-                if torch.get_float32_matmul_precision() != "highest":
-                    return _with_highest_precision(left, right)
-            elif getattr(backend, "fp32_precision", None) in ("tf32", "bf16"):
-                return _with_ieee(backend, left, right)
+    if left.dtype != torch.float32 or right.ndim == 1:
+        return left @ right
+    backend = getattr(torch.backends.mkldnn if left.is_cpu else torch.backends.cuda, "matmul", None)
+    with _setting:
+        if hasattr(backend, "fp32_precision"):
+            coarse = getattr(backend, "fp32_precision", None) in ("tf32", "bf16")
+        else:  # before torch 2.9
+            coarse = torch.get_float32_matmul_precision() != "highest"
+        if coarse:
+            with _full_precision():
+                return left @ right
     return left @ right
 
 
-def _with_ieee(backend: Any, left: Tensor, right: Tensor) -> Tensor:
-    chosen, backend.fp32_precision = backend.fp32_precision, "ieee"
+@contextlib.contextmanager
+def _full_precision() -> Iterator[None]:
+    """torch has an older switch and newer ones, and refuses to work while they disagree."""
+    matmuls = getattr(torch.backends.cuda, "matmul", None), getattr(torch.backends.mkldnn, "matmul", None)
+    newer: list[Any] = [each for each in matmuls if hasattr(each, "fp32_precision")]
+    chosen = [each.fp32_precision for each in newer]
     try:
-        return left @ right
-    finally:
-        backend.fp32_precision = "none"  # the choice may have been inherited from a wider setting
-        if backend.fp32_precision != chosen:
-            backend.fp32_precision = chosen
-
-
-def _with_highest_precision(left: Tensor, right: Tensor) -> Tensor:
-    chosen = torch.get_float32_matmul_precision()
-    torch.set_float32_matmul_precision("highest")
+        older = torch.get_float32_matmul_precision()
+    except RuntimeError:  # only the newer ones were set
+        older = "highest"
     try:
-        return left @ right
+        if older != "highest":
+            torch.set_float32_matmul_precision("highest")
+        for each in newer:
+            each.fp32_precision = "ieee"
+        yield
     finally:
-        torch.set_float32_matmul_precision(chosen)
+        if older != "highest":
+            torch.set_float32_matmul_precision(older)
+        for each, precision in zip(newer, chosen, strict=True):
+            each.fp32_precision = "none"  # the choice may have been inherited from a wider setting
+            if each.fp32_precision != precision:
+                each.fp32_precision = precision
 
 
 def rows_times(matrix: Tensor, coef: Tensor) -> Tensor:
