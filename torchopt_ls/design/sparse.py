@@ -56,12 +56,18 @@ class SparseDesign(StoredDesign):
         self.device = float64_device(self.values.device) if self.widened else self.values.device
 
     @cached_property
-    def matrix(self) -> Tensor:
-        with quiet_sparse():
-            parts = self.starts.contiguous(), self.indices.contiguous(), self.values.contiguous()
-            return torch.sparse_csr_tensor(
-                *parts, (self.rows, self.columns), device=self.device, check_invariants=False
-            )
+    def matrix(self) -> Tensor | None:
+        """As torch's own, or ``None`` on a device that has no such products, as Apple's has not."""
+        parts = self.starts.contiguous(), self.indices.contiguous(), self.values.contiguous()
+        try:
+            with quiet_sparse():
+                shape = self.rows, self.columns
+                matrix = torch.sparse_csr_tensor(*parts, shape, device=self.device, check_invariants=False)
+            if self.device.type not in ("cpu", "cuda"):
+                matrix.mv(self.values.new_zeros(self.columns))
+        except RuntimeError:  # NotImplementedError is one
+            return None
+        return matrix
 
     @cached_property
     def transposed(self) -> SparseDesign:
@@ -72,7 +78,8 @@ class SparseDesign(StoredDesign):
         return SparseDesign(starts, rows, values, self.rows)
 
     def times(self, coef: Tensor) -> Tensor:
-        if coef.requires_grad or not self.entries:  # sparse products have no second derivative
+        # Sparse products have no second derivative.
+        if coef.requires_grad or not self.entries or self.matrix is None:
             terms = coef[..., self.indices] * self.values
             sums = terms.new_zeros((*coef.shape[:-1], self.rows)).index_add(-1, self._row_of_each(), terms)
             return sums.movedim(-1, 0)
@@ -81,7 +88,7 @@ class SparseDesign(StoredDesign):
     def transposed_times(self, values: Tensor) -> Tensor:
         outputs = values.shape[1:].numel()
         self._scatters = outputs + (self._scatters if self.spare_bytes else 0)
-        if self._scatters > FEW_SCATTERS and not values.requires_grad:
+        if self._scatters > FEW_SCATTERS and not values.requires_grad and self.matrix is not None:
             return self.transposed.times(values.movedim(0, -1)).movedim(0, -1)
         places, zeros = self.indices.long(), values.new_zeros(self.columns)
         sums = [

@@ -177,8 +177,9 @@ def _as_sparse(name: str, data: Any) -> SparseDesign:
     if len(data.shape) != 2:
         raise ValueError(f"{name} must be a matrix of rows by columns, got shape {tuple(data.shape)}")
     if isinstance(data, Tensor):
-        matrix = data.detach().to_sparse_csr()
-        starts, indices, values = matrix.crow_indices(), matrix.col_indices(), matrix.values()
+        matrix = (data if data.is_cuda else data.cpu()).detach().to_sparse_csr()  # others may have no CSR
+        parts = matrix.crow_indices(), matrix.col_indices(), matrix.values()
+        starts, indices, values = (part.to(data.device) for part in parts)
     else:
         csr = data.tocsr()
         starts, indices, values = shared(csr.indptr), shared(csr.indices), csr.data
