@@ -76,6 +76,8 @@ def fit(
             raise TypeError(
                 f"objective must be an nn.Module such as LogisticRegression, got {type(objective).__name__}"
             )
+        if isinstance(objective, Model) and not isinstance(optimizer, Optimizer):
+            objective.prepare_to_fit()
         max_iter = checks.count("max_iter", max_iter, least=0)
         structured = optimizer is None and is_structured(objective)
         tolerance = _checked_tolerance(tolerance, structured)

@@ -6,6 +6,9 @@ import hashlib
 import warnings
 from dataclasses import dataclass
 
+import torch
+from torch import nn
+
 from ..core.objective import Objective
 from ..core.records import Result, depth_of_caller
 
@@ -25,6 +28,21 @@ class Model(Objective):
         failure = [] if result.converged else [f"The fit ended with {result.status.name}. {result.message}"]
         note = " ".join(failure or notes)
         self.last_fit = LastFit(note, self._digest() if note else b"")
+
+    def prepare_to_fit(self) -> None:
+        """Refuse parameters that are too coarse, and replace any that inference mode has made read-only."""
+        for name, parameter in self.named_parameters():
+            if parameter.dtype not in (torch.float32, torch.float64):
+                raise ValueError(
+                    f"objective has its {name} in {parameter.dtype}, which is too coarse to fit. To keep "
+                    "X in half precision, build the model from such an X, and do not call half() on it."
+                )
+        with torch.inference_mode(False), torch.no_grad():
+            for name, tensor in self.state_dict(keep_vars=True).items():
+                if tensor.is_inference() and "." not in name:
+                    is_parameter = isinstance(tensor, nn.Parameter)
+                    copy = tensor.clone()
+                    setattr(self, name, nn.Parameter(copy, tensor.requires_grad) if is_parameter else copy)
 
     def warn_unless_fitted(self) -> None:
         """Parameters that an optimiser has moved, or that were loaded, count as fitted."""

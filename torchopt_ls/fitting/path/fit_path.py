@@ -41,8 +41,8 @@ def fit_path(
 ) -> PenaltyPath:
     """Fit a regression for a sequence of penalties, and leave it fitted to all rows at the best.
 
-    Each fold starts from its own fit at the penalty before. Folds are weights of 0, so ``X`` is
-    not copied. With ``folds=None`` and no ``validation`` there is no best, and the model is unchanged.
+    Each fold starts from its own fit at the penalty before. Folds are weights of 0, so a large ``X``
+    is not copied. With ``folds=None`` and no ``validation`` there is no best, and the model is unchanged.
 
     Args:
         objective: one of the library's regressions. The penalty that is not swept keeps its value.
@@ -122,6 +122,7 @@ def _checked_model(objective: Any, l1: Any, l2: Any, ranks: Ranks) -> LinearMode
         raise ValueError(f"l1 is not supported by {type(objective).__name__}")
     if not objective.columns:
         raise ValueError("objective has no columns, so there is nothing to penalise")
+    objective.prepare_to_fit()
     if ranks.size > 1:
         join_shards(objective, ranks, True)
     require_rows(objective, ranks)
