@@ -78,11 +78,12 @@ class HessianPreconditioner(Preconditioner):
         mask = algebra.on_host(free)
         if mask.all():
             return self.cholesky.solve(rows)
-        if (key := mask.tobytes()) not in self.last_face:
-            self.last_face.clear()
+        faces = self.last_face
+        if (key := mask.tobytes()) not in faces:
+            faces.clear()
             inside = placed(np.flatnonzero(mask), rows)
-            self.last_face[key] = inside, Cholesky(take(take(self.matrix, inside, 0), inside))
-        inside, cholesky = self.last_face[key]
+            faces[key] = inside, Cholesky(take(take(self.matrix, inside, 0), inside))
+        inside, cholesky = faces[key]
         solved = algebra.zeros(rows.shape, rows)
         solved[:, inside] = cholesky.solve(take(rows, inside))
         return solved

@@ -18,6 +18,8 @@ MARGIN = 1.6
 # The first one waits until this share of its cost has gone on passes, since an early rate misleads and
 # an early Hessian goes stale. The wait doubles each time that cost has been spent on building.
 FIRST_WAIT = 1 / 8
+# While convergence is brisk, a Hessian from this many iterations on is fresher, and may be the better buy.
+LOOK_AHEAD = 2
 # Once the loss has fallen by some share, an iteration with an earlier Hessian leaves about this many
 # times that share of the gap.
 STALENESS = 3.0
@@ -49,8 +51,7 @@ def worthwhile_candidate(
     wait = min(FIRST_WAIT * 2 ** min(record.total_cost / candidate.cost, 9), 1)
     if record.age < price * wait:
         return None
-    # While convergence is brisk, a Hessian from two iterations on is fresher.
-    later = 2 + best_candidate(problem, state, listed, gap * rate**2, final_tolerance)[0]
+    later = LOOK_AHEAD + best_candidate(problem, state, listed, gap * rate**LOOK_AHEAD, final_tolerance)[0]
     return None if later < promised - price else candidate
 
 

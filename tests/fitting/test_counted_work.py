@@ -1,0 +1,219 @@
+"""Each mechanism that exists for speed saves counted work: the same job is run with it and without."""
+
+from collections import Counter
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+
+import torchopt_ls as tls
+from benchmarks.datasets import classification, regression, text
+from torchopt_ls.fitting import preconditioners
+from torchopt_ls.fitting.preconditioners.base import Candidate, Preconditioner
+from torchopt_ls.fitting.regression.columns import Columns
+from torchopt_ls.fitting.regression.start import WarmStart
+from torchopt_ls.fitting.solver.pairs import Pairs
+from torchopt_ls.losses.data import Data
+from torchopt_ls.losses.row_curvature import RowCurvature
+
+from ..support import assert_close, estimates, fitted
+from .test_on_a_card import chain
+
+
+def count(job, patch):
+    """Passes over all rows, the bytes that all passes read, the rows in Gram matrices, and so on."""
+    counts = Counter()
+
+    def counted(owner, name, measure):
+        method = getattr(owner, name)
+        patch.setattr(
+            owner, name, lambda *given, **more: counts.update(measure(*given)) or method(*given, **more)
+        )
+
+    def of_pass(data, theta):
+        return {"passes": 1, "bytes": data.design.work * data.design.dtype.itemsize}
+
+    def of_gram(curvature, columns, center, share, *others):
+        return {"matrices": 1, "gram": share * curvature.data.design.rows * len(columns) ** 2}
+
+    counted(Data, "evaluate", of_pass)
+    counted(RowCurvature, "gram", of_gram)
+    counted(Pairs, "added", lambda pairs, s, y: {"pair bytes": pairs.s.nbytes})
+    counted(torch.Tensor, "sort", lambda *given: {"sorts": 1})
+    counted(torch.linalg, "cholesky_ex", lambda matrix: {"factors": 1})
+    job()
+    return counts
+
+
+def fit(kind, *shape, **penalty):
+    X, y = text(*shape) if kind == "text" else classification(kind, *shape)
+    tls.fit((tls.MultinomialRegression if y.max() > 1 else tls.LogisticRegression)(X, y, **penalty))
+
+
+def sweep(rows=500, penalties=(10, 1, 0.1, 0.01, 1e-3, 1e-4), kind="embedding"):
+    tls.fit_path(tls.MultinomialRegression(*classification(kind, rows, 128, 10)), l2=penalties, folds=2)
+
+
+def nothing(*given):
+    return None
+
+
+def unscaled(columns, least_square=0.0, curvatures=Columns.curvatures):
+    return curvatures(columns)
+
+
+# What is replaced to turn each off, its replacement, a job, and the count that it lowers.
+MECHANISMS = {
+    "a start on a sample": (
+        "fitting.regression.fit.subsample",
+        nothing,
+        partial(fit, "ill-scaled", 200_000, 30, l2=1.0),
+        "bytes",
+    ),
+    "a float32 copy": (
+        "fitting.regression.fit.rounded_copy",
+        nothing,
+        partial(fit, "embedding", 4000, 300, 10, l2=1.0),
+        "bytes",
+    ),
+    "working sets": (
+        "fitting.regression.working_set._working_set",
+        lambda *given: (None, False),
+        partial(fit, "embedding", 2000, 2000, l1=20.0),
+        "bytes",
+    ),
+    "a start from the Gram matrix": (
+        "fitting.regression.fit.with_gram",
+        lambda problem, state, gram: state,
+        lambda: tls.fit(tls.LeastSquares(*regression(5000, 30))),
+        "passes",
+    ),
+    "the Hessian": (
+        "fitting.preconditioners.FOR_REGRESSIONS",
+        [],
+        partial(fit, "ill-scaled", 2000, 50, l2=1.0),
+        "passes",
+    ),
+    "the Kronecker factor": (
+        "fitting.preconditioners.FOR_REGRESSIONS",
+        [preconditioners.hessian.candidates],
+        partial(fit, "ill-scaled", 2000, 100, 90, l2=1.0),
+        "passes",
+    ),
+    "a Hessian from a sample": (
+        "fitting.preconditioners.sampling.LARGEST_ERROR",
+        -1,
+        partial(fit, "embedding", 20_000, 500, l2=1.0),
+        "gram",
+    ),
+    "the wait before building": (
+        "fitting.solver.rebuild.FIRST_WAIT",
+        0,
+        partial(fit, "plain", 1500, 600, l2=1e-3),
+        "matrices",
+    ),
+    "looking ahead before building": (
+        "fitting.solver.rebuild.LOOK_AHEAD",
+        0,
+        partial(fit, "embedding", 1500, 80, 8, l2=1.0),
+        "matrices",
+    ),
+    "conjugate pairs": (
+        "fitting.solver.pairs.ASYMMETRY",
+        0,
+        partial(fit, "plain", 5000, 30, 100, l2=1.0),
+        "passes",
+    ),
+    "float32 pairs": (
+        "fitting.solver.lbfgs.SINGLE_THREADED",
+        np.inf,
+        partial(fit, "text", 2000, 20_000, l2=1.0),
+        "pair bytes",
+    ),
+    "the common shift": (
+        "fitting.regression.problem.Regression.improved",
+        lambda problem, point: point,
+        partial(fit, "ill-scaled", 5000, 30, 5, l1=1.0),
+        "passes",
+    ),
+    "a lasso's kept factor": (
+        "fitting.preconditioners.hessian.HessianPreconditioner.last_face",
+        property(lambda _: {}, lambda *_: None),
+        partial(fit, "embedding", 2000, 300, l1=5.0),
+        "factors",
+    ),
+    "one scale for wide data": (
+        "fitting.regression.columns.Columns.curvatures",
+        unscaled,
+        partial(fit, "ill-scaled", 100, 9000, l2=1.0),
+        "passes",
+    ),
+    "kept transposes": (
+        "design.sparse.SparseDesign.for_many_passes",
+        lambda design, spare: design,
+        partial(fit, "text", 2000, 5000, 10, l2=1.0),
+        "sorts",
+    ),
+    "the tree": ("fitting.ranking.TREE_COST", 1e12, lambda: tls.fit(chain(), max_iter=300), "passes"),
+    "a sample for collinearity": (
+        "fitting.regression.collinearity.CLEAR_PIVOT",
+        2,
+        partial(fit, "plain", 100_000, 50),
+        "gram",
+    ),
+    "a path's trend": (
+        "fitting.path.follower.WarmStart",
+        lambda table, earlier, outcome: WarmStart(table, None, outcome),
+        sweep,
+        "passes",
+    ),
+    "a path's preconditioner": (
+        "fitting.path.follower.WarmStart",
+        lambda table, earlier, outcome: WarmStart(table, earlier),
+        partial(sweep, 6000, kind="ill-scaled"),
+        "matrices",
+    ),
+    "rough fits past the best": ("fitting.path.sweep.ROUGH_GAP", 1e-7, sweep, "passes"),
+    "a fold's own copy": (
+        "fitting.regression.build._without_idle_rows",
+        lambda *given: given,
+        partial(sweep, 6000, [10, 1, 0.1]),
+        "bytes",
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore::torchopt_ls.ConvergenceWarning")
+@pytest.mark.parametrize("name", MECHANISMS)
+def test_it_saves_a_tenth(name):
+    target, replacement, job, measure = MECHANISMS[name]
+    with pytest.MonkeyPatch.context() as patch:
+        used = count(job, patch)[measure]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(f"torchopt_ls.{target}", replacement, raising=not name.startswith("a lasso"))
+        assert used < 0.9 * count(job, patch)[measure]
+
+
+def test_a_preconditioner_is_added_by_one_entry_in_a_list(monkeypatch):
+    calls = []
+
+    class Halved(Preconditioner):
+        def transposed_root(self, gradient):
+            calls.append(gradient)
+            return super().transposed_root(gradient) / 2
+
+        def root(self, vector):
+            return super().root(vector) / 2
+
+    def candidates(problem, entries, precise):
+        def build(theta):
+            return Halved(diagonal=problem.base.diagonal, center=problem.base.center)
+
+        yield Candidate(cost=problem.costs.of_pass, error=0.01, build=build)
+
+    X, y = classification("ill-scaled", 500, 6)
+    expected = estimates(fitted(tls.LogisticRegression(X, y, l2=1.0), "cpu"))
+    monkeypatch.setattr(preconditioners, "FOR_REGRESSIONS", [*preconditioners.FOR_REGRESSIONS, candidates])
+    assert_close(estimates(fitted(tls.LogisticRegression(X, y, l2=1.0), "cpu")), expected, 1e-7)
+    assert calls
