@@ -75,7 +75,7 @@ def test_an_order_that_sorting_reverses_is_pointed_out(form):
     with pytest.warns(UserWarning, match=r"modelled is 'l'.*classes=\['l', 'h'\]"):
         model = fitted(tls.LogisticRegression(DOSES, form(LEVELS)), "cpu")
     assert_close(model.coef, [-np.log(4)])
-    assert model.summary().splitlines()[0].endswith("outcome: 'l'")
+    assert "Modelled outcome: 'l'" in model.summary().splitlines()
 
 
 @pytest.mark.filterwarnings("error")
@@ -93,7 +93,7 @@ def test_classes_chooses_the_outcome(y, classes, device):
     model = fitted(tls.LogisticRegression(DOSES, y, classes=classes), device)
     assert_close(model.coef, [np.log(4)])
     assert model.predictor().predict([0, 1]).tolist() == model.classes == list(np.asarray(classes))
-    assert model.summary().splitlines()[0].endswith(f"outcome: {model.classes[1]!r}")
+    assert f"Modelled outcome: {model.classes[1]!r}" in model.summary().splitlines()
     several = fitted(tls.MultinomialRegression(DOSES, y, classes=classes), device)
     assert_close(several.predict_proba([1]), [[1 / 3, 2 / 3]])
 

@@ -120,7 +120,7 @@ def _summary(model: Any, result: tls.Result) -> str:
             f"{result.message} The table of {model.coef.numel():,} coefficients is too long to show."
         )
     summary = model.summary()
-    table = summary.splitlines()[: len(summary.names) + 3]
+    table = summary.splitlines()[: -len(summary.notes) or None]
     return "\n".join([*table, *map(_wrapped, summary.notes)])
 
 

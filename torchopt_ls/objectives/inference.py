@@ -110,11 +110,12 @@ class ModelWithErrors(LinearModel):
                 + "."
             )
         freedom = None if observations else freedom
-        return summarise(self.title(), names, estimates, errors, statistics, notes, freedom, level)
+        title = f"{type(self).__name__}({self.extra_repr()})"
+        return summarise(title, names, estimates, errors, statistics, notes, freedom, level, self.outcome())
 
-    def title(self) -> str:
-        """The first line of the summary."""
-        return f"{type(self).__name__}({self.extra_repr()})"
+    def outcome(self) -> str | None:
+        """A line that says what a classifier models."""
+        return None
 
     def report(self) -> str | None:
         size = self.coef.numel()

@@ -105,11 +105,11 @@ class LogisticRegression(BinaryPredictions, ModelWithErrors):
             _check_order(self.classes, labels.declared_order(y))
         return moved(torch.from_numpy(np.array(positive)), self.coef.device, self.coef.dtype)
 
-    def title(self) -> str:
+    def outcome(self) -> str:
         outcome = labels.quoted(self.classes[-1])
         if (self.shares or self.trials is not None) and not self.classes_given:
             outcome = "a success"
-        return f"{super().title()}, outcome: {outcome}"
+        return f"Modelled outcome: {outcome}"
 
     def row_loss(self) -> Binomial:
         return replace(

@@ -122,8 +122,8 @@ class MultinomialRegression(SoftmaxPredictions, ModelWithErrors):
     def absent_classes(self, present: list[bool]) -> list[Any]:
         return [label for label, occurs in zip(self.classes, present, strict=True) if not occurs]
 
-    def title(self) -> str:
-        return f"{super().title()}, outcomes: {labels.listing(self.classes)}"
+    def outcome(self) -> str:
+        return f"Modelled outcomes: {labels.listing(self.classes)}"
 
     def row_names(self, names: list[str]) -> list[str]:
         return [f"{label}: {name}" for label in self.classes for name in names]

@@ -66,6 +66,7 @@ def summarise(
     notes: Sequence[str] = (),
     freedom: float | None = None,
     level: float = 0.95,
+    outcome: str | None = None,
 ) -> Summary:
     """With ``freedom``, the tests and limits are Student's."""
     values, spreads, scores = estimates.tolist(), errors.tolist(), (estimates / errors).tolist()
@@ -80,6 +81,8 @@ def summarise(
         cells = (f"{value:{size}{form}}" for value, (size, form) in zip(row, FORMATS, strict=True))
         lines.append("  ".join([f"{name:{width}}", *cells]))
     lines.append(", ".join(f"{name} {value:.8g}" for name, value in statistics.items()))
+    if outcome is not None:
+        lines.append(outcome)
     summary = Summary("\n".join([*lines, *notes]))
     summary.names, summary.estimates, summary.standard_errors = list(names), values, spreads
     summary.z, summary.p, summary.statistics = scores, p, dict(statistics)
