@@ -241,3 +241,12 @@ def test_a_first_fit_loads_no_compiler():
     code += "; t.fit(t.LogisticRegression(X, X[:, 0] > torch.randn(len(X)), l2=1.0))"
     code += "; print({'numba', 'torch._dynamo'} & sys.modules.keys())"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("tolerance", [1e-5, 1e-7, 3e-9, 1e-9])
+def test_a_given_tolerance_bounds_the_true_gap(tolerance):
+    X, y = datasets.classification("embedding", 2500, 100, 50)
+    best, rough = (
+        tls.fit(tls.MultinomialRegression(X, y, l2=1.0), tolerance=each) for each in (1e-14, tolerance)
+    )
+    assert rough.loss - best.loss <= tolerance * best.loss

@@ -110,7 +110,8 @@ def _checked_tolerance(tolerance: float | None, structured: bool) -> float | Non
             "tolerance is for the specialised solver of the library's models, which this fit does not use. "
             "Give an optimiser its own test instead, such as stop=RelativeChange(1e-6)."
         )
-    return None if tolerance is None else checks.number("tolerance", tolerance, below=1.0)
+    # The gap is an estimate, which can be a little too low.
+    return None if tolerance is None else checks.number("tolerance", tolerance, below=1.0) / 2
 
 
 def _optimizer_for(objective: nn.Module, optimizer: Any) -> Optimizer:
