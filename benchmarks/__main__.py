@@ -8,7 +8,20 @@ from pathlib import Path
 
 import torch
 
-from . import cutest, evaluations, grid, harness, logistic, models, networks, nist, optimisers, scaling, sweep
+from . import (
+    batches,
+    cutest,
+    evaluations,
+    grid,
+    harness,
+    logistic,
+    models,
+    networks,
+    nist,
+    optimisers,
+    scaling,
+    sweep,
+)
 
 BENCHMARKS = {
     "grid": grid.run,
@@ -20,6 +33,7 @@ BENCHMARKS = {
     "huber": models.huber,
     "lasso": models.lasso,
     "bradley-terry": models.bradley_terry,
+    "batches": batches.run,
     "overhead": optimisers.overhead,
     "evaluations": evaluations.run,
     "classic": optimisers.classic,

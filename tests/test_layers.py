@@ -18,6 +18,7 @@ LAYERS = [
     "losses",
     "objectives",
     "fitting",
+    "batched",
     "functions",
     "theory",
     "equations",

@@ -7,6 +7,8 @@ from . import launch  # noqa: F401
 
 # isort: split
 from . import functions, theory
+from .batched.api import implicit, least_squares, minimize
+from .batched.solution import Solution
 from .core.criteria import (
     AbsoluteChange,
     AllOf,
@@ -93,6 +95,7 @@ __all__ = [
     "Result",
     "RootResult",
     "SigmoidLeastSquares",
+    "Solution",
     "Status",
     "StrongWolfe",
     "TensorBoardLogger",
@@ -102,7 +105,10 @@ __all__ = [
     "fit_path",
     "full_batch_closure",
     "functions",
+    "implicit",
+    "least_squares",
     "load",
+    "minimize",
     "newton_raphson",
     "plot_convergence",
     "plot_line_search",

@@ -1,0 +1,110 @@
+"""Gradients through a solution, against differences and closed forms."""
+
+import pytest
+import torch
+
+import torchopt_ls as tls
+
+from ..support import assert_close
+from .test_interface import START, T, decay, decays
+
+
+def leaves(*tensors):
+    return tuple(torch.as_tensor(tensor, dtype=torch.float64).clone().requires_grad_() for tensor in tensors)
+
+
+@pytest.mark.parametrize("method", ["lm", "bfgs"])
+def test_data_weights_bounds_and_captured_tensors(method):
+    def estimates(y, weights, upper, t):
+        settings = {"batch_dims": 1, "bounds": (0, upper), "method": method, "differentiable": True}
+        return tls.least_squares(lambda x, y: decay(x, y, t), START, (y,), weights=weights, **settings).x
+
+    inputs = leaves(decays(2), 1 + T[None], [[9, 0.3], [9, 9]], T)
+    assert estimates(*inputs)[0, 1] == 0.3
+    assert torch.autograd.gradcheck(estimates, inputs, fast_mode=True)
+
+
+def test_one_problem():
+    assert torch.autograd.gradcheck(
+        lambda y: tls.least_squares(decay, START[0], (y,), differentiable=True).x,
+        leaves(decays()),
+        fast_mode=True,
+    )
+
+
+@pytest.mark.parametrize("unknowns", [5, 300])
+def test_ridge_regression_against_its_closed_form(unknowns):
+    torch.manual_seed(0)
+    A, b, penalties = leaves(torch.randn(400, unknowns), torch.randn(2, 400), [3.0, 50.0])
+    systems = A.T @ A + penalties[:, None, None] * torch.eye(unknowns)
+    exact = torch.linalg.solve(systems, b @ A)
+
+    def loss(x, b, penalty):
+        return (A @ x - b).square().sum() + penalty * x.dot(x)
+
+    found = tls.minimize(loss, A.new_zeros(1, unknowns), (b, penalties), batch_dims=1, differentiable=True).x
+    attached = tls.implicit(loss, exact, (b, penalties), batch_dims=1)
+    expected = torch.autograd.grad(exact.sin().sum(), (A, b, penalties))
+    for x in (found, attached):
+        for ours, theirs in zip(torch.autograd.grad(x.sin().sum(), (A, b, penalties)), expected, strict=True):
+            assert_close(ours, theirs, 1e-8)
+
+
+def test_a_failed_or_singular_problem_gives_zero():
+    y, t = decays(3), T.repeat(3, 1)
+    y[0], t[1] = torch.nan, 1.0
+    y, shared, alone = leaves(y, 1.0, 1.0)
+
+    def fit(y, t, factor):
+        return tls.least_squares(
+            lambda x, y, t: decay(x, factor * y, t), START, (y, t), batch_dims=1, differentiable=True
+        ).x
+
+    with pytest.warns(
+        tls.ConvergenceWarning, match="1 NON_FINITE.*1 of 3 .* singular.*zero gradient"
+    ) as caught:
+        fit(y, t, shared).sum().backward()
+    assert len(caught) == 1 and not y.grad[:2].any()
+    fit(y[2:].detach(), t[2:], alone).sum().backward()
+    assert_close(shared.grad, alone.grad)
+
+
+def test_backward_works_when_every_problem_failed():
+    (y,) = leaves(decays(2) * torch.nan)
+    with pytest.warns(tls.ConvergenceWarning):
+        tls.least_squares(decay, START, (y,), batch_dims=1, differentiable=True).x.sum().backward()
+    assert not y.grad.any()
+
+
+def test_an_absent_observation_puts_no_nan_into_the_gradients():
+    y, t, weights = decays(1), T[None].clone(), (T[None] < 2).double()
+    y[weights == 0] = t[weights == 0] = torch.nan
+    y, t = leaves(y, t)
+    tls.least_squares(
+        decay, START, (y, t), batch_dims=1, weights=weights, differentiable=True
+    ).x.sum().backward()
+    assert torch.equal(y.grad != 0, weights > 0) and t.grad.isfinite().all()
+
+
+def test_equal_bounds_are_followed():
+    (fixed,) = leaves([2.0, -2.0])
+    x = tls.minimize(
+        lambda x: x**2, torch.zeros(1).double(), batch_dims=1, bounds=(fixed, fixed), differentiable=True
+    ).x
+    assert_close(torch.autograd.grad(x.sum(), fixed)[0], [1, 1])
+
+
+def test_a_second_derivative_raises():
+    (a,) = leaves(4.0)
+    root = tls.minimize(lambda x: (x**2 - a) ** 2, 1.0, differentiable=True).x
+    (slope,) = torch.autograd.grad(root, a, create_graph=True)
+    assert_close(slope, 0.25)
+    with pytest.raises(RuntimeError, match="second derivatives"):
+        slope.backward()
+
+
+@pytest.mark.parametrize(("x", "bounds"), [(1.5, None), (1.0, (1, 3))])
+def test_implicit_warns_of_a_point_that_is_not_stationary(x, bounds):
+    (a,) = leaves(2.0)
+    with pytest.warns(tls.ConvergenceWarning, match="not stationary"):
+        assert tls.implicit(lambda x: (x - a) ** 2, x, bounds=bounds) == x

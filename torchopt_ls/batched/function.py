@@ -1,0 +1,96 @@
+"""The user's function, called on a stack of problems."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .batch import Batch
+
+
+class Mode(enum.Enum):
+    VMAP = enum.auto()
+    VECTORIZED = enum.auto()
+    LOOP = enum.auto()
+
+
+@dataclass(frozen=True)
+class Function:
+    """With what ``examine`` has found out about it.
+
+    Attributes:
+        squares: whether it returns residuals, and not a loss.
+        output_shape: of one problem's.
+        eps: of the coarser of its argument and its result.
+        graph_bytes: what autograd keeps for each problem.
+        twice: whether autograd can differentiate its backward pass.
+        chunk_size: the most problems that the user lets it take at once.
+        gaps: the places of the ``args`` that have NaN. Even with no weight, it would spoil a gradient.
+        fillable: for each problem, whether its loss is the same with a number in their place.
+    """
+
+    given: Callable[..., Any]
+    batch: Batch
+    squares: bool
+    mode: Mode
+    output_shape: tuple[int, ...] = ()
+    eps: float = 0.0
+    graph_bytes: int = 0
+    twice: bool = True
+    chunk_size: int | None = None
+    gaps: tuple[int, ...] = ()
+    fillable: Tensor | None = None
+
+    def arguments(self, ids: Tensor) -> tuple[list[Any], list[int | None]]:
+        """Those problems' ``args``, and for each the dimension that runs over them, if any."""
+        batch = self.batch
+        values, dims = [], []
+        for place, value in enumerate(batch.args):
+            dim: int | None = 0
+            if self.fillable is not None and place in self.gaps:
+                value = _filled(batch.rows(value, ids), self.fillable[ids].to(value.device))
+            elif not batch.is_batched(value):
+                dim = None
+            elif batch.is_shared(value) and self.mode is not Mode.VECTORIZED:
+                value = value[(0,) * len(batch.shape)]
+                dim = None
+            else:
+                value = batch.rows(value, ids)
+            values.append(value)
+            dims.append(dim)
+        return values, dims
+
+    def __call__(self, x: Tensor, values: list[Any], dims: list[int | None]) -> Tensor:
+        """``x`` has a row for each problem. So has the result, in any shape."""
+        x = x.reshape(len(x), *self.batch.unknown_shape)
+        if self.mode is Mode.VECTORIZED:
+            return _checked(self.given(x, *values))
+        places = [place for place, dim in enumerate(dims) if dim is not None]
+
+        def one(unknowns: Tensor, *own: Tensor) -> Tensor:
+            merged = dict(enumerate(values)) | dict(zip(places, own, strict=True))
+            return _checked(self.given(unknowns, *merged.values()))
+
+        stacked = [values[place] for place in places]
+        if self.mode is Mode.VMAP:
+            return torch.vmap(one)(x, *stacked)
+        return torch.stack([one(*each) for each in zip(x, *stacked, strict=True)])
+
+
+def _checked(result: Any) -> Tensor:
+    if not isinstance(result, Tensor) or not result.is_floating_point():
+        found = result.dtype if isinstance(result, Tensor) else type(result).__name__
+        raise ValueError(f"function must return one real floating-point tensor, got {found}")
+    return result
+
+
+def _filled(values: Tensor, fillable: Tensor) -> Tensor:
+    """With a typical value in place of each NaN, in those problems."""
+    gaps = values.isnan()
+    typical = values.detach().nan_to_num(0.0, 0.0, 0.0).sum() / (~gaps).sum().clamp(min=1)
+    return torch.where(gaps & fillable.view(-1, *[1] * (values.ndim - 1)), typical, values)

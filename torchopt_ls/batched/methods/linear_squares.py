@@ -1,0 +1,120 @@
+"""Linear least squares for each problem, by orthogonal factors, which do not square the condition number."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ..stack import Stack
+from .base import dot, norm, times
+
+if TYPE_CHECKING:
+    from .levenberg_marquardt import TrustState
+
+# Newton steps towards the damping that gives the radius. The next round goes on from there.
+DAMPING_STEPS = 2
+
+
+def triangularise(columns: Sequence[Tensor], right: Tensor) -> tuple[Tensor, Tensor]:
+    """``R`` and ``Q' right``, for the matrix ``Q R`` of these columns, by modified Gram-Schmidt.
+
+    Unlike LAPACK's routine, it works on all problems at once, on any device.
+    """
+    count = len(columns)
+    work = torch.stack([*columns, right], dim=1)
+    factor = work.new_zeros((len(work), count, count + 1))
+    for place in range(count):
+        column = work[:, place : place + 1]
+        products = times(work[:, place:], column.mT)
+        square = products[:, :1].masked_fill(products[:, :1] == 0, math.inf)
+        factor[:, place, place:] = (products / square.sqrt())[:, :, 0]
+        if place + 1 < count:
+            work[:, place + 1 :].addcmul_(products[:, 1:] / square, column, value=-1)
+    return factor[:, :, :count], factor[:, :, count]
+
+
+def back_substitute(factor: Tensor, right: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor, right[:, :, None], upper=True)[:, :, 0]
+
+
+@dataclass(frozen=True)
+class LinearModel:
+    """``|factor step + rotated|^2 / 2``, which is the linearised loss less a constant.
+
+    ``lengths`` are those of the factor's columns.
+    """
+
+    factor: Tensor
+    rotated: Tensor
+    lengths: Tensor
+    eps: float
+
+    def gain(self, step: Tensor) -> Tensor:
+        change = dot(self.factor, step[:, None])
+        return -dot(change, self.rotated + change / 2)
+
+    def damped(self, free: Tensor, penalties: Tensor) -> tuple[Tensor, Tensor]:
+        """The step that minimises the model plus ``|penalties step|^2 / 2``, and that problem's factor."""
+        # A trace of damping keeps a column that others explain to rounding from moving far.
+        penalties = penalties.hypot(self.eps**0.8 * self.lengths)
+        penalties = torch.where(free & (self.lengths > 0), penalties, 1.0)
+        columns = torch.cat(
+            [self.factor.mT.masked_fill(~free[:, :, None], 0), torch.diag_embed(penalties)], dim=2
+        )
+        factor, rotated = triangularise(
+            columns.unbind(1), torch.nn.functional.pad(self.rotated, (0, free.shape[1]))
+        )
+        return -back_substitute(factor, rotated), factor
+
+    def steps(self, state: TrustState, stack: Stack, free: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The Gauss-Newton step, the step within the trust radius, and the damping that gives it."""
+        newton = -back_substitute(self.factor, self.rotated)
+        regular = (self.factor.diagonal(dim1=1, dim2=2) > self.eps**0.5 * self.lengths) & free
+        plain = (regular & ~stack.blocked(state.x, newton)).all(dim=1) & (
+            norm(state.units * newton) <= state.radius
+        )
+        # Near the end most problems are plain, so the others are taken apart. This is one read by the host.
+        rows = (~plain).nonzero()[:, 0]
+        damping = torch.zeros_like(state.damping)
+        if not len(rows):
+            return newton, newton, damping
+        part = LinearModel(self.factor[rows], self.rotated[rows], self.lengths[rows], self.eps)
+        at_lower, at_upper = (
+            stack.blocked(state.x, sign * torch.ones_like(newton))[rows] for sign in (-1, 1)
+        )
+        own = part._bounded_steps(
+            free[rows], at_lower, at_upper, state.units[rows], state.radius[rows], state.damping[rows]
+        )
+        return (
+            newton.index_copy(0, rows, own[0]),
+            newton.index_copy(0, rows, own[1]),
+            damping.index_copy(0, rows, own[2]),
+        )
+
+    def _bounded_steps(
+        self, free: Tensor, at_lower: Tensor, at_upper: Tensor, units: Tensor, radius: Tensor, damping: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        newton, factor = self.damped(free, torch.zeros_like(units))
+        gradient = dot(self.factor.mT, self.rotated[:, None])
+        most = norm(torch.where(free & (units > 0), gradient / units, 0.0)) / radius  # which is surely enough
+        least = _hebden_step(newton, factor, units, radius).clamp(min=0)  # which is surely not too much
+        damping = damping.maximum(least).minimum(most).masked_fill(least == 0, 0)
+        for _ in range(DAMPING_STEPS):
+            step, factor = self.damped(free, damping.sqrt()[:, None] * units)
+            damping = (damping + _hebden_step(step, factor, units, radius)).maximum(least).minimum(most)
+            free = free & ~((at_lower & (step < 0)) | (at_upper & (step > 0)))
+        share = (radius / norm(units * step)).nan_to_num(1.0).clamp(max=1)
+        return newton, step * share[:, None], damping
+
+
+def _hebden_step(step: Tensor, factor: Tensor, units: Tensor, radius: Tensor) -> Tensor:
+    """The change in the damping, by Newton's method on ``1 / |D step|``. That never overshoots from below."""
+    length = norm(units * step)
+    direction = (units * units * step / length[:, None])[:, :, None]
+    slope = torch.linalg.solve_triangular(factor.mT, direction, upper=False).square().sum(dim=(1, 2))
+    return ((length / radius - 1) / slope).nan_to_num(0.0)

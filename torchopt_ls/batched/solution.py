@@ -1,0 +1,112 @@
+"""What ``minimize`` and ``least_squares`` return."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.records import Result, Status
+from .covariance import covariance
+from .function import Function
+from .methods.base import CODES
+from .pool import Endings
+
+MESSAGES = {
+    Status.CONVERGED: "The test of convergence was met.",
+    Status.PRECISION_LIMIT: "No step improves on this point beyond rounding.",
+    Status.MAX_ITER: "The iterations ran out. Raise max_iter, or try another start.",
+    Status.LINE_SEARCH_FAILED: (
+        "No step lowers the loss, though this point is not shown to be a minimum. The loss has a kink, "
+        "a jump or an edge of its domain here, or a valley too narrow for the precision."
+    ),
+    Status.NON_FINITE: "The loss or its gradient is not finite at the start. Check the data and the start.",
+    Status.UNBOUNDED: "The loss falls as the unknowns grow, and has no minimum. Add bounds or a penalty.",
+}
+
+
+def is_converged(status: Tensor) -> Tensor:
+    return (status == CODES[Status.CONVERGED]) | (status == CODES[Status.PRECISION_LIMIT])
+
+
+def counts_by_status(status: Tensor) -> dict[Status, int]:
+    counts = status.flatten().cpu().bincount(minlength=len(CODES)).tolist()
+    return {kind: counts[code] for kind, code in CODES.items() if counts[code]}
+
+
+def listed(counts: dict[Status, int]) -> str:
+    return ", ".join(f"{count:,} {status.name}" for status, count in counts.items())
+
+
+class Solution:
+    """The answers to one problem or a batch. It prints as the counts by status.
+
+    ``solution[i]`` is one problem's ``Result``. With no batch dimensions, that is ``solution[()]``.
+
+    Attributes:
+        x: the last accepted points, with the batch's dimensions first.
+        loss: at each of them. It and the others are tensors of the batch's shape, with no gradient.
+        converged: whether the status is ``CONVERGED`` or ``PRECISION_LIMIT``.
+        status: integer codes. ``list(Status)[code]`` is the ``Status``.
+        iterations: the accepted steps.
+
+    Examples:
+        >>> import torch, torchopt_ls as tls
+        >>> targets = torch.arange(3.0)
+        >>> solution = tls.minimize(lambda x, a: (x - a) ** 2, torch.zeros(1), (targets,), batch_dims=1)
+        >>> solution.converged.tolist(), solution[2].converged
+        ([True, True, True], True)
+    """
+
+    def __init__(self, function: Function, endings: Endings, x: Tensor, result: Result | None = None) -> None:
+        shape = function.batch.shape
+        self.x = x.view((*shape, *function.batch.unknown_shape))
+        self.loss = endings.loss.view(shape)
+        self.status = endings.status.view(shape)
+        self.converged = is_converged(self.status)
+        self.iterations = endings.iterations.view(shape)
+        self._function = function
+        self._endings = endings
+        self._result = result
+
+    def covariance(self, scale: bool | None = None) -> Tensor:
+        """A matrix for each problem, over its flattened unknowns. It calls the function again.
+
+        For ``minimize`` it is the inverse Hessian. For ``least_squares`` it is the inverse of ``J'WJ``, times
+        the problem's residual variance. It is NaN for a problem that failed or does not determine it, and
+        in the row and column of an unknown at a bound.
+
+        Args:
+            scale: ``False`` leaves out the residual variance, for weights that are inverse variances.
+        """
+        function = self._function
+        if scale not in (None, True, False) or (scale and not function.squares):
+            raise ValueError(f"scale must be None or False, or for least_squares True, got {scale!r}")
+        with torch.inference_mode(False), torch.no_grad():
+            matrices = covariance(function, self._endings.x, self.converged.flatten(), scale in (None, True))
+        return matrices.view(*function.batch.shape, *matrices.shape[1:])
+
+    def __getitem__(self, index: Any) -> Result:
+        if self.status[index].ndim:
+            raise IndexError(
+                f"the index must choose one problem of a batch of shape {tuple(self.status.shape)}"
+            )
+        if self._result is not None:
+            return self._result
+        status = list(Status)[int(self.status[index])]
+        grad_norm = float(self._endings.grad_norm.view(self.status.shape)[index])
+        evaluations = int(self._endings.evaluations.view(self.status.shape)[index])
+        return Result(
+            status,
+            MESSAGES[status],
+            float(self.loss[index]),
+            grad_norm,
+            int(self.iterations[index]),
+            evaluations,
+        )
+
+    def __repr__(self) -> str:
+        count = self.status.numel()
+        noun = "problem" if count == 1 else "problems"
+        return f"Solution of {count:,} {noun}: {listed(counts_by_status(self.status))}"

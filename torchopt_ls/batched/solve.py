@@ -1,0 +1,101 @@
+"""One call of ``minimize`` or ``least_squares``, from the checked arguments to the warning."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from ..core.records import ConvergenceWarning, Result, depth_of_caller
+from ..optim.lbfgs import LBFGS
+from . import plan, pool, single
+from .batch import Batch
+from .function import Function
+from .gradients import Attached, attach
+from .pool import Endings
+from .solution import MESSAGES, Solution, counts_by_status, is_converged, listed
+from .watch import Watcher
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: Any
+    tolerance: float | None
+    max_iter: int | None
+    differentiable: bool
+    progress: bool
+    log_dir: str | os.PathLike[str] | None
+
+
+@contextlib.contextmanager
+def with_autograd() -> Iterator[None]:
+    """The solvers need derivatives even where the caller has turned them off."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield
+
+
+def solve(function: Function, batch: Batch, settings: Settings, wants_gradients: bool) -> Solution:
+    """``function`` holds detached tensors, and ``batch`` the user's own."""
+    optimiser = plan.optimiser_for(settings.method, function.squares, batch.unknowns)
+    if not batch.shape and batch.bounds is not None and settings.method is None and not function.squares:
+        optimiser = LBFGS
+    result = None
+    if not batch.shape and (batch.bounds is None or single.takes_bounds(optimiser)):
+        endings = Endings.at_start(function.batch)
+        limits = settings.tolerance, settings.max_iter
+        result = single.solve_one(optimiser, function, endings, *limits, settings.progress, settings.log_dir)
+    else:
+        endings = _solve_batch(optimiser, function, settings)
+    attached = Attached(endings.x.clone() if settings.differentiable else endings.x)
+    if wants_gradients:
+        attached = attach(replace(function, batch=batch), endings.x, is_converged(endings.status))
+    _warn(endings, result, attached, wants_gradients)
+    return Solution(function, endings, attached.x, result)
+
+
+def _solve_batch(optimiser: Any, function: Function, settings: Settings) -> Endings:
+    batch = function.batch
+    stages = plan.stages_for(
+        optimiser, function, settings.max_iter, settings.tolerance, settings.differentiable
+    )
+    outputs = math.prod(function.output_shape)
+    sizes = [plan.problems_at_once(function, stage.numbers(batch.unknowns, outputs)) for stage in stages]
+    endings = Endings.at_start(batch)
+    title = "least_squares" if function.squares else "minimize"
+    with (
+        contextlib.closing(Watcher(title, batch.count, settings.progress, settings.log_dir)) as watcher,
+        torch.no_grad(),
+    ):
+        for stage, size in zip(stages, sizes, strict=True):
+            pool.run(stage, function, endings, size, watcher)
+    return endings
+
+
+def _warn(endings: Endings, result: Result | None, attached: Attached, wants_gradients: bool) -> None:
+    failures = {
+        status: count for status, count in counts_by_status(endings.status).items() if not status.converged
+    }
+    sentences = []
+    if failures and result is not None:
+        sentences.append(f"{result.status.name}: {result.message}")
+    elif failures:
+        commonest = max(failures, key=failures.__getitem__)
+        sentences.append(
+            f"{sum(failures.values()):,} of {len(endings.status):,} problems did not converge: "
+            f"{listed(failures)}. solution.converged marks the others. "
+            f"{commonest.name}: {MESSAGES[commonest]}"
+        )
+    if attached.singular:
+        sentences.append(
+            f"{attached.singular:,} of {len(endings.status):,} problems have a singular Hessian."
+        )
+    if sentences and wants_gradients:
+        sentences.append("Such a problem gives zero gradient.")
+    if sentences:
+        warnings.warn(" ".join(sentences), ConvergenceWarning, stacklevel=depth_of_caller())
