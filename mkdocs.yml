@@ -10,6 +10,7 @@ nav:
   - Choosing a method: choosing.md
   - Closures and training loops: training.md
   - Moving from torch's LBFGS: from-torch-lbfgs.md
+  - Functions, batches and gradients: batches.md
   - Statistical models: objectives.md
   - Sweeps, estimators and predictors: classifiers.md
   - Stopping: stopping.md

@@ -14,8 +14,10 @@ from .core.test_distributed import LOOPBACK
 ROOT = Path(__file__).parents[1]
 SHOWS = {
     "curve_fit": r"frequency +(2\.9|3\.0)",
+    "decay_map": r"256 problems(.|\n)*of the truth: 0\.9",
     "fixed_step_or_search": r"75\.222063(.|\n)*75\.060161",
     "large_logistic": r"CONVERGED(.|\n)*intercept -(1\.0|0\.9)",
+    "learnt_penalty": r"step 0: .* loss 1\..*\nstep 15: .* loss 0\.[56]",
     "linear_probe": r"best(.|\n)*new process: 0\.(8[5-9]|9)",
     "majorise_minimise": r"(never rising(.|\n)*){3}",
     "newton_basins": r"default\n([GL ]+\n){4}",
