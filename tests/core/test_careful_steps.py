@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import traceback
 from functools import partial
 
 import pytest
@@ -219,3 +220,16 @@ def test_one_call_a_step_leaves_none_for_a_search_and_says_so(device):
     x = leaf([0.1], device)
     with pytest.warns(tls.ConvergenceWarning, match="did not move.*max_eval=1"):
         tls.LBFGS([x], max_eval=1).step(lambda: x.dot(x))
+
+
+def test_the_advice_is_in_the_traceback():
+    x = leaf([0.0], "cpu")
+
+    def loss():
+        if x != 0:
+            raise ValueError("outside the domain")
+        return (x - 1).square().sum()
+
+    with pytest.raises(ValueError, match="outside the domain") as caught:
+        tls.BFGS([x]).solve(loss)
+    assert "recover_from=(ValueError,)" in "".join(traceback.format_exception(caught.value))

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import sys
+import warnings
 from collections.abc import Callable, Iterator
 from numbers import Real
 from typing import Any
@@ -11,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..records import depth_of_caller
 from ..vector import widest_dtype
 
 Closure = Callable[[], Any]
@@ -114,5 +117,15 @@ def note_trial(error: Exception) -> None:
         "or limit them with max_step."
     )
     notes = vars(error).setdefault("__notes__", [])  # as `add_note` does from Python 3.11
-    if note not in notes:
-        notes.append(note)
+    if note in notes:
+        return
+    notes.append(note)
+    if sys.version_info < (3, 11):  # whose tracebacks do not show notes
+        _show_note(error, note)
+
+
+def _show_note(error: Exception, note: str) -> None:
+    if error.args == (str(error),):
+        error.args = (f"{error}\n{note}",)
+    else:  # its arguments are more than a message, and a handler may need them
+        warnings.warn(f"{type(error).__name__}: {note}", UserWarning, stacklevel=depth_of_caller())
