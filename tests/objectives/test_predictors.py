@@ -142,7 +142,7 @@ class Touches:
 def test_foreign_and_later_files_are_refused(saved, tmp_path):
     contents = torch.load(saved, weights_only=True)
     for foreign, message in (
-        ({**contents, "format_version": 2}, "format version 2.*Upgrade"),
+        ({**contents, "format_version": 3}, "format version 3.*Upgrade"),
         ({**contents, "tensors": {"coef": torch.ones(1).expand(10**12)}}, "damaged"),
         (torch.nn.Linear(2, 1).state_dict(), "not a torchopt_ls predictor"),
         ({**contents, "values": Touches(tmp_path / "ran")}, "not a torchopt_ls predictor"),

@@ -67,17 +67,27 @@ class Predictor(nn.Module):
 class LinearPredictor(LinearPredictions, Predictor):
     kind = "linear"
     tensor_names = ("coef", "intercept")
+    # How the command read each column of its file, if it made this predictor.
+    readings: list[dict[str, Any]] | None = None
 
     def __init__(
-        self, coef: Tensor, intercept: Tensor, schema: dict[str, Any], classes: list[Any] | None
+        self,
+        coef: Tensor,
+        intercept: Tensor,
+        schema: dict[str, Any],
+        classes: list[Any] | None,
+        readings: list[dict[str, Any]] | None = None,
     ) -> None:
         super().__init__()
+        self.readings = readings
         self.coef, self.intercept, self.schema = _own(coef), _own(intercept), Schema(**schema)
         if classes is not None:
             self.classes = list(classes)
         outputs = (len(self.classes),) if isinstance(self, SoftmaxPredictions) else ()
         if coef.shape != (*outputs, self.schema.columns) or intercept.shape != outputs:
             raise ValueError("the coefficients do not match the columns and classes")
+        if readings is not None and len(readings) != self.schema.width:
+            raise ValueError("the readings do not match the columns")
 
     @property
     def column_names(self) -> list[str] | None:
@@ -102,7 +112,8 @@ class LinearPredictor(LinearPredictions, Predictor):
         return self.schema.read(X)
 
     def plain_values(self) -> dict[str, Any]:
-        return {"schema": asdict(self.schema), "classes": getattr(self, "classes", None)}
+        values = {"schema": asdict(self.schema), "classes": getattr(self, "classes", None)}
+        return values if self.readings is None else {**values, "readings": self.readings}
 
     def extra_repr(self) -> str:
         classes = f", classes={len(self.classes)}" if hasattr(self, "classes") else ""

@@ -3,31 +3,30 @@
 Format 1 is a dictionary written by ``torch.save``: ``format``, ``format_version``, the predictor's
 ``kind``, its ``tensors`` and plain ``values``, and a SHA-256 ``digest`` of the last three, since torch
 does not notice a damaged number.
+
+Format 2 adds ``readings`` to the values: for each column, the fields of the command's ``Reading``.
 """
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import hashlib
 import io
 import json
 import os
-import secrets
-import shutil
 import warnings
 import zipfile
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..core.files import replacing
 from ..core.records import depth_of_caller
 from ..inputs.labels import as_python
 
 FORMAT = "torchopt_ls predictor"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FIRST_SAFE_TORCH = (2, 10)
 FilePath = str | os.PathLike[str]
 
@@ -36,8 +35,11 @@ def write(path: FilePath, kind: str, tensors: dict[str, Tensor], values: dict[st
     tensors = {name: tensor.detach().to("cpu", copy=True).contiguous() for name, tensor in tensors.items()}
     values = {name: _plain(name, value) for name, value in values.items()}
     contents = {"kind": kind, "tensors": tensors, "values": values, "digest": _digest(kind, tensors, values)}
-    torch.save({"format": FORMAT, "format_version": FORMAT_VERSION, **contents}, buffer := io.BytesIO())
-    _replace(Path(os.path.realpath(_checked(path))), buffer.getvalue())
+    version = 2 if "readings" in values else 1  # so that earlier releases open all that they can
+    buffer = io.BytesIO()
+    torch.save({"format": FORMAT, "format_version": version, **contents}, buffer)
+    with replacing(_checked(path)) as file:
+        file.write(buffer.getvalue())
 
 
 def read(path: FilePath) -> tuple[str, dict[str, Tensor], dict[str, Any]]:
@@ -57,7 +59,7 @@ def read(path: FilePath) -> tuple[str, dict[str, Tensor], dict[str, Any]]:
         contents = saved["kind"], saved["tensors"], saved["values"]
         # A tensor that repeats its entries by strides could be far larger than the file.
         whole = all(tensor.is_contiguous() for tensor in saved["tensors"].values())
-        if whole and version == FORMAT_VERSION and saved["digest"] == _digest(*contents):
+        if whole and version in (1, 2) and saved["digest"] == _digest(*contents):
             return contents
     except (KeyError, TypeError, AttributeError, RuntimeError) as error:
         raise ValueError(damaged(path, repr(error))) from error
@@ -114,22 +116,3 @@ def _plain(name: str, value: Any) -> Any:
     if type(value) not in (str, int, float, bool, type(None)):
         raise ValueError(f"{name} has {value!r}, which cannot be saved: labels must be text or numbers")
     return value
-
-
-def _replace(target: Path, data: bytes) -> None:
-    """The new file takes the name only once all of it is on the disk."""
-    if target.exists() and not target.is_file():
-        raise ValueError(f"path {str(target)!r} is not a file")
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"path {str(target)!r} is in a folder that does not exist")
-    draft = target.with_name(f".{secrets.token_hex(8)}.part")
-    try:
-        with open(draft, "xb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        with contextlib.suppress(FileNotFoundError):
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
