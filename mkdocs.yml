@@ -16,7 +16,20 @@ nav:
   - Stopping: stopping.md
   - TensorBoard and plots: tensorboard.md
   - Performance: performance.md
-  - API reference: reference.md
+  - API reference:
+      - All names: reference.md
+      - Optimisers: reference/optimisers.md
+      - Line searches: reference/line-searches.md
+      - Stopping and results: reference/stopping.md
+      - Functions of tensors: reference/functions.md
+      - Fitting: reference/fitting.md
+      - Models: reference/models.md
+      - scikit-learn estimators: reference/sklearn.md
+      - Losses for your own model: reference/losses.md
+      - Equations: reference/equations.md
+      - Logging and plots: reference/logging.md
+      - Test functions: reference/test-functions.md
+      - Theory: reference/theory.md
   - Architecture: architecture.md
   - Contributing: contributing.md
 validation:
@@ -31,7 +44,7 @@ plugins:
       handlers:
         python:
           options:
-            heading_level: 3
+            heading_level: 2
             show_root_heading: true
             show_source: false
             show_bases: false

@@ -19,15 +19,16 @@ PUBLIC = {
     for name in module.__all__
     if not inspect.ismodule(getattr(module, name))
 } | {"torchopt_ls.objectives.summary.Summary": Summary}
+DOCS = Path(__file__).parents[1] / "docs"
+REFERENCE = "".join(page.read_text(encoding="utf-8") for page in DOCS.glob("reference/*.md"))
 every_name = pytest.mark.parametrize("name", PUBLIC)
 
 
 @every_name
 def test_the_arguments_are_described(name):
     public = PUBLIC[name]
-    assert f"::: {name}\n" in (Path(__file__).parents[1] / "docs" / "reference.md").read_text(
-        encoding="utf-8"
-    )
+    assert f"::: {name}\n" in REFERENCE
+    assert f"`{name.rpartition('.')[2]}`" in (DOCS / "reference.md").read_text(encoding="utf-8")
     if "Args:" in public.__doc__ or dataclasses.is_dataclass(public):
         for argument in inspect.signature(public).parameters:
             inherited = "A ``Result``" in public.__doc__ and f"{argument}:" in tls.Result.__doc__
