@@ -50,6 +50,7 @@ def test_imports_point_one_way():
     for path in PACKAGE.rglob("*.py"):
         layer, imported = path.relative_to(PACKAGE).parts[0].removesuffix(".py"), set(imports_of(path))
         assert not imported & set(LAYERS[LAYERS.index(layer) + 1 :]), path
-        assert not imported & {"scipy", "pandas", "polars", "pyarrow", "statsmodels"}, path
+        assert not imported & {"scipy", "pandas", "polars", "statsmodels"}, path
+        assert path.name == "parquet.py" or "pyarrow" not in imported, path
         assert layer == "sklearn" or "sklearn" not in imported, path
         assert layer != "search" or not imported & {"torch", "numpy"}, path

@@ -5,11 +5,14 @@ import re
 import signal
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 from sklearn.linear_model import LogisticRegression
 
 from torchopt_ls.__main__ import METHODS, main
+from torchopt_ls.cli import comparison
+from torchopt_ls.cli.options import parse
 
 from ..monitor.test_tensorboard import read, steps
 from ..support import wdbc
@@ -108,3 +111,20 @@ def test_ctrl_c_while_loading_and_while_running(moment, tmp_path):
         process.send_signal(signal.SIGINT)
         assert "Traceback" not in process.stdout.read()
         assert process.wait(60) in (130, -signal.SIGINT)
+
+
+def test_logging_does_not_count_against_a_method(tmp_path, capsys, monkeypatch):
+    clock, log = [0.0], comparison.OneFitLogger.__call__
+
+    def slow(*given):
+        clock[0] += 100
+        return log(*given)
+
+    monkeypatch.setattr(comparison, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
+    monkeypatch.setattr(comparison.OneFitLogger, "__call__", slow)
+    rows = table(capsys, "--methods", "DampedNewton", "LBFGS", "--seconds", 1, "--log-dir", tmp_path)[1]
+    assert [row[5] for row in rows] == ["CONVERGED"] * 2
+
+
+def test_a_short_form_that_a_new_flag_shares():
+    assert str(parse(["--lo", "here"]).log_dir) == "here"

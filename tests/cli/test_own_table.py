@@ -1,7 +1,10 @@
 """The command on a user's file, as people save it."""
 
+import bz2
 import csv
+import gzip
 import io
+import lzma
 import re
 
 import numpy as np
@@ -13,10 +16,10 @@ from hypothesis import strategies as st
 from sklearn.datasets import load_iris
 
 import torchopt_ls as tls
-from torchopt_ls.cli import CommandError, numbers, text_file
+from torchopt_ls.cli import CommandError
+from torchopt_ls.cli.columns import numbers
+from torchopt_ls.cli.files import base, text_file
 from torchopt_ls.cli.main import main
-from torchopt_ls.cli.options import parse
-from torchopt_ls.cli.table import read_table
 
 from ..support import assert_close
 
@@ -64,22 +67,33 @@ SAVED = {
     "thousands": written(floats_as("${:,.2f}".format)),
     "European thousands": written(floats_as(lambda v: f"{v:,.2f} €".translate({44: ".", 46: ","})), ";"),
     "semicolons with points": written(delimiter=";"),
+    "R's write.table": " ".join(f'"{name}"' for name in FRAME)
+    + "\n"
+    + FRAME.to_csv(sep=" ", header=False, quoting=csv.QUOTE_NONNUMERIC),
+    "pandas' index": FRAME.to_csv(),
+    "the index of a joined table": FRAME.set_axis([*range(40)] * 2).to_csv(),
+    "names and free text": FRAME.assign(
+        who=[f"p{k}" for k in range(80)], remark=[f"Said {k}, and\n left" for k in range(80)]
+    ).to_csv(index=False),
+    "a very long cell": FRAME.assign(remark=["x" * 200_000, *map("r{}".format, range(79))]).to_csv(
+        index=False
+    ),
+    "a unit": FRAME.assign(âge=FRAME.âge.map("{} years".format)).to_csv(index=False),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode("utf-16")),
+    "Parquet": FRAME.to_parquet(),
+    "Parquet with an index and categories": FRAME.set_axis(pd.Index([7] * 80, name="shop"))
+    .astype({"town": "category"})
+    .to_parquet(),
     "capital booleans": CLEAN.replace("True", "TRUE"),
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(contents, *flags):
-        (tmp_path / "t.csv").write_bytes(contents if isinstance(contents, bytes) else contents.encode())
-        return read_table(parse([str(tmp_path / "t.csv"), "--target", " bought", *flags]))
-
-    return read
-
-
 @pytest.mark.parametrize("contents", SAVED.values(), ids=SAVED)
 def test_a_file_as_it_is_saved_reads_as_the_clean_one(contents, read, monkeypatch):
-    monkeypatch.setattr(text_file, "CHUNK_CELLS", 1)
+    monkeypatch.setattr(text_file, "BLOCK", 300)
+    monkeypatch.setattr(text_file, "BLOCK_PER_COLUMN", 1)
     model = read(contents).model(0.0)
     expected = pd.get_dummies(FRAME.drop(columns="Bought"), drop_first=True).iloc[:, [0, 3, 4, 1, 2]]
     assert model.column_names == ["âge", "town[St Ives, Cornwall]", "town[Zürich]", "income", "member[True]"]
@@ -133,12 +147,6 @@ FAULTS = [
     ),
     (with_line(9, '30,Köln,"1,5",True,no'), "line 9: column 'income'.*decimal mark", "--drop income,town"),
     (with_line(9, "30,Köln,1.5,True,Yes"), "has 'yes', and on line 9 'Yes'", "--categorical bought"),
-    (
-        FRAME.assign(who=[f"p{k}" for k in range(80)]).to_csv(index=False),
-        "'who' holds identifiers.*line 2",
-        "--drop who",
-    ),
-    (FRAME.to_csv(), "'column 1' holds identifiers.*--drop 'column 1'", "--drop=column\u00a01"),
     (AMBIGUOUS, "line 2 has '1,234', which is ambiguous.*--decimal", "--decimal ,"),
     (
         CLEAN.replace("Köln", "ЃЌ").encode("cp1251", "replace"),
@@ -158,6 +166,9 @@ FAULTS = [
     ("x,bought\n", "no rows under the header", None),
     ("x,z,bought\n1,,0\n,2,1\n", "every row has a missing value", None),
     (" \n", "is empty", None),
+    (gzip.compress(CLEAN.encode())[:-30], "cannot be unpacked", None),
+    (FRAME.to_parquet()[:-30], "cannot be read as Parquet", None),
+    (FRAME.assign(e=[[1, 2]] * 80).to_parquet(), "column 'e' has the type list.*--drop e", "--drop e"),
     (b"PK\x03\x04\x14\0", "spreadsheet", None),
 ]
 
@@ -171,7 +182,7 @@ def test_a_fault_is_named_and_a_flag_settles_it(contents, message, remedy, read)
 
 def test_what_is_refused_before_any_work(tmp_path, capsys):
     with open(large := tmp_path / "large.csv", "wb") as file:
-        file.truncate(text_file.MAX_BYTES + 1)
+        file.truncate(base.MAX_BYTES + 1)
     (clean := tmp_path / "t.csv").write_text(CLEAN, encoding="utf-8")
     for arguments, message in (
         ([large], "past the size limit of 512 MiB"),

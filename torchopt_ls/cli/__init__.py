@@ -1,4 +1,4 @@
-"""The command line: the comparison of the methods, and the reader of users' tables."""
+"""The command line: it compares the methods, fits a user's table, and scores new rows."""
 
 
 class CommandError(Exception):

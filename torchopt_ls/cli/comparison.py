@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import itertools
 import math
-import shlex
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -24,6 +23,7 @@ from ..monitor.events import EventWriter
 from ..monitor.plots import new_figure
 from ..monitor.tensorboard import OneFitLogger
 from ..objectives.linear_model import LinearModel
+from .words import for_shell
 
 METHODS = (
     tls.ArmijoGD,
@@ -50,10 +50,18 @@ VIEW = "http://localhost:6006/?smoothing=0&tagFilter=log10.gap#timeseries"
 class Referee(tls.Criterion):
     """Measures each iterate's gap in float64, logs it, and keeps that work out of the method's time."""
 
-    def __init__(self, model: LinearModel, exact: LinearModel, optimum: float, tolerance: float) -> None:
-        self.model, self.exact, self.optimum, self.tolerance = model, exact, optimum, tolerance
+    def __init__(
+        self, model: LinearModel, exact: LinearModel, optimum: float, tolerance: float, budget: float
+    ) -> None:
+        self.model = model
+        self.exact = exact
+        self.optimum = optimum
+        self.tolerance = tolerance
+        self.budget = budget  # of the method's own seconds
         self.records: list[tls.Iteration] = []
-        self.loss, self.overhead, self.deadline = self._exact_loss(), 0.0, math.inf
+        self.loss = self._exact_loss()
+        self.seconds = 0.0
+        self.resumed = 0.0  # when the method last got control
         self.logger: tls.TensorBoardLogger
 
     @property
@@ -65,16 +73,15 @@ class Referee(tls.Criterion):
 
     def begin(self, info: RunInfo) -> None:
         self.logger.begin(info)
+        self.resumed = time.perf_counter()
 
     def __call__(self, record: tls.Iteration) -> bool:
-        began = time.perf_counter()
+        self.seconds += time.perf_counter() - self.resumed
         self.loss = record.loss if self.model.coef.dtype == torch.float64 else self._exact_loss()
-        self.records.append(
-            replace(record, loss=self.loss, seconds=record.seconds - self.overhead, search=None)
-        )
+        self.records.append(replace(record, loss=self.loss, seconds=self.seconds, search=None))
         self.logger(self.records[-1])
-        self.overhead += time.perf_counter() - began
-        return self.gap > self.tolerance and began > self.deadline
+        self.resumed = time.perf_counter()
+        return self.gap > self.tolerance and self.seconds > self.budget
 
     def end(self, result: tls.Result | None) -> None:
         self.logger.end(result)
@@ -111,7 +118,9 @@ class Run:
 
 def compare_methods(model: LinearModel, options: argparse.Namespace) -> None:
     """``model`` is in float64 on the CPU, and is fitted. Each method starts from zero."""
-    optimum, deadline, runs = model().item(), time.perf_counter() + options.seconds, list[Run]()
+    optimum = model().item()
+    seconds_left = options.seconds
+    runs: list[Run] = []
     print(f"A method has converged when its loss is within a relative gap of {options.tolerance:g} of the")
     print(
         f"optimum, {optimum:.8f}. They are ranked by evaluations. Seconds leave out the logging.\n",
@@ -127,17 +136,30 @@ def compare_methods(model: LinearModel, options: argparse.Namespace) -> None:
     with counted(order, "methods", len(order), "method", options.file is not None) as methods:
         for method in methods:
             entrant.assign(torch.zeros_like(entrant.coef), torch.zeros_like(entrant.intercept))
-            referee, now = Referee(entrant, exact, optimum, options.tolerance), time.perf_counter()
-            referee.deadline = now + (deadline - now) / (len(order) - len(runs))
+            budget = max(seconds_left / (len(order) - len(runs)), options.seconds / len(order))
+            referee = Referee(entrant, exact, optimum, options.tolerance, budget)
+            _warm_up(method, options)
             runs.append(_run(method, referee, options))
+            seconds_left -= referee.seconds
     runs.sort(key=lambda run: (not run.arrived, run.evaluations if run.arrived else run.gap))
     print(f"{'method':24}{'loss':>12}{'gap':>9}{'iterations':>12}{'evaluations':>13}{'seconds':>9}  status")
     print(*runs, *_remarks(runs), sep="\n")
     _log_picture([run for run in runs if run.records], optimum)
 
 
+def setting(options: argparse.Namespace, l2: float) -> str:
+    where = f"in {str(options.dtype).removeprefix('torch.')} on {options.device}"
+    return f"{where}, with l2={l2:g}" if l2 else where
+
+
 def print_link(log_dir: Path) -> None:
-    print(f"\nTo see the runs: tensorboard --logdir {shlex.quote(str(log_dir))}\nThen open {VIEW}")
+    print(f"\nTo see the runs: tensorboard --logdir {for_shell(str(log_dir))}\nThen open {VIEW}")
+
+
+def _warm_up(method: Any, options: argparse.Namespace) -> None:
+    """torch imports much on the first use of an optimiser, or of a second derivative."""
+    model = tls.LogisticRegression([0.0, 1.0, 2.0], [0, 1, 0], l2=1.0).to(options.device, options.dtype)
+    method(model.parameters()).solve_quietly(model, 2)
 
 
 def _run(method: Any, referee: Referee, options: argparse.Namespace) -> Run:

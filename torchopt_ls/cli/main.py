@@ -5,11 +5,11 @@ from __future__ import annotations
 import argparse
 import contextlib
 import csv
+import errno
 import io
 import os
 import signal
 import sys
-import textwrap
 import warnings
 from collections.abc import Sequence
 from importlib import resources
@@ -20,14 +20,17 @@ import torch
 import torchopt_ls as tls
 
 from .. import launch
-from ..objectives.summary import LARGEST_REPORT
 from . import CommandError
-from .comparison import compare_methods, print_link
+from .comparison import compare_methods, print_link, setting
+from .files.source import is_standard
+from .fit_table import fit_table
 from .options import parse
-from .table import Table, read_table
+from .output import check_destination
+from .scoring import score
+from .words import wrapped
 
-# The penalty for a comparison on data that has no finite optimum without one.
-FALLBACK_L2 = 1.0
+# The exit status that a shell gives to a program that SIGPIPE ends.
+CLOSED_PIPE = 141
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -45,18 +48,25 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except KeyboardInterrupt:
         print("\nInterrupted.", file=sys.stderr)
         raise SystemExit(128 + signal.SIGINT) from None
-    except BrokenPipeError:
-        os.dup2(
-            os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno()
-        )  # or the flush at exit would raise again
-        raise SystemExit(141) from None
+    except OSError as error:
+        # On Windows, a write to a closed pipe is an invalid argument.
+        closed = isinstance(error, BrokenPipeError) or (error.errno == errno.EINVAL and not error.filename)
+        if closed or error.errno == errno.ENOSPC:
+            _forget_the_output()
+        if not closed:
+            print(f"torchopt-ls: error: {error}", file=sys.stderr)
+        raise SystemExit(CLOSED_PIPE if closed else 2) from None
 
 
 def _dispatch(arguments: Sequence[str] | None) -> None:
     try:
         options = parse(arguments)
-        (_on_wdbc if options.file is None else _on_table)(options)
-        print_link(options.log_dir)
+        if options.load is not None:
+            _score(options)
+            return
+        (_on_wdbc if options.file is None else fit_table)(options)
+        if not options.no_compare:
+            print_link(options.log_dir)
     finally:
         sys.stdout.flush()
 
@@ -70,77 +80,24 @@ def _on_wdbc(options: argparse.Namespace) -> None:
     model = tls.LogisticRegression((X - X.mean(dim=0)) / X.std(dim=0), y, l2=options.l2)
     model.column_names = names[:-1]
     tls.fit(model)
-    print(f"Logistic regression on WDBC, 569 rows by 10 features, {_setting(options, model.l2)}.")
-    compare_methods(model, options)
+    print(f"Logistic regression on WDBC, 569 rows by 10 features, {setting(options, model.l2)}.")
+    if not options.no_compare:
+        compare_methods(model, options)
     print(f"\n{model.summary()}")
 
 
-def _on_table(options: argparse.Namespace) -> None:
-    if options.save is not None:
-        _check_destination(options)
-    table = read_table(options)
-    print(*map(_wrapped, table.notes), sep="\n", flush=True)
-    model = table.model(options.l2).to(options.device, options.dtype)
-    result = _quiet_fit(model)
-    print(f"\n{result.status.name} after {result.iterations} iterations, at a loss of {result.loss:.10g}.")
-    if result.status is tls.Status.UNBOUNDED:
-        print("The coefficients below mean little. For a fit with an optimum, give a penalty such as --l2 1.")
-    print(f"\n{_summary(model, result)}", flush=True)
-    if options.save is not None:
-        try:
-            model.predictor().save(options.save)
-        except (OSError, ValueError) as error:
-            raise CommandError(f"--save failed: {error}") from error
-        print(f"\nThe predictor is in {str(options.save)!r}. Read it with torchopt_ls.load.")
-    del model
-    _compare_on(table, options, options.l2 or FALLBACK_L2 * (result.status is tls.Status.UNBOUNDED))
+def _score(options: argparse.Namespace) -> None:
+    if is_standard(options.output):
+        print(*map(wrapped, score(options)), sep="\n", file=sys.stderr)
+        return
+    check_destination("--output", options.output, options)
+    print(*map(wrapped, score(options)), f"The predictions are in {str(options.output)!r}.", sep="\n")
 
 
-def _compare_on(table: Table, options: argparse.Namespace, l2: float) -> None:
-    model = table.model(l2, standardised=True)
-    if not (result := _quiet_fit(model)).converged:
-        raise CommandError(f"the methods cannot be compared, since no optimum was found. {result.message}")
-    print(f"\nThe methods, with the numeric columns standardised, {_setting(options, l2)}.")
-    compare_methods(model, options)
-
-
-def _quiet_fit(model: Any) -> tls.Result:
-    """The summary repeats every warning."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
-        try:
-            return tls.fit(model)
-        except ValueError as error:
-            raise CommandError(str(error)) from error
-
-
-def _summary(model: Any, result: tls.Result) -> str:
-    if model.coef.numel() > LARGEST_REPORT:
-        return _wrapped(
-            f"{result.message} The table of {model.coef.numel():,} coefficients is too long to show."
-        )
-    summary = model.summary()
-    table = summary.splitlines()[: -len(summary.notes) or None]
-    return "\n".join([*table, *map(_wrapped, summary.notes)])
-
-
-def _check_destination(options: argparse.Namespace) -> None:
-    """Before the work, and so that the table itself is never overwritten."""
-    with contextlib.suppress(OSError):
-        if options.save.samefile(options.file):
-            raise CommandError("--save names FILE itself, which would be overwritten")
-    if options.save.is_dir() or not options.save.resolve().parent.is_dir():
-        raise CommandError(f"--save must name a file in a folder that exists, got {str(options.save)!r}")
-
-
-def _setting(options: argparse.Namespace, l2: float) -> str:
-    return f"in {str(options.dtype).removeprefix('torch.')} on {options.device}" + f", with l2={l2:g}" * (
-        l2 > 0
-    )
-
-
-def _wrapped(text: str) -> str:
-    return textwrap.fill(text, 100, break_on_hyphens=False, break_long_words=False)
+def _forget_the_output() -> None:
+    """Or the flush at exit would raise again."""
+    with contextlib.suppress(OSError, ValueError, AttributeError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _show_plainly(message: Any, *where: Any, **more: Any) -> None:

@@ -12,10 +12,11 @@ from typing import Any
 import torch
 
 from .comparison import METHODS
-from .text_file import MAX_BYTES
+from .files.base import MAX_BYTES
 
 DESCRIPTION = """Compare eight optimisers on a logistic regression. With FILE, first fit that table's target
-column on its other columns (multinomial past two classes), and print the fit's summary."""
+column on its other columns (multinomial past two classes), and print the fit's summary. With FILE and --load,
+score its rows instead."""
 # The time for a comparison on the user's table.
 SECONDS = 20.0
 # In float32 the rounding of the parameters slows gradient descent to a crawl not far past this.
@@ -26,11 +27,10 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser("torchopt-ls", description=DESCRIPTION)
     _add_comparison(parser.add_argument_group("the comparison").add_argument)
     for_tables = _add_table(parser.add_argument_group("your own table").add_argument)
+    _add_scoring(parser.add_argument_group("scoring new rows").add_argument)
     options = parser.parse_args(arguments)
-    if options.file is None and (given := [flag for flag in for_tables if getattr(options, flag.dest)]):
-        parser.error(f"{given[0].option_strings[0]} needs a FILE")
-    if options.file is not None and options.target is None:
-        parser.error("FILE needs --target COLUMN, the column to predict")
+    if fault := _conflict(options, for_tables):
+        parser.error(fault)
     known = {method.__name__.lower(): method for method in METHODS}
     names = [name.strip() for word in options.methods or known for name in word.split(",") if name.strip()]
     if not names or any(name.lower() not in known for name in names):
@@ -44,6 +44,31 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     except (RuntimeError, AssertionError, ImportError, TypeError) as error:
         parser.error(f"--device {options.device} cannot be used: {str(error).splitlines()[0]}")
     return options
+
+
+def _conflict(options: argparse.Namespace, for_tables: list[argparse.Action]) -> str | None:
+    if options.output is not None and options.load is None:
+        return "--output needs --load PATH, the predictor that scores FILE"
+    if options.file is None:
+        given = [flag.dest for flag in for_tables if getattr(options, flag.dest)]
+        given += ["load"] if options.load is not None else []
+        return f"--{given[0].replace('_', '-')} needs a FILE" if given else None
+    if options.load is None and options.target is None:
+        return "FILE needs --target COLUMN, the column to predict, or --load PATH"
+    given = [name for name in ("target", "drop", "categorical", "save") if getattr(options, name)]
+    if options.load is not None and given:
+        return f"--{given[0]} is for fitting. With --load, the predictor says which columns are read, and how"
+    return None
+
+
+def _add_scoring(add: Callable[..., argparse.Action]) -> None:
+    add("--load", type=Path, metavar="PATH", help="a predictor, as --save writes it")
+    add(
+        "--output",
+        type=Path,
+        metavar="PATH",
+        help="for FILE's rows with their predictions (default: standard output)",
+    )
 
 
 def _add_comparison(add: Callable[..., argparse.Action]) -> None:
@@ -68,6 +93,11 @@ def _add_comparison(add: Callable[..., argparse.Action]) -> None:
     add("--device", default="cpu", help="cpu or cuda (default: cpu)")
     add("--dtype", default="float64", choices=["float32", "float64"], help="(default: float64)")
     add("--log-dir", default="runs", type=Path, metavar="FOLDER", help="for TensorBoard (default: runs)")
+    add("--no-compare", action="store_true", help="only fit")
+    # Abbreviations that --load and --no-header would otherwise make ambiguous.
+    hidden = {"default": argparse.SUPPRESS, "help": argparse.SUPPRESS}
+    add("--lo", dest="log_dir", type=Path, **hidden)
+    add("--n", "--no", "--no-", dest="no_compare", action="store_true", **hidden)
 
 
 def _add_table(add: Callable[..., argparse.Action]) -> list[argparse.Action]:
@@ -76,7 +106,7 @@ def _add_table(add: Callable[..., argparse.Action]) -> list[argparse.Action]:
         nargs="?",
         type=Path,
         metavar="FILE",
-        help=f"CSV or TSV with a header, up to {MAX_BYTES >> 20} MiB",
+        help=f"CSV, TSV or Parquet, or - for standard input. Up to {MAX_BYTES >> 20} MiB, unpacked",
     )
     several = {"nargs": "+", "action": "extend", "default": []}
     return [
@@ -89,7 +119,12 @@ def _add_table(add: Callable[..., argparse.Action]) -> list[argparse.Action]:
             help="columns whose values are labels, just as written",
         ),
         add("--missing", **several, metavar="WORD", help="further words that mean a missing value"),
-        add("--save", type=Path, metavar="PATH", help="write the predictor, for torchopt_ls.load"),
+        add("--save", type=Path, metavar="PATH", help="write the predictor, for --load and torchopt_ls.load"),
+        add(
+            "--no-header",
+            action="store_true",
+            help="the first row is data, and the columns are called 1, 2, 3...",
+        ),
         add("--encoding", type=_encoding, help="such as cp1250 (default: Unicode, or else cp1252)"),
         add("--delimiter", type=_delimiter, help="one character, or tab (default: detected)"),
         add("--decimal", choices=[".", ","], metavar="MARK", help=". or , (default: detected)"),

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import argparse
-import contextlib
-from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +14,15 @@ from ..inputs import labels
 from ..inputs.labels import listing, quoted
 from ..inputs.schema import EncodedTable, Schema
 from ..objectives.linear_model import LinearModel
-from . import CommandError, numbers
-from .columns import FEW_LEVELS, MISSING, Column
-from .text_file import TextFile, examine, tidy
+from . import CommandError, notes
+from .choice import roles_of
+from .columns import doubts, marks, numbers
+from .columns.column import Column
+from .columns.kinds import FEW_LEVELS, Role, Unused, judge
+from .columns.reading import DATES, LABELS, Fault, Reading, levels_of
+from .columns.scan import scan
+from .files.base import File
+from .files.source import opened
 
 MAX_CLASSES, MAX_COEFFICIENTS = 1000, 10**7
 
@@ -28,159 +33,179 @@ class Table:
 
     schema: Schema
     parts: list[np.ndarray]
+    readings: list[Reading]
     y: np.ndarray
     binary: bool
     notes: list[str]
 
-    def model(self, l2: float, standardised: bool = False) -> LinearModel:
-        parts = [
-            _standardised(part) if standardised and part.dtype.kind == "f" else part for part in self.parts
-        ]
+    def model(self, l2: float, standardised: bool = False, centred: bool = True) -> LinearModel:
+        parts = self.parts
+        if standardised:
+            parts = [_standardised(part, centred) if part.dtype.kind == "f" else part for part in parts]
         X = EncodedTable(self.schema.assemble(parts, len(self.y)), self.schema)
         return (tls.LogisticRegression if self.binary else tls.MultinomialRegression)(X, self.y, l2=l2)
 
+    def spreads(self) -> np.ndarray:
+        """What standardising divides each column of the data matrix by."""
+        levels = self.schema.levels
+        return np.concatenate(
+            [
+                np.ones(len(levels[place]) - 1) if place in levels else [_spread(part)]
+                for place, part in enumerate(self.parts)
+            ]
+        )
+
+
+@dataclass
+class Variable:
+    """A column that is fitted. ``values`` is NaN where missing. For labels it holds places in ``texts``."""
+
+    name: str
+    reading: Reading
+    values: np.ndarray
+    texts: list[str]
+
+    def labels(self, rows: np.ndarray) -> tuple[list[Any], np.ndarray]:
+        """The sorted labels that occur in those rows, and each row's position among them."""
+        codes = self.values[rows].astype(np.int64)
+        present = np.flatnonzero(np.bincount(codes))
+        found = levels_of([self.texts[code] for code in present])
+        position = {label: index for index, label in enumerate(sorted(set(found)))}
+        positions = np.zeros(len(self.texts), np.int64)
+        positions[present] = [position[label] for label in found]
+        return list(position), positions[codes]
+
 
 def read_table(options: argparse.Namespace) -> Table:
-    file = examine(options.file, options.target, options.encoding, options.delimiter)
-    columns, target = _chosen_columns(file, options)
-    lines, decimal = _fill(file, columns, options.decimal)
-    values = {place: column.take_values() for place, column in columns.items()}
-    empty = [place for place in columns if place != target and np.isnan(values[place]).all()]
-    features = [place for place in columns if place != target and place not in empty]
-    if not features:
-        raise CommandError("no column is left to predict the target from")
-    for place in features:
-        columns[place].refuse_identifiers(values[place], lines)
-    notes = _file_notes(file, decimal, [columns[place].name for place in empty if not columns[place].unnamed])
-    complete, missing = _complete_rows(
-        {columns[place].name: values[place] for place in (target, *features)}, lines
-    )
-    y, binary, outcome = _outcome(columns[target], values[target][complete], lines[complete])
-    levels, parts = {}, []
-    for position, place in enumerate(features):
-        part = values.pop(place)[complete]
-        if not columns[place].numeric:
-            levels[position], part = columns[place].labels(part)
-            part -= 1  # the first level has no indicator
-        parts.append(part)
-    schema = Schema(len(features), [columns[place].name for place in features], levels)
+    with opened(options, [options.target]) as file:
+        roles = roles_of(file, options)
+        columns, verdicts = _judged_columns(file, roles, options.decimal)
+    readings = {place: verdict for place, verdict in verdicts.items() if isinstance(verdict, Reading)}
+    target = next(place for place, role in roles.items() if role.target)
+    lines = columns[target].lines
+    told = [*file.notes(), *notes.on_columns(columns, verdicts, roles)]
+    if target not in readings:
+        raise CommandError(f"--target {quoted(columns[target].name)} has no values")
+    if len(readings) < 2:
+        raise CommandError(" ".join(["no column is left to predict the target from.", *told]))
+    doubtful = []
+    if not options.no_header and doubts.header_is_data((columns[at], readings[at]) for at in readings):
+        doubtful.append(
+            f"{file.where_the_names_are()} was taken for the header, but looks like a row of data. "
+            "If it is one, give --no-header. The columns are then called 1, 2, 3 and so on."
+        )
+    _refuse_two_spellings(columns[target], readings[target], roles[target])
+    variables = {}
+    for place, reading in readings.items():
+        column = columns.pop(place)
+        variables[place] = _variable(column, reading)
+        doubtful += _doubts(column, variables[place], roles[place], options.decimal is not None)
+
+    outcome = variables.pop(target)
+    features = list(variables.values())
+    gaps = {variable.name: np.isnan(variable.values) for variable in (outcome, *features)}
+    complete, on_rows = notes.on_missing(gaps, outcome.name, lines, file.unit)
+    y, binary, model = _outcome(outcome, complete, lines[complete], file.unit)
+    schema, parts = _encoded(features, complete)
     if not 0 < schema.columns * (1 if binary else len(set(y.tolist()))) <= MAX_COEFFICIENTS:
         raise CommandError(
             f"the columns give {schema.columns:,} coefficients for each class, but there must be "
             f"1 to {MAX_COEFFICIENTS:,} in all"
         )
-    notes += [*missing, f"{outcome} Fitted to {len(y):,} rows and {len(features):,} columns."]
-    if levels:
-        sizes = [
-            f"{quoted(schema.source_names()[column])} ({len(found):,})" for column, found in levels.items()
-        ]
-        notes.append(f"Read as categories, with their numbers of levels: {', '.join(sizes)}.")
-    spellings = filter(None, (columns[place].spellings() for place in features))
-    return Table(
-        schema, parts, y, binary, notes + [f"Note: {text}. They count as two levels." for text in spellings]
-    )
-
-
-def _chosen_columns(file: TextFile, options: argparse.Namespace) -> tuple[dict[int, Column], int]:
-    """Those that are read, by their place in the file, and the target's place."""
-    names = [name or f"column {place + 1}" for place, name in enumerate(file.header)]
-    target, *others = _find("--target", options.target, names)
-    dropped, as_written = (
-        {place for word in words for place in _find(flag, word, names)}
-        for flag, words in (("--drop", options.drop), ("--categorical", options.categorical))
-    )
-    if target in dropped:
-        raise CommandError(f"--drop names the target, {quoted(names[target])}")
-    kept = [place for place in range(len(names)) if place not in dropped]
-    if repeated := [name for name, count in Counter(names[place] for place in kept).items() if count > 1]:
-        raise CommandError(
-            f"line {file.header_line} names {listing(repeated)} more than once. Rename or --drop it."
-        )
-    if others:
-        raise CommandError(
-            f"--target must name one column, but it matches {listing([names[k] for k in (target, *others)])}"
-        )
-    missing = MISSING | {tidy(word).casefold() for word in options.missing}
-    return {k: Column(names[k], not file.header[k], k in as_written, missing) for k in kept}, target
-
-
-def _find(flag: str, word: str, names: list[str]) -> list[int]:
-    """The columns of that name: as typed, or else in another case, or else as a list with commas."""
-    word = tidy(word)
-    found = [place for place, name in enumerate(names) if name == word]
-    found = found or [place for place, name in enumerate(names) if name.casefold() == word.casefold()]
-    if not found and "," in word:
-        return [place for part in word.split(",") for place in _find(flag, part, names)]
-    if not found:
-        raise CommandError(f"{flag} {word!r} is not a column. They are {listing(names, 30)}.")
-    return found
-
-
-def _fill(file: TextFile, columns: dict[int, Column], decimal: str | None) -> tuple[np.ndarray, str]:
-    """Read every row into ``columns``. Returns each row's line, and the decimal mark."""
-    numbered = []
-    with contextlib.closing(file.chunks()) as chunks:
-        for chunk in chunks:
-            lines, rows = zip(*chunk, strict=True)
-            if decimal is None:
-                open_to_numbers = [place for place, column in columns.items() if not column.as_written]
-                sample = ((line, row[place]) for line, row in chunk for place in open_to_numbers)
-                decimal = numbers.decimal_mark(sample, file.delimiter)
-            for place, cells in enumerate(zip(*rows, strict=True)):
-                if place in columns:
-                    columns[place].add(cells, lines, decimal)
-            numbered.append(np.array(lines))
-    if decimal is None or not numbered:
-        raise CommandError(f"there are no rows under the header on line {file.header_line}")
-    return np.concatenate(numbered), decimal
-
-
-def _file_notes(file: TextFile, decimal: str, empty: list[str]) -> list[str]:
-    notes = {
-        f"The file was read as {file.encoding}. If its letters look wrong, give --encoding.": file.guessed,
-        f"The header is on line {file.header_line}. The text above it was skipped.": file.skipped,
-        "Numbers were read with a decimal comma.": decimal == ",",
-        f"Left out, since they hold no values: {listing(empty)}.": empty,
-    }
-    return [note for note, applies in notes.items() if applies]
-
-
-def _complete_rows(values: dict[str, np.ndarray], lines: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """A mask of the rows with no missing value, and a note on the others."""
-    lacking, counts = np.zeros(len(lines), bool), {}
-    for name, column in values.items():
-        lacking |= (gaps := np.isnan(column))
-        counts[name] = int(gaps.sum())
-    if not lacking.any():
-        return ~lacking, []
-    worst = sorted(filter(counts.get, counts), key=lambda name: -counts[name])
-    where = ", ".join(f"{counts[name]:,} in {quoted(name)}" for name in worst[:10])
-    where += f", and some in {len(worst) - 10:,} more columns" * (len(worst) > 10)
-    if lacking.all():
-        raise CommandError(f"every row has a missing value ({where}). Leave out such columns with --drop.")
-    return ~lacking, [
-        f"{lacking.sum():,} of {len(lines):,} rows have missing values and were left out ({where}). "
-        f"The first is on line {lines[lacking.argmax()]}."
+    told += [
+        *on_rows,
+        f"{model} Fitted to {len(y):,} rows and {len(features):,} columns.",
+        *notes.on_levels(schema),
     ]
+    told += [f"Note: {doubt}" for doubt in doubtful]
+    return Table(schema, parts, [variable.reading for variable in features], y, binary, told)
 
 
-def _outcome(column: Column, values: np.ndarray, lines: np.ndarray) -> tuple[np.ndarray, bool, str]:
-    """``y``, whether the model is binary, and a sentence that describes it."""
-    name = quoted(column.name)
-    if column.numeric and labels.are_shares(values):
-        return values, True, f"Logistic regression of {name}, read as shares from 0 to 1."
-    if column.numeric and (fractional := (values != values.round()) | (np.abs(values) > 2**53)).any():
+def _judged_columns(
+    file: File, roles: dict[int, Role], decimal: str | None
+) -> tuple[dict[int, Column], dict[int, Reading | Unused]]:
+    categorical = {place for place, role in roles.items() if role.categorical}
+    columns, lines, _ = marks.read_columns(file, roles, categorical, decimal)
+    if not len(lines):
+        raise CommandError(f"there are no rows under the header of {file.where_the_names_are()}")
+    verdicts = {place: judge(column, roles[place]) for place, column in columns.items()}
+    # Labels that looked like numbers are needed as they were written.
+    again = [
+        place
+        for place, verdict in verdicts.items()
+        if isinstance(verdict, Reading) and verdict.kind == LABELS and (columns[place].codes < 0).any()
+    ]
+    if again:
+        columns |= scan(file, again, again, ".").columns
+    return columns, verdicts
+
+
+def _variable(column: Column, reading: Reading) -> Variable:
+    if reading.kind == LABELS:
+        values = np.where(reading.missing_texts(column)[column.codes], np.nan, column.codes)
+        return Variable(column.name, reading, values, column.texts)
+    values, faults = reading.values(column)
+    if (faults > Fault.MISSING).any():
+        raise _unreadable(column, reading, int((faults > Fault.MISSING).argmax()))
+    return Variable(column.name, reading, values, [])
+
+
+def _unreadable(column: Column, reading: Reading, row: int) -> CommandError:
+    cell = column.cell(row)
+    start = f"{column.place(row)}: column {quoted(column.name)} holds"
+    remedy = "Correct it, call it --missing, or give the column to --categorical or --drop."
+    amount = numbers.amount(cell, column.mark if column.codes[row] >= 0 else ".")
+    if reading.kind == DATES:
+        return CommandError(f"{start} dates{notes.order_of(reading)}, but has {quoted(cell)}. {remedy}")
+    if amount is not None and reading.unit == "%":
+        return CommandError(f"{start} percentages, but has {quoted(cell)}, with no percent sign. {remedy}")
+    if amount is not None and reading.unit:
+        return CommandError(
+            f"{start} numbers in the unit {quoted(reading.unit)}, but has {quoted(cell)}. {remedy}"
+        )
+    if amount is None and numbers.marks_that_fit(cell):
+        remedy = f"The decimal mark was taken to be {column.mark!r}; --decimal changes that."
+    return CommandError(f"{start} numbers, but has {quoted(cell)}. {remedy}")
+
+
+def _doubts(column: Column, variable: Variable, role: Role, mark_given: bool) -> list[str]:
+    if variable.reading.kind == LABELS:
+        return list(doubts.about_labels(column, variable.reading, role))
+    if variable.reading.kind == DATES or role.target:
+        return []
+    return list(doubts.about_numbers(column, variable.values, mark_given))
+
+
+def _refuse_two_spellings(column: Column, reading: Reading, role: Role) -> None:
+    if (
+        reading.kind == LABELS
+        and not role.categorical
+        and (pair := doubts.spellings(column, reading, str.casefold))
+    ):
         raise CommandError(
-            f"--target {name} must hold classes, but line {lines[fractional.argmax()]} has "
+            f"{pair}. Correct one, or if they are two classes give the column to --categorical."
+        )
+
+
+def _outcome(
+    target: Variable, rows: np.ndarray, lines: np.ndarray, unit: str
+) -> tuple[np.ndarray, bool, str]:
+    """``y``, whether the model is binary, and a sentence that describes it."""
+    name, values = quoted(target.name), target.values[rows]
+    if target.reading.kind == LABELS:
+        classes, codes = target.labels(rows)
+    elif labels.are_shares(values):
+        return values, True, f"Logistic regression of {name}, read as shares from 0 to 1."
+    elif (fractional := (values != values.round()) | (np.abs(values) > 2**53)).any():
+        raise CommandError(
+            f"--target {name} must hold classes, but {unit} {lines[fractional.argmax()]} has "
             f"{values[fractional.argmax()]:g}. If those numbers are labels, give the column to --categorical."
         )
-    if spellings := column.spellings():
-        raise CommandError(
-            f"{spellings}. Correct one, or if they are two classes give the column to --categorical."
-        )
-    classes, codes = labels.encode(name, values.astype(np.int64)) if column.numeric else column.labels(values)
+    else:
+        classes, codes = labels.encode(name, values.astype(np.int64))
     if len(classes) < 2:
-        raise CommandError(f"--target {name} has only one class, {listing(classes)}")
+        advice = "" if rows.all() else " If another was read as missing, give the column to --categorical."
+        raise CommandError(f"--target {name} has only one class, {listing(classes)}.{advice}")
     if len(classes) > min(max(len(codes) / 2, FEW_LEVELS), MAX_CLASSES):
         raise CommandError(
             f"--target {name} has {len(classes):,} different values in {len(codes):,} rows: "
@@ -189,15 +214,27 @@ def _outcome(column: Column, values: np.ndarray, lines: np.ndarray) -> tuple[np.
     y = np.array(classes, object if isinstance(classes[0], str) else None)[codes]
     if len(classes) > 2:
         return y, False, f"Multinomial regression of {name}, with the classes {listing(classes)}."
-    return (
-        y,
-        True,
-        f"Logistic regression of {name}: the chance of {quoted(classes[1])}, against {quoted(classes[0])}.",
-    )
+    chance = f"the chance of {quoted(classes[1])}, against {quoted(classes[0])}"
+    return y, True, f"Logistic regression of {name}: {chance}."
 
 
-def _standardised(values: np.ndarray) -> np.ndarray:
+def _encoded(features: list[Variable], rows: np.ndarray) -> tuple[Schema, list[np.ndarray]]:
+    levels, parts = {}, []
+    for position, variable in enumerate(features):
+        if variable.reading.kind == LABELS:
+            levels[position], codes = variable.labels(rows)
+            variable.values = codes - 1  # the first level has no indicator
+        elif not rows.all():
+            variable.values = variable.values[rows]  # which frees the whole column
+        parts.append(variable.values)
+    return Schema(len(features), [variable.name for variable in features], levels), parts
+
+
+def _spread(values: np.ndarray) -> float:
+    """Infinite for a column that is constant to rounding."""
     spread = values.std()
-    return (
-        (values - values.mean()) / spread if spread > 1e-14 * np.abs(values).max() else np.zeros_like(values)
-    )
+    return float(spread) if spread > 1e-14 * np.abs(values).max() else np.inf
+
+
+def _standardised(values: np.ndarray, centred: bool) -> np.ndarray:
+    return (values - values.mean() if centred else values) / _spread(values)

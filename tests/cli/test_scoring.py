@@ -1,0 +1,192 @@
+"""FILE --load: every row comes out, read as it was in fitting."""
+
+import csv
+import io
+import os
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from sklearn.linear_model import LogisticRegression
+
+import torchopt_ls as tls
+from torchopt_ls.cli.main import main
+
+from ..support import assert_close, fitted
+
+STORED = Path(__file__).parents[1]
+INDEX = np.arange(120)
+PLAIN = pd.DataFrame(
+    {
+        "day": 19783 + INDEX * 7 % 50,
+        "weight": 50 + INDEX * 11 % 37,
+        "share": INDEX * 5 % 23 / 100,
+        "town": np.array(["Köln", "Lima", "=1+1"])[INDEX % 3],
+        "y": 1 * (np.sin(INDEX**2.0) > 0),
+    }
+)
+WRITTEN = pd.DataFrame(
+    {
+        "id": INDEX,
+        "day": pd.to_datetime(PLAIN.day, unit="D").dt.strftime("%d/%m/%Y"),
+        "weight": PLAIN.weight.map("{} kg".format),
+        "share": PLAIN.share.map("{:.0%}".format),
+        "town": PLAIN.town,
+        "bought": np.where(PLAIN.y, "yes", "-no"),
+    }
+)
+CHANCES = smf.logit("y ~ I(day - 19800) + weight + share + town", PLAIN).fit(disp=0).predict()
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(contents, *flags):
+        Path("t.csv").write_bytes(contents if isinstance(contents, bytes) else contents.encode())
+        main(["t.csv", *map(str, flags)])
+        return capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def head(run):
+    shown = run(WRITTEN.to_csv(index=False), "--target", "bought", "--no-compare", "--save", "head.pt").out
+    assert "tensorboard" not in shown and not Path("runs").exists()
+    return Path("head.pt")
+
+
+def frame_of(text):
+    return pd.read_csv(io.StringIO(text))
+
+
+@pytest.mark.parametrize("stored", [False, True])
+@pytest.mark.parametrize(
+    "save",
+    [lambda frame: frame.to_csv(sep=";").encode("cp1252"), pd.DataFrame.to_parquet],
+    ids=["CSV", "Parquet"],
+)
+def test_rows_are_scored_as_they_were_fitted(save, stored, head, run):
+    head = STORED / "format2" / "predictor_command.pt" if stored else head
+    shown = run(save(WRITTEN.iloc[:, ::-1]), "--load", head, "--output", "out.csv").out
+    scored = pd.read_csv("out.csv", encoding="utf-8")
+    assert "Scored 120 of 120 rows" in shown
+    assert list(scored)[-4:] == ["id", "prediction", "probability_-no", "probability_yes"]
+    assert_close(scored.iloc[:, -2:], np.column_stack([1 - CHANCES, CHANCES]), 1e-7)
+    assert scored.prediction.tolist() == np.where(CHANCES > 0.5, "yes", "'-no").tolist()
+
+
+def test_rows_that_cannot_be_scored_are_kept_and_counted(head, run):
+    good = "01/03/2024,50,0%,Köln"  # the first row of the fit. Its day and month are in doubt.
+    rows = [
+        good,
+        ",,,",
+        "01/03/2024,110 lb,0%,Lima",
+        "01/03/2024,50,5,Lima",
+        "soon,50,0%,Lima",
+        "01/03/2024,50,0%,Oslo",
+        "a,b,c,d,e",
+        good,
+    ]
+    shown = run("day,Weight,share,town\n" + "\n".join(rows) + "\n\n", "--load", head)
+    scored = list(csv.reader(io.StringIO(shown.out)))[1:]
+    assert [",".join(row[:4]) for row in scored] == rows
+    assert [row[4:] for row in scored[1:-1]] == [["", "", ""]] * 6
+    assert_close([float(scored[row][-1]) for row in (0, -1)], [CHANCES[0]] * 2, 1e-7)
+    assert re.search(
+        "Scored 2 of 8 rows. The other 6 .* 1 with more or fewer cells .* 1 with a missing value "
+        ".* 1 with a cell that cannot be read .* 2 with another unit .* 1 with a new level.*'Oslo' on line 7",
+        " ".join(shown.err.split()),
+    )
+
+
+def test_a_file_that_shows_another_order_of_dates(head, run):
+    shown = run("day,weight,share,town\n03/01/2024,50,0%,Köln\n03/25/2024,50,0%,Köln", "--load", head)
+    assert_close(frame_of(shown.out).probability_yes[0], CHANCES[0], 1e-7)
+    assert "(month first), unlike in fitting" in shown.err
+
+
+def test_formulas_stay_text_and_numbers_stay_numbers(head, run):
+    cells = ["=cmd|' /C calc'!A0", "+A1", "-2+3", "@SUM(1)", "\t=1", "-1.5", "+3", "-1,5", "plain"]
+    frame = WRITTEN[:9].assign(**{"=note": cells})
+    header, *rows = csv.reader(io.StringIO(run(frame.to_csv(index=False), "--load", head).out))
+    assert header[6] == "'=note" and rows[2][4] == "'=1+1"
+    assert [row[6] for row in rows] == [f"'{cell}" for cell in cells[:5]] + cells[5:]
+
+
+def test_a_failed_write_leaves_the_earlier_output(head, run, monkeypatch, capsys):
+    def full(_):
+        raise OSError("No space left on device")
+
+    Path("out.csv").write_text("earlier")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(SystemExit, match="2"):
+        run(WRITTEN.to_csv(), "--load", head, "--output", "out.csv")
+    assert "No space" in capsys.readouterr().err
+    assert Path("out.csv").read_text() == "earlier" and len(os.listdir()) == 3
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--load head.pt --output t.csv", "--output names FILE itself"),
+        ("--load head.pt --output link.csv", "--output names FILE itself"),
+        ("--load head.pt --output head.pt", "--output names the predictor"),
+        ("--load head.pt --output no/out.csv", "folder that exists"),
+        ("--load head.pt", "FILE lacks 'weight'"),
+        ("--load none.pt", "--load 'none.pt' cannot be read"),
+        ("--load t.csv", "not a torchopt_ls predictor"),
+        ("--load head.pt --save other.pt", "--save is for fitting"),
+        ("--target bought --output out.csv", "--output needs --load"),
+    ],
+)
+def test_what_is_refused(flags, message, head, run, capsys):
+    os.link("t.csv", "link.csv")
+    contents = WRITTEN.drop(columns="weight").to_csv()
+    with pytest.raises(SystemExit, match="2"):
+        run(contents, *flags.split())
+    assert message in capsys.readouterr().err
+    assert Path("t.csv").read_bytes() == contents.encode() and tls.load(head).classes == ["-no", "yes"]
+
+
+@pytest.mark.parametrize("kind", ["linear", "sigmoid", "logistic", "multinomial"])
+def test_predictors_of_format_1(kind, run):
+    path = STORED / "format1" / f"predictor_{kind}.pt"
+    predictor = tls.load(path)
+    levels = predictor.levels
+    frame = pd.DataFrame(
+        {name: levels[name][:2] if name in levels else [0.5, -2] for name in predictor.schema.source_names()}
+    )
+    scored = frame_of(run(frame.to_csv(index=False), "--load", path).out)
+    expected = predictor.predict(frame).tolist()
+    assert scored.prediction.tolist() == (
+        expected if isinstance(expected[0], str) else pytest.approx(expected)
+    )
+
+
+def test_one_column_without_a_name_or_a_header(run):
+    fitted(tls.LeastSquares([1, 2, 3], [2, 4, 6]), "cpu").predictor().save("line.pt")
+    assert_close(frame_of(run("4\n5.5\n", "--load", "line.pt", "--no-header").out).prediction, [8, 11])
+
+
+def test_a_rare_level_that_separates_gets_a_penalised_fit(run):
+    frame = PLAIN.assign(
+        share=PLAIN.share * 1e-6, town=np.where((INDEX < 9) & (PLAIN.y == 1), "Rare", "Lima")
+    )
+    shown = run(frame.to_csv(index=False), "--target", "y", "--no-compare", "--save", "head.pt").out
+    assert re.search(
+        "UNBOUNDED.*Rare.*Penalised fit.*CONVERGED.*penalised fit's predictor", " ".join(shown.split())
+    )
+    numbers = frame[["day", "weight", "share"]]
+    X = np.column_stack([(numbers - numbers.mean()) / numbers.std(ddof=0), frame.town == "Rare"])
+    peer = LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(X, frame.y)
+    assert float(re.search(r"\nshare +(\S+)", shown)[1]) == pytest.approx(
+        peer.coef_[0, 2] / frame.share.std(ddof=0), 1e-5
+    )
+    assert_close(
+        frame_of(run(frame.to_csv(), "--load", "head.pt").out).iloc[:, -2:], peer.predict_proba(X), 1e-7
+    )

@@ -1,0 +1,110 @@
+"""Pipes, packed files and Parquet, the size limit, and the work of reading."""
+
+import errno
+import gzip
+import io
+import sys
+import tracemalloc
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from torchopt_ls.cli import CommandError, words
+from torchopt_ls.cli.files import parquet, source, text_file
+from torchopt_ls.cli.main import main
+from torchopt_ls.cli.options import parse
+from torchopt_ls.cli.table import read_table
+
+from ..support import assert_close
+from .test_own_table import CLEAN, FRAME
+
+
+@pytest.mark.parametrize(
+    "contents", [CLEAN.encode(), gzip.compress(CLEAN.encode()), FRAME.to_parquet()], ids=len
+)
+def test_standard_input(contents, monkeypatch):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(contents)))
+    assert_close(read_table(parse(["-", "--target", "bought"])).parts[0], FRAME.âge, 0)
+
+
+def test_a_packed_file_is_refused_as_it_comes_out(read, monkeypatch):
+    bomb = gzip.compress(b"1" * 2**24) * 4096  # 64 GiB
+    monkeypatch.setattr(source, "MAX_BYTES", len(bomb))
+    tracemalloc.start()
+    with pytest.raises(CommandError, match="when it is unpacked, past the size limit"):
+        read(bomb)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2**23
+
+
+def test_parquet_is_measured_as_it_will_be_unpacked(read, monkeypatch):
+    contents = pd.DataFrame({"x": np.zeros(10**5), "bought": 1}).to_parquet()
+    monkeypatch.setattr(parquet, "MAX_BYTES", 100 * len(contents))
+    with pytest.raises(CommandError, match="1,600,000 bytes when it is unpacked"):
+        read(contents)
+
+
+def test_parquet_without_the_extra(read, monkeypatch):
+    contents = FRAME.to_parquet()
+    monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
+    with pytest.raises(CommandError, match="needs the parquet extra"):
+        read(contents)
+
+
+def test_parquet_gives_what_csv_gives(read):
+    times = pd.Series(pd.date_range("2024-03-01 06:00", periods=80, freq="36h"))
+    frame = FRAME.assign(
+        day=times.dt.date,
+        time=times.where(times.index != 3),
+        zoned=times.dt.tz_localize("Etc/GMT-2"),
+        count=FRAME.âge.astype("Int64").shift(),
+    )
+    ours, text = read(frame.to_parquet()), read(frame.to_csv(index=False))
+    assert ours.schema == text.schema and len(ours.y) == 78
+    assert_close(np.array(ours.parts), np.array(text.parts), 0)
+    assert ours.parts[-3][0] == 19784.75
+
+
+def test_the_plain_bulk_never_becomes_python_strings(read, monkeypatch):
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame(random.standard_normal((30_000, 8)).round(5)).assign(
+        count=random.integers(0, 500, 30_000),
+        town=random.choice(["St Ives, Cornwall", "Oslo"], 30_000),
+        bought=random.integers(0, 2, 30_000),
+    )
+    slow, split = [], text_file.split_rows
+    monkeypatch.setattr(
+        text_file, "split_rows", lambda *given: (slow.append(row) or row for row in split(*given))
+    )
+    found = read(frame.to_csv(index=False))
+    assert len(slow) < 2000
+    assert_close(np.array(found.parts[:9]).T, frame.iloc[:, :9], 0)
+
+
+@pytest.mark.parametrize(
+    ("text", "quoted"),
+    [
+        (r"C:\runs", r"C:\runs"),
+        ("my x", '"my x"'),
+        ("a&b", '"a&b"'),
+        ('5" pipe', '"5"" pipe"'),
+        ("a b\\", '"a b\\\\"'),
+    ],
+)
+def test_a_hint_is_quoted_for_cmd(text, quoted, monkeypatch):
+    monkeypatch.setattr(words, "os", SimpleNamespace(name="nt"))
+    assert words.for_shell(text) == quoted
+
+
+def test_a_closed_pipe_as_windows_reports_it(monkeypatch, capsys):
+    class Closed(io.StringIO):
+        def write(self, text):
+            raise OSError(errno.EINVAL, "Invalid argument")
+
+    monkeypatch.setattr(sys, "stdout", Closed())
+    with pytest.raises(SystemExit, match="141"):
+        main(["--no-compare"])
+    assert not capsys.readouterr().err

@@ -1,0 +1,129 @@
+"""Notes on a column that could be read in another way, each with the flag that settles it."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+from ...inputs.labels import listing, quoted
+from ..words import flag_for
+from . import dates, marks, numbers
+from .column import Column
+from .kinds import IDENTIFIER_NAME, Role
+from .reading import DATES, LABELS, MISSING, NUMBERS, Reading
+
+ORDINALS = {"st", "nd", "rd", "th"}
+
+
+def about_numbers(column: Column, values: np.ndarray, mark_given: bool) -> Iterator[str]:
+    """``values`` has NaN for the missing ones."""
+    name = quoted(column.name)
+    values = values[~np.isnan(values)]
+    as_labels = flag_for("--categorical", column.name)
+    if not mark_given and (doubt := about_thousands(column, values)):
+        yield doubt
+    padded = next((code for code, text in enumerate(column.texts) if numbers.LEADING_ZERO.match(text)), None)
+    if not len(values) or (values != values.round()).any():
+        return
+    if padded is not None:
+        yield (
+            f"column {name} has {quoted(column.texts[padded])} on {column.place_of_text(padded)}, "
+            f"which was read as a number. If it is a code, give {as_labels}."
+        )
+    elif IDENTIFIER_NAME.fullmatch(column.name) or (len(values) > 20 and (np.diff(values) == 1).all()):
+        yield (
+            f"column {name} was fitted as a number. If it only names rows or groups, give "
+            f"{flag_for('--drop', column.name)} or {as_labels}."
+        )
+    elif values.min() > 19e6 and values.max() < 21e6 and all(map(_is_compact_date, np.unique(values))):
+        yield f"column {name} was fitted as a number. If {values[0]:.0f} is a date, write it with hyphens."
+
+
+def about_thousands(column: Column, values: np.ndarray) -> str | None:
+    """For a column such as 820 and 1.085, in which every mark could also stand between thousands."""
+    example = None
+    for text, _, fitting in marks.marked_cells(column):
+        if len(fitting) == 1 or column.mark not in text:
+            return None
+        example = example or text
+    if example is None or np.abs(values).max(initial=0) >= 1000:
+        return None
+    return (
+        f"column {quoted(column.name)} has {quoted(example)} on {marks.place_of(column, example)}, "
+        f"which was read with a decimal {'point' if column.mark == '.' else 'comma'}. "
+        f"If that mark is between thousands, give --decimal {numbers.OTHER_MARK[column.mark]} "
+        f"(or --decimal {column.mark} to say that it is not)."
+    )
+
+
+def about_labels(column: Column, reading: Reading, role: Role) -> Iterator[str]:
+    name = quoted(column.name)
+    missing = reading.missing_texts(column)
+    words = [text for text in column.texts if text and text.casefold() in MISSING - set(role.missing)]
+    if words and reading.keeps_words:
+        flag = flag_for("--missing", words[0])
+        yield f"column {name} has {listing(words)} as a label. If it means no value, give {flag}."
+    elif "NA" in words and not role.categorical:
+        flag = flag_for("--categorical", column.name)
+        yield f"in column {name}, 'NA' was read as missing. If it is a label, give {flag}."
+    if role.categorical:
+        return
+    if pair := spellings(column, reading, _essence):
+        yield f"{pair}. They count as two levels."
+    amounts = [amount for amount, absent in zip(column.amounts, missing, strict=True) if not absent]
+    units = sorted({amount.unit for amount in amounts if amount})
+    if role.target or set(units) <= ORDINALS:
+        return
+    if all(amounts) and len(units) > 1:
+        yield (
+            f"column {name} has numbers with more than one unit, {listing(units)}, "
+            "so it was read as categories."
+        )
+    elif "" in units and 2 * sum(map(bool, amounts)) >= len(amounts):
+        yield (
+            f"column {name} has words among its numbers, so it was read as categories. "
+            "If they mean no value, give them to --missing."
+        )
+
+
+def spellings(column: Column, reading: Reading, key: Callable[[str], str]) -> str | None:
+    """A sentence about two labels with the same ``key``, if there are any."""
+    seen: dict[str, str] = {}
+    for code, (label, missing) in enumerate(zip(column.texts, reading.missing_texts(column), strict=True)):
+        other = label if missing else seen.setdefault(key(label), label)
+        if other != label and not {label.casefold(), other.casefold()} <= {"true", "false"}:
+            place = column.place_of_text(code)
+            return f"column {quoted(column.name)} has {quoted(other)}, and on {place} {quoted(label)}"
+    return None
+
+
+def header_is_data(columns: Iterable[tuple[Column, Reading]]) -> bool:
+    """Whether each name could be one of its column's values."""
+    names = []
+    for column, reading in columns:
+        name = column.name
+        names.append(name)
+        fits = {
+            NUMBERS: bool(numbers.marks_that_fit(name)),
+            DATES: not np.isnan(dates.parse(name)).all(),
+            LABELS: name in column.texts,
+        }
+        if not (fits[reading.kind] or name.casefold() in MISSING or name.startswith("column ")):
+            return False
+    # pandas names the columns of an array 0, 1, 2 and so on.
+    return not (all(name.isdecimal() for name in names) and (np.diff(list(map(float, names))) == 1).all())
+
+
+def _essence(label: str) -> str:
+    """Without case, accents, width, inner spaces and hyphens, or punctuation at its ends."""
+    letters = unicodedata.normalize("NFKD", label).casefold()
+    letters = "".join(letter for letter in letters if not "\u0300" <= letter <= "\u036f").strip(".,;:!'\"* ")
+    return re.sub(r"(?<=.)[ _-](?=.)", "", letters) or label
+
+
+def _is_compact_date(value: float) -> bool:
+    text = f"{value:.0f}"
+    return not np.isnan(dates.parse(f"{text[:4]}-{text[4:6]}-{text[6:]}")[0])

@@ -1,0 +1,101 @@
+"""Numbers as spreadsheets write them, with a decimal point or a decimal comma, and perhaps a unit."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+CURRENCIES = frozenset("$€£¥")
+OTHER_MARK = {".": ",", ",": "."}
+LEADING_ZERO = re.compile(r"0\d")
+
+
+def _pattern(decimal: str) -> re.Pattern[str]:
+    whole = rf"[1-9]\d{{0,2}}(?:[{OTHER_MARK[decimal]} '\u2019]\d{{3}})+|\d+"
+    digits = rf"(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+"
+    unit = r"[%$€£¥]|(?u:°\w?|[^\W\d_][\w/.]{0,11})"
+    return re.compile(rf"([-+]?) ?([$€£¥]?) ?([-+]?)({digits})([eE][-+]?\d+)? ?({unit})?", re.ASCII)
+
+
+PATTERNS = {mark: _pattern(mark) for mark in ".,"}
+# Cells that `parse_plain` is sure to take.
+PLAIN = {
+    mark: re.compile(rf" *-?(0|[1-9]\d{{0,99}})([{mark}]\d+)?([eE][-+]?\d\d?)? *", re.ASCII) for mark in ".,"
+}
+# Cells whose mark may also be one between thousands.
+THOUSANDS = re.compile(r"\s*[-+]?[1-9]\d{0,2}[.,]\d{3}\s*")
+
+
+class Amount(NamedTuple):
+    """``unit`` is a currency, a percent sign, a word or nothing."""
+
+    value: float
+    unit: str
+
+
+def amount(text: str, decimal: str) -> Amount | None:
+    """For tidy text. A percentage is a share, and brackets mean a negative amount."""
+    text = text.replace("\u2212", "-")
+    negated = text.startswith("(") and text.endswith(")")
+    if (found := PATTERNS[decimal].fullmatch(text[1:-1].strip() if negated else text)) is None:
+        return None
+    sign, currency, inner_sign, digits, exponent, unit = found.groups("")
+    if (sign and inner_sign) or (currency and unit):
+        return None
+    digits = re.sub(rf"[^\d{decimal}]", "", digits).replace(",", ".")
+    value = float(sign + inner_sign + digits + exponent)
+    if unit == "%":
+        value /= 100
+    if not math.isfinite(value):
+        return None
+    return Amount(-value if negated else value, currency or _in_one_form(unit))
+
+
+def _in_one_form(unit: str) -> str:
+    """So that ``1 Year`` and ``2 years`` agree. One letter keeps its case, since ``m`` is not ``M``."""
+    unit = unit.removesuffix(".")
+    if len(unit) > 1:
+        unit = unit.lower()
+    return unit.removesuffix("s") if len(unit) > 3 or unit in ("lbs", "kgs", "hrs", "yrs") else unit
+
+
+def is_word(unit: str) -> bool:
+    return unit not in ("", "%", *CURRENCIES)
+
+
+def parse(text: str, decimal: str) -> float | None:
+    """``None`` if it is no number, or has a word for its unit."""
+    found = amount(" ".join(text.split()), decimal)
+    return None if found is None or is_word(found.unit) else found.value
+
+
+def parse_plain(cells: Sequence[str], decimal: str) -> np.ndarray | None:
+    """The same for many cells at once, or ``None`` unless all are plain. ``02139`` is not."""
+    joined = "\0" + "\0".join(cells)
+    if (
+        "_" in joined
+        or not joined.isascii()
+        or OTHER_MARK[decimal] in joined
+        or re.search(r"\0 *0\d", joined)
+    ):
+        return None
+    try:
+        values = np.array(joined.replace(",", ".").split("\0")[1:] if "," in joined else cells, float)
+    except ValueError:
+        return None
+    return values if len(values) == len(cells) and np.isfinite(values).all() else None
+
+
+def marks_that_fit(text: str) -> str:
+    """The decimal marks under which tidy text is a number: none, one or both.
+
+    Money has no three decimals, so ``$60,475`` fits only the point.
+    """
+    point, comma = amount(text, "."), amount(text, ",")
+    if point and comma and "," in text and point.unit in CURRENCIES:
+        return "."
+    return ("." if point else "") + ("," if comma else "")

@@ -1,0 +1,124 @@
+"""Gathers a file's columns a block at a time. Plain numbers are kept as numbers, and other text once."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..files.base import File, Form
+from ..words import tidy
+from . import numbers
+from .column import Column
+
+# Past this many distinct texts, it no longer pays to look for plain numbers among them.
+MANY_TEXTS = 1000
+
+
+class Scan(NamedTuple):
+    """The columns by their places, and the lines whose cells did not match the header."""
+
+    columns: dict[int, Column]
+    lines: np.ndarray
+    ragged: list[int]
+
+
+def scan(
+    file: File, places: Collection[int], as_text: Collection[int], mark: str, blocks: int | None = None
+) -> Scan:
+    """The columns ``as_text`` keep every cell as it is written. ``blocks`` limits how much is read."""
+    gatherers = {place: _Gatherer(mark, place in as_text) for place in places}
+    parts = [np.zeros(0, int)]
+    ragged = []
+    with contextlib.closing(
+        file.blocks(lambda: {place: each.form for place, each in gatherers.items()})
+    ) as stream:
+        for block in itertools.islice(stream, blocks):
+            for place, cells in block.columns.items():
+                gatherers[place].add(cells)
+            parts.append(block.lines)
+            ragged += block.ragged
+    lines, names = np.concatenate(parts), file.names
+    columns = {place: gatherers.pop(place).finish(names[place], lines, file.unit) for place in places}
+    return Scan(columns, lines, ragged)
+
+
+class _Gatherer:
+    def __init__(self, mark: str, as_text: bool) -> None:
+        self.mark = mark
+        self.as_text = as_text
+        self.rows = 0
+        self.plain: dict[int, np.ndarray] = {}  # by the block's first row, for the blocks that have any
+        self.codes: dict[int, np.ndarray] = {}
+        self.texts: dict[str, int] = defaultdict(lambda: len(self.texts))
+        self.witness: tuple[int, str] | None = None
+        self.has_decimals = False
+
+    @property
+    def form(self) -> Form:
+        if self.as_text:
+            return Form.TEXT
+        if self.texts or not self.rows:
+            return Form.UNKNOWN
+        if self.has_decimals and self.mark == ".":
+            return Form.DECIMAL
+        return Form.WHOLE if self.witness is None else Form.UNKNOWN
+
+    def add(self, cells: np.ndarray | Sequence[str]) -> None:
+        if isinstance(cells, np.ndarray):
+            self.plain[self.rows] = cells
+        elif self.as_text or len(self.texts) > MANY_TEXTS:
+            self.codes[self.rows] = np.fromiter(map(self.texts.__getitem__, cells), np.int32, len(cells))
+        else:
+            self._add_mixed(cells)
+        self.rows += len(cells)
+
+    def finish(self, name: str, lines: np.ndarray, unit: str) -> Column:
+        plain = _joined(self.plain, self.rows, np.float64(np.nan))
+        codes = _joined(self.codes, self.rows, np.int32(-1))
+        return Column(name, plain, codes, list(map(tidy, self.texts)), self.witness, self.mark, lines, unit)
+
+    def _add_mixed(self, cells: Sequence[str]) -> None:
+        codes, others = self._known(cells)
+        if (values := numbers.parse_plain(others, self.mark) if others else np.zeros(0)) is None:
+            for cell in itertools.filterfalse(numbers.PLAIN[self.mark].fullmatch, others):
+                self.texts.setdefault(cell, len(self.texts))
+            codes, others = self._known(cells)
+            values = numbers.parse_plain(others, self.mark)
+        if len(others) < len(cells):
+            self.codes[self.rows] = codes
+        if others:
+            self.plain[self.rows] = np.full(len(cells), np.nan)
+            self.plain[self.rows][codes < 0] = values
+            self._look_at_marks(others, np.flatnonzero(codes < 0))
+
+    def _known(self, cells: Sequence[str]) -> tuple[np.ndarray, Sequence[str]]:
+        """The codes of the texts that have been met before, and the other cells."""
+        if not self.texts:
+            return np.full(len(cells), -1, np.int32), cells
+        codes = np.fromiter(map(self.texts.get, cells, itertools.repeat(-1)), np.int32, len(cells))
+        return codes, list(itertools.compress(cells, (codes < 0).tolist()))
+
+    def _look_at_marks(self, cells: Sequence[str], rows: np.ndarray) -> None:
+        if self.has_decimals or self.mark not in "".join(cells):
+            return
+        for row, cell in enumerate(cells):
+            if self.mark in cell:
+                self.has_decimals = not numbers.THOUSANDS.fullmatch(cell)
+                if self.has_decimals or self.witness is None:
+                    self.witness = self.rows + int(rows[row]), cell.strip()
+                if self.has_decimals:
+                    return
+
+
+def _joined(parts: dict[int, np.ndarray], rows: int, absent: np.generic) -> np.ndarray:
+    if not parts:
+        return np.broadcast_to(absent, rows)  # which takes no memory
+    whole = np.full(rows, absent)
+    for start, part in parts.items():
+        whole[start : start + len(part)] = part
+    return whole

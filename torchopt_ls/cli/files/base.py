@@ -1,0 +1,80 @@
+"""What a text file and a Parquet file have in common."""
+
+from __future__ import annotations
+
+import enum
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .. import CommandError
+
+MAX_BYTES, MAX_COLUMNS = 2**29, 10_000
+
+
+class Form(enum.Enum):
+    """What a column's next cells are expected to be. Any but ``TEXT`` may come as an array of numbers."""
+
+    TEXT = enum.auto()
+    UNKNOWN = enum.auto()
+    WHOLE = enum.auto()
+    DECIMAL = enum.auto()
+
+
+Forms = Callable[[], Mapping[int, Form]]
+
+
+@dataclass
+class Block:
+    """Some rows: the line of each, and the cells of the columns that were asked for, by their places.
+
+    ``ragged`` has the lines whose cells did not match the header.
+    """
+
+    lines: np.ndarray
+    columns: dict[int, np.ndarray | Sequence[str]]
+    ragged: list[int] = field(default_factory=list)
+
+
+class File(ABC):
+    """A table that can be read more than once.
+
+    Attributes:
+        header: the names, of which some may be empty.
+        unit: what a row's number counts.
+        usual_mark: the decimal mark that goes with its delimiter.
+        index: the places of the columns that it declares to be row names.
+    """
+
+    header: list[str]
+    unit = "line"
+    usual_mark = "."
+    index: frozenset[int] = frozenset()
+
+    @property
+    def names(self) -> list[str]:
+        return [name or f"column {place + 1}" for place, name in enumerate(self.header)]
+
+    @abstractmethod
+    def blocks(self, forms: Forms) -> Generator[Block, None, None]:
+        """``forms`` is called before each block, and names the columns that are wanted."""
+
+    def notes(self) -> list[str]:
+        """On the choices that the latest reading made."""
+        return []
+
+    def where_the_names_are(self) -> str:
+        return "the file"
+
+    def advice_on_names(self) -> str:
+        """For an error about a column's name."""
+        return ""
+
+
+def too_large(name: str, size: str) -> CommandError:
+    return CommandError(
+        f"{name} has {size}, past the size limit of {MAX_BYTES >> 20} MiB. "
+        "Load it with pandas or polars, and call torchopt_ls.fit."
+    )

@@ -1,0 +1,189 @@
+"""``FILE --load head.pt``: a prediction for each row."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+import torchopt_ls as tls
+
+from ..inputs.labels import listing, quoted
+from ..objectives.predictions import BinaryPredictions, SigmoidPredictions, SoftmaxPredictions
+from ..objectives.predictor import LinearPredictor
+from . import CommandError, notes, output
+from .choice import listed_names, missing_words, places_of, refuse_repeated
+from .columns import doubts, marks
+from .columns.column import Column
+from .columns.kinds import day_comes_first
+from .columns.reading import DATES, LABELS, NUMBERS, Fault, Reading
+from .files.base import File, Form
+from .files.source import opened
+
+CAUSES = {
+    Fault.MISSING: "a missing value",
+    Fault.UNREADABLE: "a cell that cannot be read as its column was in fitting",
+    Fault.OTHER_UNIT: "another unit than in fitting",
+    Fault.NEW_LEVEL: "a new level, which the fit did not have",
+}
+# The probabilities that are computed at once.
+BLOCK_ENTRIES = 2**18
+
+
+@dataclass
+class Rows:
+    """``parts`` is as ``Schema.assemble`` takes it, and counts only where a row is ``usable``."""
+
+    parts: list[np.ndarray]
+    usable: np.ndarray
+    notes: list[str]
+
+
+def score(options: argparse.Namespace) -> list[str]:
+    """Writes the output, and returns the notes."""
+    predictor, readings = _load(options)
+    with opened(options, predictor.schema.source_names(), every_row=True) as file:
+        rows = _read(file, predictor, readings, options)
+        with (
+            output.writer(options.output) as write,
+            contextlib.closing(_scored(file, predictor, rows)) as scored,
+        ):
+            for cells in scored:
+                write(cells)
+    return rows.notes
+
+
+def _load(options: argparse.Namespace) -> tuple[LinearPredictor, list[Reading]]:
+    try:
+        predictor = tls.load(options.load)
+    except OSError as error:
+        raise CommandError(f"--load {str(options.load)!r} cannot be read: {error.strerror}") from error
+    except ValueError as error:
+        raise CommandError(f"--load failed: {error}") from error
+    if not isinstance(predictor, LinearPredictor):
+        raise CommandError(
+            "--load names a ranking, which scores pairs of items. Use torchopt_ls.load in Python."
+        )
+    schema = predictor.schema
+    kinds = [LABELS if place in schema.levels else NUMBERS for place in range(schema.width)]
+    try:
+        readings = [Reading(**stored) for stored in predictor.readings or [{"kind": kind} for kind in kinds]]
+    except TypeError as error:
+        raise CommandError(f"--load {str(options.load)!r} is damaged: {error}") from error
+    more = missing_words(options)
+    return predictor.double(), [replace(reading, missing=[*reading.missing, *more]) for reading in readings]
+
+
+def _places(file: File, predictor: LinearPredictor) -> list[int]:
+    """Of each of the predictor's columns in the file."""
+    schema, names = predictor.schema, file.names
+    found = {name: places_of(name, names) for name in schema.source_names()}
+    lacking = [name for name, places in found.items() if not places]
+    if schema.names is None and lacking:
+        places = [place for place, name in enumerate(file.header) if name and place not in file.index]
+        if len(places) != schema.width:
+            raise CommandError(
+                f"the predictor's {schema.width:,} columns have no names, "
+                f"so FILE must have just those, in order. {listed_names(file)}"
+            )
+        return places
+    if lacking:
+        raise CommandError(f"FILE lacks {listing(lacking)}, which the predictor needs. {listed_names(file)}")
+    refuse_repeated(file, {place for places in found.values() for place in places}, "Rename one.")
+    return [found[name][0] for name in schema.source_names()]
+
+
+def _read(
+    file: File, predictor: LinearPredictor, readings: list[Reading], options: argparse.Namespace
+) -> Rows:
+    schema, places = predictor.schema, _places(file, predictor)
+    as_text = {places[position] for position in schema.levels}
+    known = next((reading.mark for reading in readings if reading.mark), None)
+    columns, lines, ragged = marks.read_columns(file, set(places), as_text, options.decimal, known)
+    told = file.notes()
+    usable = ~np.isin(lines, ragged)
+    # Each row is counted under its first fault, so that the counts add up.
+    counts: dict[Fault, dict[str, int]] = {fault: {} for fault in CAUSES}
+    examples: dict[Fault, str] = {}
+    parts = []
+    for position, (place, reading) in enumerate(zip(places, readings, strict=True)):
+        column = columns[place]
+        if position in schema.levels:
+            codes, faults = reading.positions(column, schema.levels[position])
+            parts.append(codes - int(schema.baseline))
+        else:
+            values, faults = _adapted(reading, column, told).values(column)
+            parts.append(values)
+            settled = options.decimal or reading.mark == column.mark or reading.kind == DATES
+            if not settled and (doubt := doubts.about_thousands(column, values[faults == Fault.NONE])):
+                told.append(f"Note: {doubt}")
+        for fault in CAUSES:
+            if len(rows := np.flatnonzero(usable & (faults == fault))):
+                counts[fault][column.name] = len(rows)
+                examples.setdefault(fault, f"{quoted(column.cell(rows[0]))} on {column.place(rows[0])}")
+        usable &= faults == Fault.NONE
+
+    told.append(f"Scored {usable.sum():,} of {len(lines):,} rows.")
+    if not usable.all():
+        told[-1] += f" The other {(~usable).sum():,} have an empty prediction:"
+    if ragged:
+        told.append(f"  {len(ragged):,} with more or fewer cells than the header, such as line {ragged[0]}.")
+    for fault in filter(examples.__contains__, CAUSES):
+        total = sum(counts[fault].values())
+        where = notes.by_column(counts[fault])
+        told.append(f"  {total:,} with {CAUSES[fault]} ({where}), such as {examples[fault]}.")
+    return Rows(parts, usable, told)
+
+
+def _adapted(reading: Reading, column: Column, told: list[str]) -> Reading:
+    """Dates are in the order of the fit, unless the file shows that its own is the other."""
+    if reading.kind != DATES:
+        return reading
+    adapted = replace(reading, day_first=day_comes_first(column, reading.day_first))
+    if adapted != reading:
+        told.append(
+            f"Column {quoted(column.name)} was read as dates{notes.order_of(adapted)}, unlike in fitting."
+        )
+    return adapted
+
+
+def _scored(file: File, predictor: LinearPredictor, rows: Rows) -> Generator[list[str], None, None]:
+    """The header, and then each of the file's rows with its prediction."""
+    classifies = isinstance(predictor, BinaryPredictions | SoftmaxPredictions)
+    added = ["prediction", *(f"probability_{label}" for label in (predictor.classes if classifies else ()))]
+    yield output.as_text([*file.header, *added])
+    predictions = _predictions(predictor, rows, len(added))
+    every_column = dict.fromkeys(range(len(file.header)), Form.TEXT)
+    with contextlib.closing(file.blocks(lambda: every_column)) as blocks:
+        for block in blocks:
+            for cells in zip(*map(output.as_text, block.columns.values()), strict=True):
+                yield [*cells, *next(predictions)]
+
+
+def _predictions(predictor: LinearPredictor, rows: Rows, width: int) -> Iterator[list[str]]:
+    size = max(BLOCK_ENTRIES // (width + predictor.schema.width), 1)
+    for start in range(0, len(rows.usable), size):
+        usable = rows.usable[start : start + size]
+        parts = [part[start : start + size][usable] for part in rows.parts]
+        found = _predict(predictor, parts) if usable.any() else iter(())
+        for scored in usable.tolist():
+            yield next(found) if scored else [""] * width
+
+
+def _predict(predictor: LinearPredictor, parts: list[np.ndarray]) -> Iterator[list[str]]:
+    eta = predictor.map_predictor(predictor.schema.assemble(parts, len(parts[0])), lambda eta, _: eta)
+    if isinstance(predictor, SoftmaxPredictions):
+        chosen, chances = eta.argmax(dim=1), eta.softmax(dim=1)
+    elif isinstance(predictor, BinaryPredictions):
+        signs = eta.new_tensor([-1, 1][-len(predictor.classes) :])
+        chosen, chances = -(eta > 0).long(), (eta[:, None] * signs).sigmoid()  # -1 is the last class
+    else:
+        values = eta.sigmoid() if isinstance(predictor, SigmoidPredictions) else eta
+        return ([repr(value)] for value in values.tolist())
+    classes = output.as_text(list(map(str, predictor.classes)))
+    return (
+        [classes[code], *map(repr, row)] for code, row in zip(chosen.tolist(), chances.tolist(), strict=True)
+    )
