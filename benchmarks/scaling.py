@@ -85,16 +85,21 @@ def megabytes(field):
     return next(int(line.split()[1]) for line in lines if line.startswith(field)) * 1024 / 1e6
 
 
-def measure(name, share, device):
+def peak_of(job):
+    """The resident megabytes before it, and at its peak."""
     import ctypes
 
-    job, size = JOBS[name](share, device)
-    seconds = [once(job)[0] for _ in range(3)][-1]  # the earlier ones also load libraries
-    ctypes.CDLL(None).malloc_trim(0)  # or memory freed by those runs would hide the next one's
+    ctypes.CDLL(None).malloc_trim(0)  # or memory freed by earlier runs would hide the next one's
     Path("/proc/self/clear_refs").write_text("5")
     before = megabytes("VmRSS")
     once(job)
-    peak = megabytes("VmHWM")
+    return before, megabytes("VmHWM")
+
+
+def measure(name, share, device):
+    job, size = JOBS[name](share, device)
+    seconds = [once(job)[0] for _ in range(3)][-1]  # the earlier ones also load libraries
+    before, peak = peak_of(job)
     print(f"{seconds:.3g} s, +{peak - before:.0f} MB beside {size / 1e6:.0f} MB (process {peak:.0f} MB)")
 
 
