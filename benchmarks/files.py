@@ -7,6 +7,7 @@ import sys
 import tempfile
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -70,3 +71,5 @@ def run(options):
             for title, change in KINDS.items():
                 change(pd.DataFrame(X).add_prefix("x")).assign(y=y).to_csv(path, index=False)
                 compare(title, path, rows)
+                with mock.patch.dict(sys.modules, {"pyarrow.csv": None}):
+                    compare("    without pyarrow", path, rows)

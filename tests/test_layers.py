@@ -51,6 +51,6 @@ def test_imports_point_one_way():
         layer, imported = path.relative_to(PACKAGE).parts[0].removesuffix(".py"), set(imports_of(path))
         assert not imported & set(LAYERS[LAYERS.index(layer) + 1 :]), path
         assert not imported & {"scipy", "pandas", "polars", "statsmodels"}, path
-        assert path.name == "parquet.py" or "pyarrow" not in imported, path
+        assert path.parent.name == "files" or "pyarrow" not in imported, path
         assert layer == "sklearn" or "sklearn" not in imported, path
         assert layer != "search" or not imported & {"torch", "numpy"}, path

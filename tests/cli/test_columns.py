@@ -3,6 +3,7 @@
 import datetime
 import itertools
 import re
+import sys
 
 import numpy as np
 import pandas as pd
@@ -17,11 +18,14 @@ from torchopt_ls.cli.files import text_file
 from ..support import assert_close
 
 
-@pytest.fixture(autouse=True, scope="module", params=[2**20, 160], ids=["one block", "many blocks"])
-def block_size(request):
+@pytest.fixture(autouse=True, scope="module", params=["one block", "pyarrow", "NumPy"])
+def reader(request):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(text_file, "BLOCK", request.param)
-        patch.setattr(text_file, "BLOCK_PER_COLUMN", 1)
+        if request.param != "one block":
+            patch.setattr(text_file, "BLOCK", 160)
+            patch.setattr(text_file, "BLOCK_PER_COLUMN", 1)
+        if request.param == "NumPy":
+            patch.setitem(sys.modules, "pyarrow.csv", None)
         yield
 
 
@@ -206,3 +210,47 @@ def test_the_rows_of_a_damaged_file_add_up(damage, delimiter, line_end, tail, qu
     left_out = re.search(r"(\d+) of 40 rows have missing values and were left out", told(found))
     assert len(found.y) + (int(left_out[1]) if left_out else 0) == 40
     assert f"Fitted to {len(found.y)} rows" in told(found)
+
+
+ODD_CELLS = [
+    *(
+        "",
+        " ",
+        "NA",
+        '"NA"',
+        "NAN",
+        "-",
+        "inf",
+        "1e999",
+        "0x1F",
+        "007",
+        "1_0",
+        "+5",
+        " 5",
+        "5 ",
+        '"5"',
+        ' "5"',
+    ),
+    *("5.", ".5", "1.085", "1,5", "1e3", "1d3", "true", "\u0665", "9" * 25, "\n;;", "\n", "#5", "5\0"),
+]
+
+
+@settings(max_examples=150)
+@given(
+    usual=st.sampled_from(["{}", "{}.25", "{},25"]),
+    odd=st.dictionaries(st.integers(0, 59), st.sampled_from(ODD_CELLS), max_size=3),
+)
+def test_the_bulk_is_read_as_the_csv_module_reads_it(usual, odd, read):
+    contents = table([odd.get(row, usual.format(cell)) for row, cell in enumerate(WHOLE)], ";")
+
+    def outcome():
+        try:
+            found = read(contents)
+        except CommandError as error:
+            return str(error)
+        return found.schema, [part.tolist() for part in found.parts], found.notes
+
+    in_bulk = outcome()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(text_file, "split_in_bulk", lambda *given: None)
+        assert outcome() == in_bulk

@@ -12,7 +12,8 @@ import pandas as pd
 import pytest
 
 from torchopt_ls.cli import CommandError, words
-from torchopt_ls.cli.files import parquet, source, text_file
+from torchopt_ls.cli.columns import numbers
+from torchopt_ls.cli.files import parquet, source
 from torchopt_ls.cli.main import main
 from torchopt_ls.cli.options import parse
 from torchopt_ls.cli.table import read_table
@@ -68,20 +69,31 @@ def test_parquet_gives_what_csv_gives(read):
     assert ours.parts[-3][0] == 19784.75
 
 
-def test_the_plain_bulk_never_becomes_python_strings(read, monkeypatch):
+@pytest.mark.parametrize(
+    ("reader", "gaps", "style"),
+    [
+        ("NumPy", 0, {}),
+        ("pyarrow", 0.01, {}),
+        ("pyarrow", 0.01, {"sep": ";", "decimal": ",", "na_rep": "NA"}),
+    ],
+)
+def test_the_plain_bulk_never_becomes_python_strings(reader, gaps, style, read, monkeypatch):
     random = np.random.default_rng(0)
-    frame = pd.DataFrame(random.standard_normal((30_000, 8)).round(5)).assign(
+    frame = pd.DataFrame(random.standard_normal((30_000, 8)).round(5))
+    frame = frame.mask(random.random(frame.shape) < gaps).assign(
         count=random.integers(0, 500, 30_000),
         town=random.choice(["St Ives, Cornwall", "Oslo"], 30_000),
         bought=random.integers(0, 2, 30_000),
     )
-    slow, split = [], text_file.split_rows
+    strings, convert = [], numbers.parse_plain
     monkeypatch.setattr(
-        text_file, "split_rows", lambda *given: (slow.append(row) or row for row in split(*given))
+        numbers, "parse_plain", lambda cells, mark: strings.extend(cells) or convert(cells, mark)
     )
-    found = read(frame.to_csv(index=False))
-    assert len(slow) < 2000
-    assert_close(np.array(found.parts[:9]).T, frame.iloc[:, :9], 0)
+    if reader == "NumPy":
+        monkeypatch.setitem(sys.modules, "pyarrow.csv", None)
+    found = read(frame.to_csv(index=False, **style))
+    assert len(strings) < frame.size / 10
+    assert_close(np.array(found.parts[:9]).T, frame.dropna().iloc[:, :9], 0)
 
 
 @pytest.mark.parametrize(

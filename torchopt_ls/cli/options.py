@@ -94,10 +94,8 @@ def _add_comparison(add: Callable[..., argparse.Action]) -> None:
     add("--dtype", default="float64", choices=["float32", "float64"], help="(default: float64)")
     add("--log-dir", default="runs", type=Path, metavar="FOLDER", help="for TensorBoard (default: runs)")
     add("--no-compare", action="store_true", help="only fit")
-    # Abbreviations that --load and --no-header would otherwise make ambiguous.
-    hidden = {"default": argparse.SUPPRESS, "help": argparse.SUPPRESS}
-    add("--lo", dest="log_dir", type=Path, **hidden)
-    add("--n", "--no", "--no-", dest="no_compare", action="store_true", **hidden)
+    # This is short for --log-dir, which --load would otherwise make ambiguous.
+    add("--lo", dest="log_dir", type=Path, default=argparse.SUPPRESS, help=argparse.SUPPRESS)
 
 
 def _add_table(add: Callable[..., argparse.Action]) -> list[argparse.Action]:

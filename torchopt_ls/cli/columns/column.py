@@ -36,6 +36,8 @@ class Column:
     @cached_property
     def counts(self) -> np.ndarray:
         """Of each of the texts."""
+        if not self.texts:
+            return np.zeros(0, int)
         return np.bincount(self.codes + 1, minlength=len(self.texts) + 1)[1:]
 
     @cached_property
@@ -62,4 +64,6 @@ class Column:
 
     def cell(self, row: int) -> str:
         """For a message."""
-        return f"{self.plain[row]:.15g}" if self.codes[row] < 0 else self.texts[self.codes[row]][:60]
+        if self.codes[row] >= 0:
+            return self.texts[self.codes[row]][:60]
+        return "" if np.isnan(self.plain[row]) else f"{self.plain[row]:.15g}"

@@ -61,11 +61,13 @@ class Reading:
     def values(self, column: Column) -> tuple[np.ndarray, np.ndarray]:
         """Of numbers or dates: each row's value, which is NaN where it has a fault, and each row's fault."""
         values, faults = self._days(column) if self.kind == DATES else self._numbers(column)
-        missing = column.by_row(self.missing_texts(column), np.isnan(column.plain)) > 0
-        sentinels = [
-            value for word in self.missing if (value := numbers.parse(word, column.mark)) is not None
-        ]
-        faults[missing | np.isin(column.plain, sentinels)] = Fault.MISSING
+        missing = np.isnan(column.plain)
+        if column.texts:
+            missing = column.by_row(self.missing_texts(column), missing) > 0
+        for word in self.missing:
+            if (sentinel := numbers.parse(word, column.mark)) is not None:
+                missing |= column.plain == sentinel
+        faults[missing] = Fault.MISSING
         return (np.where(faults, np.nan, values) if faults.any() else values), faults
 
     def positions(self, column: Column, levels: list[Any]) -> tuple[np.ndarray, np.ndarray]:

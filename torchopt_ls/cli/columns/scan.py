@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+from array import array
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..files.base import File, Form
+from ..files.base import BLANKS, File, Form
 from ..words import tidy
 from . import numbers
 from .column import Column
 
 # Past this many distinct texts, it no longer pays to look for plain numbers among them.
 MANY_TEXTS = 1000
+# What stands for a cell of the other kind, among numbers and among codes.
+ABSENT = {"d": np.nan, "i": -1}
 
 
 class Scan(NamedTuple):
@@ -52,8 +55,9 @@ class _Gatherer:
         self.mark = mark
         self.as_text = as_text
         self.rows = 0
-        self.plain: dict[int, np.ndarray] = {}  # by the block's first row, for the blocks that have any
-        self.codes: dict[int, np.ndarray] = {}
+        # These grow in place, and stay empty until there is a cell of their kind.
+        self.plain = array("d")
+        self.codes = array("i")
         self.texts: dict[str, int] = defaultdict(lambda: len(self.texts))
         self.witness: tuple[int, str] | None = None
         self.has_decimals = False
@@ -62,24 +66,28 @@ class _Gatherer:
     def form(self) -> Form:
         if self.as_text:
             return Form.TEXT
-        if self.texts or not self.rows:
+        if not self.plain or not self.texts.keys() <= BLANKS:
             return Form.UNKNOWN
-        if self.has_decimals and self.mark == ".":
-            return Form.DECIMAL
-        return Form.WHOLE if self.witness is None else Form.UNKNOWN
+        if self.has_decimals:
+            form = Form.DECIMAL_POINT if self.mark == "." else Form.DECIMAL_COMMA
+        else:
+            form = Form.WHOLE if self.witness is None else Form.UNKNOWN
+        return form | Form.GAPS if self.texts else form
 
     def add(self, cells: np.ndarray | Sequence[str]) -> None:
         if isinstance(cells, np.ndarray):
-            self.plain[self.rows] = cells
+            _extend(self.plain, self.rows, cells)
         elif self.as_text or len(self.texts) > MANY_TEXTS:
-            self.codes[self.rows] = np.fromiter(map(self.texts.__getitem__, cells), np.int32, len(cells))
+            _extend(
+                self.codes, self.rows, np.fromiter(map(self.texts.__getitem__, cells), np.int32, len(cells))
+            )
         else:
             self._add_mixed(cells)
         self.rows += len(cells)
 
     def finish(self, name: str, lines: np.ndarray, unit: str) -> Column:
-        plain = _joined(self.plain, self.rows, np.float64(np.nan))
-        codes = _joined(self.codes, self.rows, np.int32(-1))
+        plain = _whole(self.plain, self.rows)
+        codes = _whole(self.codes, self.rows)
         return Column(name, plain, codes, list(map(tidy, self.texts)), self.witness, self.mark, lines, unit)
 
     def _add_mixed(self, cells: Sequence[str]) -> None:
@@ -90,10 +98,11 @@ class _Gatherer:
             codes, others = self._known(cells)
             values = numbers.parse_plain(others, self.mark)
         if len(others) < len(cells):
-            self.codes[self.rows] = codes
+            _extend(self.codes, self.rows, codes)
         if others:
-            self.plain[self.rows] = np.full(len(cells), np.nan)
-            self.plain[self.rows][codes < 0] = values
+            plain = np.full(len(cells), np.nan)
+            plain[codes < 0] = values
+            _extend(self.plain, self.rows, plain)
             self._look_at_marks(others, np.flatnonzero(codes < 0))
 
     def _known(self, cells: Sequence[str]) -> tuple[np.ndarray, Sequence[str]]:
@@ -115,10 +124,16 @@ class _Gatherer:
                     return
 
 
-def _joined(parts: dict[int, np.ndarray], rows: int, absent: np.generic) -> np.ndarray:
-    if not parts:
-        return np.broadcast_to(absent, rows)  # which takes no memory
-    whole = np.full(rows, absent)
-    for start, part in parts.items():
-        whole[start : start + len(part)] = part
-    return whole
+def _extend(store: array, start: int, values: np.ndarray) -> None:
+    """Puts the values at row ``start``."""
+    store.extend(array(store.typecode, [ABSENT[store.typecode]]) * (start - len(store)))
+    store.frombytes(values.astype(store.typecode, copy=False).tobytes())
+
+
+def _whole(store: array, rows: int) -> np.ndarray:
+    if not store:
+        return np.broadcast_to(
+            np.array(ABSENT[store.typecode], store.typecode), rows
+        )  # which takes no memory
+    _extend(store, rows, np.zeros(0))
+    return np.frombuffer(store, store.typecode)

@@ -12,18 +12,26 @@ import numpy as np
 from .. import CommandError
 
 MAX_BYTES, MAX_COLUMNS = 2**29, 10_000
+# The commonest ways to write a missing number.
+BLANKS = frozenset(("", "NA", "N/A", "NaN", "nan", "NULL", "null", "?", "\\N"))
 
 
-class Form(enum.Enum):
-    """What a column's next cells are expected to be. Any but ``TEXT`` may come as an array of numbers."""
+class Form(enum.Flag):
+    """What a column's next cells are expected to be. Any but ``TEXT`` may come as an array of numbers.
+
+    ``GAPS`` joins a form of numbers, when some cells are among ``BLANKS``. In an array those are NaN.
+    """
 
     TEXT = enum.auto()
     UNKNOWN = enum.auto()
     WHOLE = enum.auto()
-    DECIMAL = enum.auto()
+    DECIMAL_POINT = enum.auto()
+    DECIMAL_COMMA = enum.auto()
+    GAPS = enum.auto()
 
 
 Forms = Callable[[], Mapping[int, Form]]
+Columns = dict[int, np.ndarray | Sequence[str]]
 
 
 @dataclass
@@ -34,7 +42,7 @@ class Block:
     """
 
     lines: np.ndarray
-    columns: dict[int, np.ndarray | Sequence[str]]
+    columns: Columns
     ragged: list[int] = field(default_factory=list)
 
 

@@ -5,24 +5,26 @@ from __future__ import annotations
 import argparse
 import io
 import itertools
-from collections.abc import Collection, Generator, Iterable, Mapping
+from collections.abc import Collection, Generator, Mapping
 from pathlib import Path
+from typing import TextIO
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from .. import CommandError
 from .base import MAX_COLUMNS, Block, File, Form, Forms
+from .bulk import split_in_bulk
 from .encoding import WINDOWS, decoded, encoding_of
 from .layout import find_layout
-from .rows import Row, long_cells, split_in_bulk, split_rows
+from .rows import Row, long_cells, split_rows
 
 # A file this long takes about a second, and gets a progress bar.
 LONG_FILE = 2**25
 # The characters that show how a file is laid out.
 SAMPLE = 2**20
 # The characters that are read at once: at least the first, and the second for each column.
-BLOCK, BLOCK_PER_COLUMN = 2**20, 2**11
+BLOCK, BLOCK_PER_COLUMN = 2**21, 2**11
 
 
 class TextFile(File):
@@ -69,21 +71,19 @@ class TextFile(File):
         with bar, long_cells(), decoded(self.path, self.encoding) as text:
             for _ in range(self.lines_before):
                 text.readline()
-            lines = text.readlines(characters // 16)  # the first block shows the forms, and goes slowly
-            while lines:
+            piece = _whole_lines(text, characters // 64)  # the first block shows the forms, and goes slowly
+            while piece:
                 wanted = forms()
-                if (columns := split_in_bulk(lines, self.layout.delimiter, width, wanted)) is not None:
-                    block = Block(line + np.arange(len(lines)), columns)
-                    line += len(lines)
+                if (block := split_in_bulk(piece, line, self.layout.delimiter, width, wanted)) is not None:
+                    line += len(block.lines)
                 else:
-                    # Its last row may go on in the lines that follow.
-                    rows = self._rows(itertools.chain(lines, iter(text.readline, "")), line, len(lines))
+                    rows = self._rows(piece, text, line)
                     block = self._block(rows, wanted)
                     line = rows[-1].last_line + 1
                 if len(block.lines):
                     yield block
                 bar.update(text.buffer.tell() - bar.n)
-                lines = text.readlines(characters)
+                piece = _whole_lines(text, characters)
 
     def notes(self) -> list[str]:
         notes = []
@@ -126,12 +126,13 @@ class TextFile(File):
         lines = io.StringIO(sample, newline="").readlines()
         return lines[:-1] if len(sample) >= 2 * SAMPLE - 1 else lines
 
-    def _rows(self, lines: Iterable[str], line: int, count: int) -> list[Row]:
-        """Those that begin in the first ``count`` lines."""
+    def _rows(self, piece: str, rest: TextIO, line: int) -> list[Row]:
+        """Those that begin in ``piece``. The last may go on in the ``rest`` of the file."""
+        lines = io.StringIO(piece, newline="").readlines()
         rows = []
-        for row in split_rows(lines, self.layout.delimiter, line):
+        for row in split_rows(itertools.chain(lines, iter(rest.readline, "")), self.layout.delimiter, line):
             rows.append(row)
-            if row.last_line >= line + count - 1:
+            if row.last_line >= line + len(lines) - 1:
                 break
         return rows
 
@@ -164,3 +165,7 @@ class TextFile(File):
             )
         cells = cells + [""] * (width - len(cells))
         return [*cells[: width - 1], self.layout.delimiter.join(cells[width - 1 :])]
+
+
+def _whole_lines(text: TextIO, characters: int) -> str:
+    return text.read(characters) + text.readline()
