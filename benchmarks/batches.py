@@ -1,7 +1,7 @@
 """Many small problems at once, beside a loop of SciPy's solvers and, if it is installed, optimistix."""
 
 import importlib.util
-import math
+import sys
 from functools import partial
 
 import numpy as np
@@ -12,7 +12,7 @@ import torchopt_ls as tls
 
 from .curves import CURVES, valley
 from .harness import median_time, once
-from .memory import TensorMemory
+from .scaling import peak_of
 
 # SciPy's loop runs on so many of the problems, and its time is scaled up.
 LOOPED = 200
@@ -144,12 +144,11 @@ def growth(options):
     for count in (100, 1000) if options.quick else (10**4, 10**5, 10**6):
         y = torch.from_numpy(curve.data(count))
         seconds = once(partial(our_fits, curve, y, options.device))[0]
-        peak = math.nan
-        if count <= 10**5:  # counting is slow
-            with TensorMemory() as memory:
-                our_fits(curve, y, options.device)
-            peak = memory.peak / 1e6
-        print(f"{count:,} fits: {seconds:.3g} s, peak {peak:.0f} MB", flush=True)
+        memory = ""
+        if sys.platform == "linux":
+            before, peak = peak_of(partial(our_fits, curve, y, options.device))
+            memory = f", +{peak - before:.0f} MB"
+        print(f"{count:,} fits: {seconds:.3g} s{memory}", flush=True)
     y = torch.from_numpy(curve.data(100 if options.quick else 10**4)).requires_grad_()
     forward, solution = once(partial(our_fits, curve, y, options.device, differentiable=True))
     print(f"With gradients: solve {forward:.3g} s, backward {once(solution.x.sum().backward)[0]:.3g} s")
