@@ -13,7 +13,7 @@ import pytest
 
 from torchopt_ls.cli import CommandError, words
 from torchopt_ls.cli.columns import numbers
-from torchopt_ls.cli.files import parquet, source
+from torchopt_ls.cli.files import parquet, source, text_file
 from torchopt_ls.cli.main import main
 from torchopt_ls.cli.options import parse
 from torchopt_ls.cli.table import read_table
@@ -120,3 +120,19 @@ def test_a_closed_pipe_as_windows_reports_it(monkeypatch, capsys):
     with pytest.raises(SystemExit, match="141"):
         main(["--no-compare"])
     assert not capsys.readouterr().err
+
+
+def test_reading_holds_the_numbers_less_than_twice(tmp_path, monkeypatch):
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame(random.standard_normal((40_000, 24)).round(4))
+    frame = frame.mask(random.random(frame.shape) < 0.002).assign(bought=random.integers(0, 2, 40_000))
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    options = parse([str(tmp_path / "t.csv"), "--target", "bought"])
+    monkeypatch.setattr(text_file, "BLOCK", 2**17)
+    monkeypatch.setattr(text_file, "SAMPLE", 2**17)
+    read_table(options)  # which imports pyarrow
+    tracemalloc.start()
+    read_table(options)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2 * 8 * frame.size

@@ -58,7 +58,7 @@ class _Gatherer:
         # These grow in place, and stay empty until there is a cell of their kind.
         self.plain = array("d")
         self.codes = array("i")
-        self.texts: dict[str, int] = defaultdict(lambda: len(self.texts))
+        self.texts: dict[str, int] = defaultdict(itertools.count().__next__)  # a new text gets the next code
         self.witness: tuple[int, str] | None = None
         self.has_decimals = False
 
@@ -78,9 +78,7 @@ class _Gatherer:
         if isinstance(cells, np.ndarray):
             _extend(self.plain, self.rows, cells)
         elif self.as_text or len(self.texts) > MANY_TEXTS:
-            _extend(
-                self.codes, self.rows, np.fromiter(map(self.texts.__getitem__, cells), np.int32, len(cells))
-            )
+            _extend(self.codes, self.rows, self._coded(cells))
         else:
             self._add_mixed(cells)
         self.rows += len(cells)
@@ -93,8 +91,7 @@ class _Gatherer:
     def _add_mixed(self, cells: Sequence[str]) -> None:
         codes, others = self._known(cells)
         if (values := numbers.parse_plain(others, self.mark) if others else np.zeros(0)) is None:
-            for cell in itertools.filterfalse(numbers.PLAIN[self.mark].fullmatch, others):
-                self.texts.setdefault(cell, len(self.texts))
+            self._coded(list(itertools.filterfalse(numbers.PLAIN[self.mark].fullmatch, others)))
             codes, others = self._known(cells)
             values = numbers.parse_plain(others, self.mark)
         if len(others) < len(cells):
@@ -104,6 +101,9 @@ class _Gatherer:
             plain[codes < 0] = values
             _extend(self.plain, self.rows, plain)
             self._look_at_marks(others, np.flatnonzero(codes < 0))
+
+    def _coded(self, cells: Sequence[str]) -> np.ndarray:
+        return np.fromiter(map(self.texts.__getitem__, cells), np.int32, len(cells))
 
     def _known(self, cells: Sequence[str]) -> tuple[np.ndarray, Sequence[str]]:
         """The codes of the texts that have been met before, and the other cells."""
@@ -132,8 +132,7 @@ def _extend(store: array, start: int, values: np.ndarray) -> None:
 
 def _whole(store: array, rows: int) -> np.ndarray:
     if not store:
-        return np.broadcast_to(
-            np.array(ABSENT[store.typecode], store.typecode), rows
-        )  # which takes no memory
+        absent = np.array(ABSENT[store.typecode], store.typecode)
+        return np.broadcast_to(absent, rows)  # which takes no memory
     _extend(store, rows, np.zeros(0))
     return np.frombuffer(store, store.typecode)

@@ -60,7 +60,7 @@ def _by_numpy(text: str, delimiter: str, width: int, forms: Mapping[int, Form]) 
     columns: Columns = {}
     for place, dtype in dtypes.items():
         cells = table[str(place)]
-        columns[place] = cells.tolist() if dtype == "O" else _finite(cells, gaps=0)
+        columns[place] = cells.tolist() if dtype == "O" else _finite(cells)
     return columns
 
 
@@ -82,19 +82,35 @@ def _by_arrow(arrow: Any, data: bytes, delimiter: str, width: int, forms: Mappin
         arrow.csv.ConvertOptions(
             column_types=types, include_columns=list(types), null_values=list(BLANKS), decimal_point=mark
         ),
+        memory_pool=arrow.system_memory_pool(),  # its own pool would keep what is freed
     )
     columns: Columns = {}
     for place, cells in zip(forms, table.columns, strict=True):
         if cells.type == labels:
-            columns[place] = cells.to_numpy().tolist()
+            columns[place] = _texts(cells.combine_chunks())
         else:
-            columns[place] = _finite(cells.to_numpy(), cells.null_count)
+            columns[place] = _numbers(cells.combine_chunks())
     return columns
 
 
-def _finite(numbers: np.ndarray, gaps: int) -> np.ndarray:
+def _texts(cells: Any) -> list[str]:
+    distinct = np.array(cells.dictionary.to_pylist(), object)
+    return distinct[np.from_dlpack(cells.indices).astype(int)].tolist()
+
+
+def _numbers(cells: Any) -> np.ndarray:
+    """Through DLPack, since pyarrow's ``to_numpy`` imports pandas."""
+    if not cells.null_count:
+        return _finite(np.from_dlpack(cells))
+    present = np.from_dlpack(cells.is_valid().cast("uint8")) > 0
+    numbers = np.full(len(cells), np.nan)
+    numbers[present] = _finite(np.from_dlpack(cells.drop_null()))
+    return numbers
+
+
+def _finite(numbers: np.ndarray) -> np.ndarray:
     numbers = np.ascontiguousarray(numbers, float)
-    if np.count_nonzero(np.isfinite(numbers)) + gaps < len(numbers):
+    if not np.isfinite(numbers).all():
         raise ValueError("a cell such as inf is text")
     return numbers
 

@@ -24,7 +24,7 @@ LONG_FILE = 2**25
 # The characters that show how a file is laid out.
 SAMPLE = 2**20
 # The characters that are read at once: at least the first, and the second for each column.
-BLOCK, BLOCK_PER_COLUMN = 2**21, 2**11
+BLOCK, BLOCK_PER_COLUMN = 2**20, 2**11
 
 
 class TextFile(File):
