@@ -74,7 +74,14 @@ def test_numbers_are_read_with_a_note(cells, values, note, read):
 
 
 @pytest.mark.parametrize(
-    "cells", [WHOLE, [*WHOLE, "1.085", "0.5"], [*WHOLE, "1.085", "1200"], [*WHOLE, "1e3"]]
+    "cells",
+    [
+        WHOLE,
+        [*WHOLE, "1.085", "0.5"],
+        [*WHOLE, "1.085", "1200"],
+        [*WHOLE, "1e3"],
+        [*WHOLE, "\uff12\uff0e\uff15"],
+    ],
 )
 def test_plain_numbers_need_no_note(cells, read):
     assert len(read(table(cells)).notes) == 1

@@ -11,6 +11,8 @@ import numpy as np
 
 CURRENCIES = frozenset("$€£¥")
 OTHER_MARK = {".": ",", ",": "."}
+# The minus sign, and the full-width forms of East Asian keyboards.
+TO_ASCII = {0x2212: "-", **{code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}}
 LEADING_ZERO = re.compile(r"0\d")
 
 
@@ -39,7 +41,7 @@ class Amount(NamedTuple):
 
 def amount(text: str, decimal: str) -> Amount | None:
     """For tidy text. A percentage is a share, and brackets mean a negative amount."""
-    text = text.replace("\u2212", "-")
+    text = text.translate(TO_ASCII)
     negated = text.startswith("(") and text.endswith(")")
     if (found := PATTERNS[decimal].fullmatch(text[1:-1].strip() if negated else text)) is None:
         return None
