@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from torchopt_ls.cli import CommandError
@@ -202,6 +202,9 @@ DAMAGE = ['"{}', '{}"', '"{}"', "", "NA", "{},", "{}\t", "{}\n", '"{}\nmore"', '
     line_end=st.sampled_from(["\n", "\r\n", "\r"]),
     tail=st.integers(0, 3),
     quoted=st.booleans(),
+)
+@example(
+    damage=[(2, 2, '"{}'), (3, 0, "{}\n"), (4, 0, "{}\n")], delimiter=",", line_end="\r", tail=0, quoted=False
 )
 def test_the_rows_of_a_damaged_file_add_up(damage, delimiter, line_end, tail, quoted, read):
     towns = itertools.cycle(['"Lima"', '"Oslo"'] if quoted else ["Lima", "Oslo"])

@@ -23,6 +23,8 @@ def split_in_bulk(
     text: str, line: int, delimiter: str, width: int, forms: Mapping[int, Form]
 ) -> Block | None:
     """``None`` unless each line is a row, and each cell has the form expected. ``line`` is the first's."""
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
     if _has_doubtful_quotes(text, delimiter):
         return None
     data = f"\n{text}".encode()  # so that every line follows a line end
@@ -53,7 +55,7 @@ def _arrow() -> Any:
 def _by_numpy(text: str, delimiter: str, width: int, forms: Mapping[int, Form]) -> Columns:
     dtypes = {place: NUMPY_TYPES.get(form, "O") for place, form in forms.items()}
     fields = [(str(place), dtypes.get(place, "U1")) for place in range(width)]
-    lines = io.StringIO(text, newline="")
+    lines = io.StringIO(text)
     with warnings.catch_warnings():
         warnings.simplefilter("error")  # before NumPy 2.3, 1.5 as an integer only warns
         table = np.loadtxt(lines, fields, comments=None, delimiter=delimiter, quotechar='"', ndmin=1)
