@@ -22,6 +22,7 @@ from sklearn.utils.estimator_checks import check_estimator
 import torchopt_ls.sklearn
 from torchopt_ls.sklearn import LogisticRegression, LogisticRegressionCV
 
+from .scikit_learn import VERSION, needs_todays_search, search_settings, single
 from .support import assert_close
 
 pytestmark = pytest.mark.filterwarnings(
@@ -68,7 +69,7 @@ def test_scikit_learns_own_checks(estimator):
 )
 def test_the_same_probabilities(settings, classes, device):
     (X, y), weights = data(classes), 1 + np.arange(178) % 3
-    peer = linear_model.LogisticRegression(**peer_settings(settings)).fit(X, y, weights)
+    peer = single(**peer_settings(settings)).fit(X, y, weights)
     for layout in (np.asarray, scipy.sparse.csc_array):
         ours = LogisticRegression(**settings, device=device).fit(layout(X), y, weights)
         assert_close(ours.predict_proba(layout(X)), peer.predict_proba(X), 1e-6)
@@ -93,18 +94,18 @@ def test_the_same_probabilities(settings, classes, device):
     ],
     ids=range(5),
 )
+@needs_todays_search
 def test_the_same_search(settings, classes, device):
-    (X, y), weights, settings = (
-        data(classes),
-        1 + np.arange(178) % 3,
-        {"Cs": [0.01, 0.1, 1.0, 10.0], **settings},
-    )
+    X, y = data(classes)
+    weights = 1 + np.arange(178) % 3
+    settings = search_settings({"Cs": [0.01, 0.1, 1.0, 10.0], **settings})
     y = np.unique(y, return_inverse=True)[1]
     # With weights, the peer's solver for l1 does not converge on these folds.
     weights = None if np.any(settings.get("l1_ratios")) else weights
     peer = linear_model.LogisticRegressionCV(**peer_settings(settings)).fit(X, y, weights)
     ours = LogisticRegressionCV(**settings, device=device).fit(X, y, weights)
-    for name in ("C_", "Cs_", "scores_", "coefs_paths_", "coef_", "intercept_"):
+    penalties = ("C_", "Cs_") if VERSION < (1, 10) else ("alpha_", "alphas_")
+    for name in (*penalties, "scores_", "coefs_paths_", "coef_", "intercept_"):
         found, expected = getattr(ours, name), getattr(peer, name)
         if isinstance(expected, dict):
             assert found.keys() == expected.keys()
@@ -160,6 +161,7 @@ def test_the_package_does_not_import_scikit_learn():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == str([False] * 3)
 
 
+LEGACY = {"l1_ratios": (0.0,), "use_legacy_attributes": True}
 LABELS = {
     "text": ["no", "yes", "zebra"],
     "one and two": [1, 2, 3],
@@ -173,6 +175,7 @@ SCORERS = {
 
 
 @pytest.mark.parametrize("seed", range(24))
+@needs_todays_search
 def test_random_searches_agree(seed):
     draw = random.Random(seed)
     classes = draw.choice([2, 3])
@@ -188,34 +191,62 @@ def test_random_searches_agree(seed):
         "l1_ratios": draw.choice(["warn", (0.0,)]),
         "use_legacy_attributes": False,
     }
+    settings = search_settings(settings)
     weights = draw.choice([None, 1 + np.arange(178) % 3])
     peer = linear_model.LogisticRegressionCV(**settings, solver="newton-cholesky", tol=1e-12).fit(
         X, y, weights
     )
     ours = LogisticRegressionCV(**settings).fit(X, y, weights)
     assert_close(ours.scores_, peer.scores_, 1e-6)
-    assert pytest.approx(peer.C_) == ours.C_
+    best = "C_" if VERSION < (1, 10) else "alpha_"
+    assert getattr(ours, best) == pytest.approx(getattr(peer, best))
     assert_close(ours.predict_proba(X), peer.predict_proba(X), 1e-6)
     assert ours.predict(X).dtype == y.dtype
 
 
 @pytest.mark.parametrize("scoring", ["neg_brier_score", "neg_log_loss", "f1_macro"])
+@needs_todays_search
 def test_held_out_rows_that_lack_a_class(scoring):
     X, y = data(3)
     test = np.flatnonzero(y != "c")[::3]
     settings = {"Cs": [0.1, 1], "cv": [(np.setdiff1d(range(178), test), test)], "scoring": scoring}
+    settings |= LEGACY
     peer = linear_model.LogisticRegressionCV(**peer_settings(settings)).fit(X, y)
     assert_close(LogisticRegressionCV(**settings).fit(X, y).scores_["a"], peer.scores_["a"], 1e-6)
 
 
+@needs_todays_search
 def test_training_rows_that_lack_a_class():
     X, y = data(3)
     training = np.flatnonzero(y != "c")[::2]
-    settings = {"Cs": [0.1, 1], "cv": [(training, np.setdiff1d(range(178), training))]}
+    settings = {"Cs": [0.1, 1], "cv": [(training, np.setdiff1d(range(178), training))], **LEGACY}
     peer = linear_model.LogisticRegressionCV(**settings, tol=1e-8, max_iter=1000).fit(X, y)
     with pytest.warns(ConvergenceWarning, match="no row with weight"):
         ours = LogisticRegressionCV(**settings).fit(X, y)
     assert_close(ours.scores_["a"], peer.scores_["a"], 0)
+
+
+def test_alpha_is_the_inverse_of_c():
+    X, y = data(3)
+    for alpha, C in ((4, 0.25), (0, np.inf)):
+        assert_close(
+            LogisticRegression(alpha=alpha).fit(*data(2)).coef_,
+            LogisticRegression(C=C).fit(*data(2)).coef_,
+            0,
+        )
+    weights = np.where(y == "a", 3.0, 1.0)
+    new = LogisticRegressionCV(alphas=[4, 0.5], class_weight={"a": 3}).fit(X, y)
+    old = LogisticRegressionCV(Cs=[0.25, 2], use_legacy_attributes=False).fit(X, y, weights)
+    assert_close(new.scores_, old.scores_, 0)
+    assert (new.alpha_, new.alphas_.tolist()) == (1 / old.C_, [4, 0.5])
+    for wrong in (
+        LogisticRegression(alpha=-1),
+        LogisticRegression(alpha=2, C=2),
+        LogisticRegressionCV(alphas=[1, -1]),
+        LogisticRegressionCV(alphas=3, Cs=[1, 2]),
+    ):
+        with pytest.raises(ValueError, match="alpha"):
+            wrong.fit(X, y)
 
 
 def test_a_callable_scorer_sees_the_penalty():

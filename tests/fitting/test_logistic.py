@@ -15,6 +15,7 @@ from sklearn.datasets import load_breast_cancer, load_iris
 import torchopt_ls as tls
 
 from ..optim.test_methods import WDBC_OPTIMUM
+from ..scikit_learn import single
 from ..support import as_array, assert_close, estimates, fitted, logistic_data, unscaled, wdbc
 
 
@@ -61,9 +62,7 @@ def test_ridge_on_raw_columns_matches_scikit_learn(device):
 
 def test_l1_matches_scikit_learn(device):
     X, y = wdbc(30)
-    peer = linear_model.LogisticRegression(
-        C=0.2, l1_ratio=1, solver="liblinear", tol=1e-10, fit_intercept=False
-    ).fit(X, y)
+    peer = single(C=0.2, l1_ratio=1, solver="liblinear", tol=1e-10, fit_intercept=False).fit(X, y)
     model = fitted(tls.LogisticRegression(X, y, l1=5.0, intercept=False), device)
     assert_close(model.coef, peer.coef_[0], 1e-6)
     assert ((as_array(model.coef) == 0) == (peer.coef_[0] == 0)).all()

@@ -16,6 +16,7 @@ from torchopt_ls.core.ranks import Ranks
 from torchopt_ls.fitting.path.folds import make_folds
 
 from ..monitor.test_tensorboard import read
+from ..scikit_learn import needs_todays_search
 from ..support import as_array, assert_close, fitted, regression_data
 
 MODELS = {
@@ -112,6 +113,7 @@ def test_hubers_scores_share_one_threshold(device):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@needs_todays_search
 def test_the_choice_is_scikit_learns(dtype, device):
     X, y = datasets.classification("embedding", 1500, 40, 10)
     folds, l2 = np.arange(1500) % 4, np.logspace(3, -2, 6)

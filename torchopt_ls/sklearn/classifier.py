@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Iterator
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
     from typing_extensions import Self
 
 MAX_ITER = 10_000
-UNSET = "deprecated"  # scikit-learn's own default for `penalty`, which `l1_ratio` has replaced
+UNSET = "deprecated"  # scikit-learn's own default for each argument that it has replaced
 
 
 class Classifier(ClassifierMixin, BaseEstimator):
@@ -172,6 +173,13 @@ class Classifier(ClassifierMixin, BaseEstimator):
     def _keep(self, table: np.ndarray, classes: np.ndarray) -> None:
         table = np.atleast_2d(table)
         self.classes_, self.coef_, self.intercept_ = classes, table[:, :-1].copy(), table[:, -1].copy()
+
+
+def inverse_of(name: str, alpha: Any) -> float:
+    """The ``C`` that stands for it."""
+    if not isinstance(alpha, Real) or not 0 <= float(alpha) < math.inf:
+        raise ValueError(f"{name} must be finite and at least 0, got {alpha!r}")
+    return 1 / float(alpha) if alpha else math.inf
 
 
 def _product(X: Any, coef: Any) -> np.ndarray:

@@ -22,12 +22,13 @@ from ..core.vector import from_host
 from ..fitting.path.follower import Penalty
 from ..fitting.path.sweep import Sweep
 from ..inputs import arrays
-from .classifier import MAX_ITER, UNSET, Classifier
+from .classifier import MAX_ITER, UNSET, Classifier, inverse_of
 from .scoring import is_unset, scorer_for
 from .single import LogisticRegression
 from .splits import Splits
 
 FOLDS = 5
+COUNT = 10  # of penalties, by default
 # From a table of coefficients, the rows to score it on, and its C and l1_ratio.
 FoldScorer = Callable[[np.ndarray, np.ndarray, float, float | None], float]
 
@@ -59,10 +60,13 @@ class LogisticRegressionCV(Classifier):
             scikit-learn does up to 1.9.
         device: where to fit, such as ``"cuda"``. Left out, where ``X`` is.
         multi_class: ``"auto"`` or ``"multinomial"``, as older scripts have it. Neither changes the model.
+        alphas: the values of ``1 / C``, or how many, in place of ``Cs``. The search is then that of
+            scikit-learn 1.10: it has no legacy attributes, and ``class_weight`` also weighs the scores.
 
     Attributes:
         C_: the best ``C``, and ``l1_ratio_`` the best ratio.
         Cs_: the values that were tried, and ``l1_ratios_`` the ratios.
+        alpha_: the best ``1 / C``, and ``alphas_`` those that were tried.
         scores_: each fold's score at each of them.
         coefs_paths_: each fold's coefficients at each of them, with any intercept last.
         n_iter_: the iterations of those fits. The other attributes are those of ``LogisticRegression``.
@@ -76,10 +80,12 @@ class LogisticRegressionCV(Classifier):
         [10.0, 10.0, 10.0]
     """
 
+    alphas: Any = None  # for those that were pickled before it was an argument
+
     def __init__(
         self,
         *,
-        Cs: Any = 10,
+        Cs: Any = COUNT,
         l1_ratios: Any = None,
         fit_intercept: bool = True,
         cv: Any = None,
@@ -98,6 +104,7 @@ class LogisticRegressionCV(Classifier):
         use_legacy_attributes: bool | str = True,
         device: Any = None,
         multi_class: str = UNSET,
+        alphas: Any = None,
     ) -> None:
         self.Cs = Cs
         self.l1_ratios = l1_ratios
@@ -118,6 +125,7 @@ class LogisticRegressionCV(Classifier):
         self.use_legacy_attributes = use_legacy_attributes
         self.device = device
         self.multi_class = multi_class
+        self.alphas = alphas
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> LogisticRegressionCV:
         """Score every value on every fold, fit the model at the best, and return it.
@@ -144,7 +152,8 @@ class LogisticRegressionCV(Classifier):
             len(y),
             model.coef,
         )
-        sweep, scorer = Sweep(model, Ranks(), MAX_ITER, None), self._fold_scorer(X, y, sample_weight, classes)
+        sweep = Sweep(model, Ranks(), MAX_ITER, None)
+        scorer = self._fold_scorer(X, y, sample_weight if self.alphas is None else model.weights, classes)
         scores, paths, iterations = self._search(sweep, penalties, splits, scorer)
         columns, rows = self._best_places(scores)
         table = paths[range(len(splits)), rows, columns].mean(axis=0)
@@ -154,7 +163,10 @@ class LogisticRegressionCV(Classifier):
             table = sweep.settle(penalties[rows[0]][columns[0]], start).numpy(force=True)
         sweep.warn_of_failures(ConvergenceWarning)
         self._keep(table, classes)
-        self.Cs_, self.l1_ratios_ = Cs, np.array(ratios)
+        self.Cs_ = Cs
+        self.alphas_ = 1 / Cs
+        self.alpha_ = float(np.mean(self.alphas_[columns]))
+        self.l1_ratios_ = np.array(ratios)
         best_ratio = None if ratios[0] is None else float(np.mean(self.l1_ratios_[rows]))
         paths = paths if self.fit_intercept else paths[..., :-1]
         self._keep_search(float(np.mean(Cs[columns])), best_ratio, scores, paths, iterations)
@@ -166,17 +178,25 @@ class LogisticRegressionCV(Classifier):
         return scorer_for(self.scoring, self.classes_, knows_all_classes=False)(self, X, y, **weights)
 
     def _grid(self) -> tuple[np.ndarray, list[Any]]:
-        Cs = (
-            np.logspace(-4, 4, checks.count("Cs", self.Cs))
-            if isinstance(self.Cs, Integral)
-            else np.array(self.Cs)
-        )
+        Cs = self._inverse_strengths()
         ratios = [None] if is_unset(self.l1_ratios) else np.array(self.l1_ratios, ndmin=1).tolist()
         if Cs.ndim != 1 or not len(Cs) or not ratios:
             raise ValueError(
                 f"Cs and l1_ratios must each hold a value, got {self.Cs!r} and {self.l1_ratios!r}"
             )
         return Cs, ratios
+
+    def _inverse_strengths(self) -> np.ndarray:
+        name, given = ("Cs", self.Cs) if self.alphas is None else ("alphas", self.alphas)
+        if name == "alphas" and not (np.isscalar(self.Cs) and self.Cs in (COUNT, UNSET)):
+            raise ValueError(
+                f"give Cs or alphas, but not both: got Cs={self.Cs!r} and alphas={self.alphas!r}"
+            )
+        if isinstance(given, Integral):
+            return np.logspace(-4, 4, checks.count(name, given))
+        if name == "Cs":
+            return np.array(given)
+        return np.array([inverse_of(name, alpha) for alpha in np.array(given, ndmin=1).tolist()])
 
     def _search(
         self, sweep: Sweep, penalties: list[list[Penalty]], splits: Splits, scorer: FoldScorer
@@ -235,7 +255,7 @@ class LogisticRegressionCV(Classifier):
         self.scores_: Any = scores
         self.coefs_paths_: Any = paths
         self.n_iter_ = iterations
-        if self.use_legacy_attributes:
+        if self.use_legacy_attributes and self.use_legacy_attributes != UNSET and self.alphas is None:
             scores, paths, iterations = (
                 part[:, 0] if ratio is None else part.swapaxes(1, 2) for part in (scores, paths, iterations)
             )

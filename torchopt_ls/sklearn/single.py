@@ -13,7 +13,7 @@ from ..core.progress import ProgressBar
 from ..core.ranks import Ranks
 from ..core.records import depth_of_caller
 from ..fitting.structured import fit_structured
-from .classifier import MAX_ITER, UNSET, Classifier
+from .classifier import MAX_ITER, UNSET, Classifier, inverse_of
 
 
 class LogisticRegression(Classifier):
@@ -38,6 +38,7 @@ class LogisticRegression(Classifier):
         n_jobs: ignored. The fit uses torch's threads.
         device: where to fit, such as ``"cuda"``. Left out, where ``X`` is.
         multi_class: ``"auto"`` or ``"multinomial"``, as older scripts have it. Neither changes the model.
+        alpha: ``1 / C``, which takes its place from scikit-learn 1.10. Give only one of them.
 
     Attributes:
         classes_: the labels.
@@ -53,6 +54,8 @@ class LogisticRegression(Classifier):
         >>> LogisticRegression(C=10).fit(X, y).score(X, y) > 0.95
         True
     """
+
+    alpha: float | None = None  # for those that were pickled before it was an argument
 
     def __init__(
         self,
@@ -73,6 +76,7 @@ class LogisticRegression(Classifier):
         n_jobs: int | None = None,
         device: Any = None,
         multi_class: str = UNSET,
+        alpha: float | None = None,
     ) -> None:
         self.penalty = penalty
         self.C = C
@@ -90,6 +94,7 @@ class LogisticRegression(Classifier):
         self.n_jobs = n_jobs
         self.device = device
         self.multi_class = multi_class
+        self.alpha = alpha
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LogisticRegression:
         """Fit the model, and return it.
@@ -104,7 +109,7 @@ class LogisticRegression(Classifier):
         return self
 
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
-        penalty = self._penalty(self.C, self.l1_ratio)
+        penalty = self._penalty(self._inverse_strength(), self.l1_ratio)
         model, classes = self._model(*self._checked(X, y), sample_weight)
         model.l1, model.l2 = penalty
         warm = (
@@ -128,3 +133,10 @@ class LogisticRegression(Classifier):
             )
         self._keep(model.coefficient_table().numpy(force=True), classes)
         self.n_iter_ = np.array([result.iterations], np.int32)
+
+    def _inverse_strength(self) -> Any:
+        if self.alpha is None:
+            return self.C
+        if self.C not in (1.0, UNSET):
+            raise ValueError(f"give C or alpha, but not both: got C={self.C!r} and alpha={self.alpha!r}")
+        return inverse_of("alpha", self.alpha)
