@@ -33,6 +33,6 @@ figure = Figure(figsize=(8, 3.2), layout="constrained")
 for axes, values, title in zip(
     figure.subplots(1, 2), (times, errors), ("Decay time", "Standard error"), strict=True
 ):
-    figure.colorbar(axes.imshow(values), label="ms")
+    figure.colorbar(axes.imshow(values.numpy()), label="ms")
     axes.set(title=title, xticks=[], yticks=[])
 figure.savefig("decay_map.png")

@@ -192,7 +192,8 @@ def failures(rank, group):
         try:
             action()
         except (ArithmeticError, RuntimeError) as error:
-            yield isinstance(error, ArithmeticError) == bool(rank) and str(error).endswith("on one rank")
+            message = str(error).splitlines()[0]  # on Python 3.10, the advice follows it
+            yield isinstance(error, ArithmeticError) == bool(rank) and message.endswith("on one rank")
 
 
 def scenarios(rank, group, folder):

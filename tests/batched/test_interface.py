@@ -119,7 +119,7 @@ def test_what_the_covariance_cannot_know_is_nan():
 
 def test_minimize_gives_the_inverse_hessian():
     solution = tls.minimize(valley, START * 0, batch_dims=1)
-    assert_close(solution.covariance()[0], np.linalg.inv(scipy.optimize.rosen_hess([1.0, 1.0])))
+    assert_close(solution.covariance()[0], np.linalg.inv(scipy.optimize.rosen_hess(np.ones(2))))
 
 
 def test_a_function_that_vmap_cannot_trace():

@@ -84,6 +84,7 @@ def gaussian_process(make, seed):
 
 
 @pytest.mark.filterwarnings("ignore:A not p.d.")
+@pytest.mark.skipif(not hasattr(torch.jit, "script"), reason="GPyTorch needs TorchScript to import")
 def test_gpytorch():
     ours, theirs = (
         torch.tensor([gaussian_process(make, seed) for seed in range(8)])

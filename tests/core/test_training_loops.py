@@ -157,7 +157,9 @@ def test_sums_in_another_order_are_not_checked_again(dtype, method, seed, device
 )
 def test_a_jump_is_not_called_convergence(dtype, method, seeds, device):
     messages = []
-    for seed in range(seeds):
+    for seed in range(20):  # whether a run ends beside a jump is a matter of rounding
+        if seed >= seeds and any("jump" in message for message in messages):
+            break
         positions = networks.atoms(device, dtype, seed)
         optimizer = method([positions])
         for _ in range(2):
