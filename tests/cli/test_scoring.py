@@ -190,3 +190,8 @@ def test_a_rare_level_that_separates_gets_a_penalised_fit(run):
     assert_close(
         frame_of(run(frame.to_csv(), "--load", "head.pt").out).iloc[:, -2:], peer.predict_proba(X), 1e-7
     )
+
+
+def test_a_very_long_label_is_printed_once(run):
+    frame = PLAIN.assign(town=["z" * 200_000] + ["Lima"] * 119)
+    assert 200_000 < len(run(frame.to_csv(index=False), "--target", "y", "--no-compare").out) < 210_000

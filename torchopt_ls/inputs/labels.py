@@ -13,6 +13,9 @@ from ..core.ranks import Ranks
 from .arrays import as_array, one_per_row
 from .frames import as_frame
 
+# The characters of a text that a message shows.
+LONGEST_QUOTED = 200
+
 
 def as_labels(name: str, data: Any, rows: int | None) -> np.ndarray:
     # A list of strings would turn a NaN or a number among them into text.
@@ -172,6 +175,8 @@ def quoted(value: Any) -> str:
     """Text is shown in quotes, with line breaks and terminal escapes spelled out."""
     if not isinstance(value, str):
         return str(value)
+    if len(value) > LONGEST_QUOTED:
+        value = value[:LONGEST_QUOTED] + "..."
     return f"'{value}'" if value.isprintable() else repr(str(value))
 
 

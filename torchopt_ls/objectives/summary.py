@@ -12,6 +12,8 @@ from .student import critical_value, two_sided_p
 
 # Rows past which a table is not written to a log.
 LARGEST_REPORT = 2000
+# A longer name pushes its own row out, and no other.
+WIDEST_NAMES = 200
 # The width and form of each column of figures. The p-value stays last, where programs look for it.
 FORMATS = [(13, ".6g"), (12, ".5g"), (11, ".5g"), (11, ".5g"), (9, ".3f"), (9, ".3g")]
 
@@ -107,4 +109,4 @@ def estimates_table(names: Sequence[str], estimates: Tensor) -> str:
 def _printable(names: Sequence[str]) -> tuple[list[str], int]:
     """A name with a line break or a terminal escape is shown quoted."""
     printable = [name if name.isprintable() else repr(name) for name in names]
-    return printable, max(map(len, printable))
+    return printable, min(max(map(len, printable)), WIDEST_NAMES)
