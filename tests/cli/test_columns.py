@@ -132,6 +132,7 @@ def test_a_flag_keeps_a_class_called_na(read):
         ("ID", [1000 + k % 55 for k in range(60)]),
         ("rownames", [f"car {k}" for k in range(60)]),
         ("Unnamed: 0", range(60)),
+        ("Serial No.", range(60)),
         ("ticket", [f"PC {k}" if k % 4 == 0 else 1000 + k for k in range(60)]),
         ("user_id", range(10**18, 10**18 + 60)),
     ],
@@ -160,6 +161,11 @@ def test_identifiers_are_left_out(name, cells, read):
 def test_a_column_in_doubt_is_an_error(cells, message, read):
     with pytest.raises(CommandError, match=message):
         read(table(cells))
+
+
+def test_a_column_without_a_name(read):
+    assert read(table(DAYS.strftime("%Y-%m-%d"), name="")).schema.names == ["z"]
+    assert "give --drop 'column 1'" in told(read(table([1, 2, 3] * 20, name="")))
 
 
 def test_a_mostly_empty_column_leads_the_note(read):

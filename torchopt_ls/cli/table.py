@@ -112,11 +112,8 @@ def read_table(options: argparse.Namespace) -> Table:
             f"the columns give {schema.columns:,} coefficients for each class, but there must be "
             f"1 to {MAX_COEFFICIENTS:,} in all"
         )
-    told += [
-        *on_rows,
-        f"{model} Fitted to {len(y):,} rows and {len(features):,} columns.",
-        *notes.on_levels(schema),
-    ]
+    width = f"{len(features):,} columns" if len(features) > 1 else "1 column"
+    told += [*on_rows, f"{model} Fitted to {len(y):,} rows and {width}.", *notes.on_levels(schema)]
     told += [f"Note: {doubt}" for doubt in doubtful]
     return Table(schema, parts, [variable.reading for variable in features], y, binary, told)
 
@@ -173,7 +170,7 @@ def _doubts(column: Column, variable: Variable, role: Role, mark_given: bool) ->
         return list(doubts.about_labels(column, variable.reading, role))
     if variable.reading.kind == DATES or role.target:
         return []
-    return list(doubts.about_numbers(column, variable.values, mark_given))
+    return list(doubts.about_numbers(column, variable.values, role, mark_given))
 
 
 def _refuse_two_spellings(column: Column, reading: Reading, role: Role) -> None:

@@ -18,13 +18,17 @@ from .reading import DATES, LABELS, MISSING, NUMBERS, Reading
 ORDINALS = {"st", "nd", "rd", "th"}
 
 
-def about_numbers(column: Column, values: np.ndarray, mark_given: bool) -> Iterator[str]:
+def about_numbers(column: Column, values: np.ndarray, role: Role, mark_given: bool) -> Iterator[str]:
     """``values`` has NaN for the missing ones."""
     name = quoted(column.name)
     values = values[~np.isnan(values)]
     as_labels = flag_for("--categorical", column.name)
+    dropped = flag_for("--drop", column.name)
     if not mark_given and (doubt := about_thousands(column, values)):
         yield doubt
+    if role.unnamed:
+        yield f"{column.name} has no name, and was fitted. If it only names rows, give {dropped}."
+        return
     padded = next((code for code, text in enumerate(column.texts) if numbers.LEADING_ZERO.match(text)), None)
     if not len(values) or (values != values.round()).any():
         return
@@ -36,7 +40,7 @@ def about_numbers(column: Column, values: np.ndarray, mark_given: bool) -> Itera
     elif IDENTIFIER_NAME.fullmatch(column.name) or (len(values) > 20 and (np.diff(values) == 1).all()):
         yield (
             f"column {name} was fitted as a number. If it only names rows or groups, give "
-            f"{flag_for('--drop', column.name)} or {as_labels}."
+            f"{dropped} or {as_labels}."
         )
     elif values.min() > 19e6 and values.max() < 21e6 and all(map(_is_compact_date, np.unique(values))):
         yield f"column {name} was fitted as a number. If {values[0]:.0f} is a date, write it with hyphens."

@@ -24,7 +24,7 @@ FEW_UNITS = 4
 COMMON_SHARE, COMMON_COUNT = 0.05, 5
 IDENTIFIER_NAME = re.compile(
     r"(?i:(.*[ _.-])?id|index|row[ _.]?(names?|number)?|unnamed: \d+|__index_level_\d+__|\.\.\.1)"
-    r"|.*[a-z]I[Dd]"
+    r"|(?i:(s|sl|sr|serial)[ _.]*(no|nr|number)\.?|n[or]\.|#)|.*[a-z]I[Dd]"
 )
 
 
@@ -73,6 +73,8 @@ def judge(column: Column, role: Role) -> Reading | Unused:
         if (verdict := _if_not_measured(column, reading, counts, units, role)) is not None:
             return verdict
         return reading
+    if role.unnamed and not role.target and _seldom_repeats(column, as_labels):  # even if they are dates
+        return Unused.IDENTIFIERS
     if not role.target and 2 * counts[~np.isnan(column.days).all(axis=1)].sum() >= total:
         return Reading(DATES, day_first=day_comes_first(column, None), missing=role.missing)
     if not role.target and _seldom_repeats(column, as_labels):
