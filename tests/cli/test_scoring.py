@@ -98,7 +98,7 @@ def test_rows_that_cannot_be_scored_are_kept_and_counted(head, run):
     assert [row[4:] for row in scored[1:-1]] == [["", "", ""]] * 6
     assert_close([float(scored[row][-1]) for row in (0, -1)], [CHANCES[0]] * 2, 1e-7)
     assert re.search(
-        "Scored 2 of 8 rows. The other 6 .* 1 with more or fewer cells .* 1 with a missing value "
+        "Scored 2 of 8 rows. .* other 6: 1 with more or fewer cells .* 1 with a missing value "
         ".* 1 with a cell that cannot be read .* 2 with another unit .* 1 with a new level.*'Oslo' on line 7",
         " ".join(shown.err.split()),
     )
@@ -108,6 +108,19 @@ def test_a_file_that_shows_another_order_of_dates(head, run):
     shown = run("day,weight,share,town\n03/01/2024,50,0%,Köln\n03/25/2024,50,0%,Köln", "--load", head)
     assert_close(frame_of(shown.out).probability_yes[0], CHANCES[0], 1e-7)
     assert "(month first), unlike in fitting" in shown.err
+
+
+def test_a_mark_in_doubt_is_that_of_the_fit_with_a_note(head, run):
+    contents = "day;weight;share;town\n01/03/2024;50,000;0%;Köln\n"
+    assert re.search("read as 50000.*--decimal ,", " ".join(run(contents, "--load", head).err.split()))
+    shown = run(contents, "--load", head, "--decimal", ",")
+    assert "Note" not in shown.err
+    assert_close(frame_of(shown.out).probability_yes, CHANCES[:1], 1e-7)
+
+
+def test_an_output_that_is_scored_again(head, run):
+    output = run(WRITTEN.to_csv(index=False), "--load", head).out
+    assert "already has a column 'prediction'" in run(output, "--load", head).err
 
 
 def test_formulas_stay_text_and_numbers_stay_numbers(head, run):

@@ -29,6 +29,7 @@ CAUSES = {
     Fault.OTHER_UNIT: "another unit than in fitting",
     Fault.NEW_LEVEL: "a new level, which the fit did not have",
 }
+PREDICTION = "prediction"
 # The probabilities that are computed at once.
 BLOCK_ENTRIES = 2**18
 
@@ -104,6 +105,8 @@ def _read(
     known = next((reading.mark for reading in readings if reading.mark), None)
     columns, lines, ragged = marks.read_columns(file, set(places), as_text, options.decimal, known)
     told = file.notes()
+    if PREDICTION in file.header:
+        told.append(f"Note: FILE already has a column {quoted(PREDICTION)}. The new one is the later.")
     usable = ~np.isin(lines, ragged)
     # Each row is counted under its first fault, so that the counts add up.
     counts: dict[Fault, dict[str, int]] = {fault: {} for fault in CAUSES}
@@ -117,8 +120,7 @@ def _read(
         else:
             values, faults = _adapted(reading, column, told).values(column)
             parts.append(values)
-            settled = options.decimal or reading.mark == column.mark or reading.kind == DATES
-            if not settled and (doubt := doubts.about_thousands(column, values[faults == Fault.NONE])):
+            if not options.decimal and (doubt := _about_mark(column, reading, values, file.usual_mark)):
                 told.append(f"Note: {doubt}")
         for fault in CAUSES:
             if len(rows := np.flatnonzero(usable & (faults == fault))):
@@ -128,7 +130,7 @@ def _read(
 
     told.append(f"Scored {usable.sum():,} of {len(lines):,} rows.")
     if not usable.all():
-        told[-1] += f" The other {(~usable).sum():,} have an empty prediction:"
+        told[-1] += f" The prediction is empty for the other {(~usable).sum():,}:"
     if ragged:
         told.append(f"  {len(ragged):,} with more or fewer cells than the header, such as line {ragged[0]}.")
     for fault in filter(examples.__contains__, CAUSES):
@@ -136,6 +138,16 @@ def _read(
         where = notes.by_column(counts[fault])
         told.append(f"  {total:,} with {CAUSES[fault]} ({where}), such as {examples[fault]}.")
     return Rows(parts, usable, told)
+
+
+def _about_mark(column: Column, reading: Reading, values: np.ndarray, usual_mark: str) -> str | None:
+    if reading.kind == DATES:
+        return None
+    if column.mark != usual_mark:
+        return doubts.about_unusual_mark(column)
+    if column.mark != reading.mark:
+        return doubts.about_thousands(column, values[~np.isnan(values)])
+    return None
 
 
 def _adapted(reading: Reading, column: Column, told: list[str]) -> Reading:
@@ -153,7 +165,7 @@ def _adapted(reading: Reading, column: Column, told: list[str]) -> Reading:
 def _scored(file: File, predictor: LinearPredictor, rows: Rows) -> Generator[list[str], None, None]:
     """The header, and then each of the file's rows with its prediction."""
     classifies = isinstance(predictor, BinaryPredictions | SoftmaxPredictions)
-    added = ["prediction", *(f"probability_{label}" for label in (predictor.classes if classifies else ()))]
+    added = [PREDICTION, *(f"probability_{label}" for label in (predictor.classes if classifies else ()))]
     yield output.as_text([*file.header, *added])
     predictions = _predictions(predictor, rows, len(added))
     every_column = dict.fromkeys(range(len(file.header)), Form.TEXT)

@@ -63,6 +63,22 @@ def about_thousands(column: Column, values: np.ndarray) -> str | None:
     )
 
 
+def about_unusual_mark(column: Column) -> str | None:
+    """For a column that was read with a mark that neither its cells nor the file's delimiter suggest."""
+    example = None
+    for text, _, fitting in marks.marked_cells(column):
+        if len(fitting) == 1:
+            return None
+        example = example or text
+    if example is None or (found := numbers.amount(example, column.mark)) is None:
+        return None
+    return (
+        f"column {quoted(column.name)} has {quoted(example)} on {marks.place_of(column, example)}, "
+        f"which was read as {found.value:.15g}. "
+        f"If that is wrong, give --decimal {numbers.OTHER_MARK[column.mark]}"
+    )
+
+
 def about_labels(column: Column, reading: Reading, role: Role) -> Iterator[str]:
     name = quoted(column.name)
     missing = reading.missing_texts(column)
