@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import io
 import itertools
-from collections.abc import Collection, Generator, Mapping
+from collections.abc import Collection, Generator, Iterator, Mapping
 from pathlib import Path
 from typing import TextIO
 
@@ -19,7 +19,7 @@ from .encoding import WINDOWS, decoded, encoding_of
 from .layout import find_layout
 from .rows import Row, long_cells, split_rows
 
-# A file this long takes about a second, and gets a progress bar.
+# A file this long gets a progress bar.
 LONG_FILE = 2**25
 # The characters that show how a file is laid out.
 SAMPLE = 2**20
@@ -64,26 +64,15 @@ class TextFile(File):
     def blocks(self, forms: Forms) -> Generator[Block, None, None]:
         self._empty = 0
         self._spanning = []
-        width, size = len(self.header), self.path.stat().st_size
-        characters = max(BLOCK, BLOCK_PER_COLUMN * width)
-        line = self.lines_before + 1
-        bar = tqdm(desc="reading", total=size, unit="B", unit_scale=True, disable=size < LONG_FILE)
-        with bar, long_cells(), decoded(self.path, self.encoding) as text:
-            for _ in range(self.lines_before):
-                text.readline()
-            piece = _whole_lines(text, characters // 64)  # the first block shows the forms, and goes slowly
-            while piece:
-                wanted = forms()
-                if (block := split_in_bulk(piece, line, self.layout.delimiter, width, wanted)) is not None:
-                    line += len(block.lines)
-                else:
-                    rows = self._rows(piece, text, line)
-                    block = self._block(rows, wanted)
-                    line = rows[-1].last_line + 1
-                if len(block.lines):
+        size = self.path.stat().st_size
+        with long_cells(), decoded(self.path, self.encoding) as text:
+            blocks = self._blocks_of(text, forms)
+            yield from itertools.islice(blocks, 1)  # a look at the first block alone draws no bar
+            with tqdm(desc="reading", total=size, unit="B", unit_scale=True, disable=size < LONG_FILE) as bar:
+                for block in blocks:
                     yield block
-                bar.update(text.buffer.tell() - bar.n)
-                piece = _whole_lines(text, characters)
+                    bar.update(text.buffer.tell() - bar.n)
+                bar.update(size - bar.n)
 
     def notes(self) -> list[str]:
         notes = []
@@ -125,6 +114,25 @@ class TextFile(File):
             )
         lines = io.StringIO(sample, newline="").readlines()
         return lines[:-1] if len(sample) >= 2 * SAMPLE - 1 else lines
+
+    def _blocks_of(self, text: TextIO, forms: Forms) -> Iterator[Block]:
+        width = len(self.header)
+        characters = max(BLOCK, BLOCK_PER_COLUMN * width)
+        for _ in range(self.lines_before):
+            text.readline()
+        line = self.lines_before + 1
+        piece = _whole_lines(text, characters // 64)  # the first block shows the forms, and goes slowly
+        while piece:
+            wanted = forms()
+            if (block := split_in_bulk(piece, line, self.layout.delimiter, width, wanted)) is not None:
+                line += len(block.lines)
+            else:
+                rows = self._rows(piece, text, line)
+                block = self._block(rows, wanted)
+                line = rows[-1].last_line + 1
+            if len(block.lines):
+                yield block
+            piece = _whole_lines(text, characters)
 
     def _rows(self, piece: str, rest: TextIO, line: int) -> list[Row]:
         """Those that begin in ``piece``. The last may go on in the ``rest`` of the file."""
