@@ -150,6 +150,7 @@ def test_a_failed_write_leaves_the_earlier_output(head, run, monkeypatch, capsys
         ("--load head.pt --output link.csv", "--output names FILE itself"),
         ("--load head.pt --output head.pt", "--output names the predictor"),
         ("--load head.pt --output no/out.csv", "folder that exists"),
+        ("--load head.pt --output out.parquet", "--output is plain CSV"),
         ("--load head.pt", "FILE lacks 'weight'"),
         ("--load none.pt", "--load 'none.pt' cannot be read"),
         ("--load t.csv", "not a torchopt_ls predictor"),

@@ -20,6 +20,7 @@ from .files.source import is_standard
 
 # A spreadsheet runs a cell that starts like this, unless it is a number.
 FORMULA = re.compile(r"[\t\r]|\s*[-=+@\uff1d\uff0b\uff0d\uff20]")
+NOT_CSV = (".gz", ".bz2", ".xz", ".zip", ".parquet", ".xlsx")
 
 
 def check_destination(flag: str, path: Path, options: argparse.Namespace) -> None:
@@ -31,6 +32,8 @@ def check_destination(flag: str, path: Path, options: argparse.Namespace) -> Non
     with contextlib.suppress(OSError):
         if options.load is not None and path.samefile(options.load):
             raise CommandError(f"{flag} names the predictor, which would be overwritten")
+    if flag == "--output" and path.suffix.lower() in NOT_CSV:
+        raise CommandError(f"--output is plain CSV, so its name cannot end in {path.suffix}")
     if os.path.isdir(path) or not os.path.isdir(os.path.dirname(os.path.realpath(path))):
         raise CommandError(f"{flag} must name a file in a folder that exists, got {str(path)!r}")
 
