@@ -51,7 +51,7 @@ from .search.armijo import Backtracking, Interpolating
 from .search.line import LineSearch
 from .search.wolfe import Exact, StrongWolfe, WeakWolfe
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BFGS",
