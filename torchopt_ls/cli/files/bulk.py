@@ -49,7 +49,7 @@ def _arrow() -> Any:
         import pyarrow.csv
     except ImportError:
         return None
-    return pyarrow
+    return pyarrow if hasattr(pyarrow.Array, "__dlpack__") else None  # which came in 15
 
 
 def _by_numpy(text: str, delimiter: str, width: int, forms: Mapping[int, Form]) -> Columns:
