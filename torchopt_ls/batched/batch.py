@@ -51,7 +51,7 @@ class Batch:
     def rows(self, tensor: Tensor, ids: Tensor) -> Tensor:
         """Those problems' parts of ``tensor``, along one dimension. A shared tensor is not copied."""
         dims = len(self.shape)
-        if tensor.shape[:dims].numel() == 1:
+        if self.is_shared(tensor):
             return tensor[(0,) * dims].expand(len(ids), *tensor.shape[dims:])
         ids = ids.to(tensor.device)
         if dims == 1:

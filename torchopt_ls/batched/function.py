@@ -46,6 +46,11 @@ class Function:
     gaps: tuple[int, ...] = ()
     fillable: Tensor | None = None
 
+    @property
+    def title(self) -> str:
+        """The public function that was called, for a bar or a log."""
+        return "least_squares" if self.squares else "minimize"
+
     def arguments(self, ids: Tensor) -> tuple[list[Any], list[int | None]]:
         """Those problems' ``args``, and for each the dimension that runs over them, if any."""
         batch = self.batch

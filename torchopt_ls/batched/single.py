@@ -58,8 +58,7 @@ def solve_one(
     with contextlib.ExitStack() as context:
         callbacks: list[Callback] = [ProgressBar()] if progress else []
         if log_dir is not None:
-            name = "least_squares" if function.squares else "minimize"
-            callbacks.append(context.enter_context(OneFitLogger(unused_folder(log_dir, name))))
+            callbacks.append(context.enter_context(OneFitLogger(unused_folder(log_dir, function.title))))
         result = optimizer.solve_quietly(closure, MAX_ITER if max_iter is None else max_iter, None, callbacks)
     endings.x[0] = x.detach()
     endings.loss[0] = result.loss

@@ -67,11 +67,8 @@ def _solve_batch(optimiser: Any, function: Function, settings: Settings) -> Endi
     outputs = math.prod(function.output_shape)
     sizes = [plan.problems_at_once(function, stage.numbers(batch.unknowns, outputs)) for stage in stages]
     endings = Endings.at_start(batch)
-    title = "least_squares" if function.squares else "minimize"
-    with (
-        contextlib.closing(Watcher(title, batch.count, settings.progress, settings.log_dir)) as watcher,
-        torch.no_grad(),
-    ):
+    watcher = Watcher(function.title, batch.count, settings.progress, settings.log_dir)
+    with contextlib.closing(watcher), torch.no_grad():
         for stage, size in zip(stages, sizes, strict=True):
             pool.run(stage, function, endings, size, watcher)
     return endings
