@@ -56,7 +56,7 @@ def _penalised_fit(table: Table, options: argparse.Namespace) -> Any:
         f"after {result.iterations} iterations. Its coefficients are in the columns' own units."
     )
     spreads = table.spreads()
-    shown = _shown(_unscaled(model.summary(), spreads)) if _is_short(model) else _too_long(model, result)
+    shown = _shown(_unscaled(model, spreads)) if _is_short(model) else _too_long(model, result)
     print(f"\n{wrapped(label)}\n\n{shown}", flush=True)
     predictor: Any = model.predictor()
     with torch.no_grad():
@@ -64,15 +64,15 @@ def _penalised_fit(table: Table, options: argparse.Namespace) -> Any:
     return predictor
 
 
-def _unscaled(summary: Summary, spreads: np.ndarray) -> Summary:
+def _unscaled(model: Any, spreads: np.ndarray) -> Summary:
     """The summary has an intercept and then the columns, for each class in turn."""
+    summary = model.summary()
     divisors = np.resize(np.append(1.0, spreads), len(summary.names))
     estimates = torch.from_numpy(summary.estimates / divisors)
     errors = torch.from_numpy(summary.standard_errors / divisors)
-    lines = summary.splitlines()
-    outcome = lines[len(summary.names) + 3]
+    title = summary.splitlines()[0]
     return summarise(
-        lines[0], summary.names, estimates, errors, summary.statistics, summary.notes, outcome=outcome
+        title, summary.names, estimates, errors, summary.statistics, summary.notes, outcome=model.outcome()
     )
 
 

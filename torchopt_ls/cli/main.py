@@ -25,7 +25,7 @@ from .comparison import compare_methods, print_link, setting
 from .files.source import is_standard
 from .fit_table import fit_table
 from .options import parse
-from .output import check_destination
+from .output import check_output
 from .scoring import score
 from .words import wrapped
 
@@ -90,7 +90,7 @@ def _score(options: argparse.Namespace) -> None:
     if is_standard(options.output):
         print(*map(wrapped, score(options)), sep="\n", file=sys.stderr)
         return
-    check_destination("--output", options.output, options)
+    check_output(options)
     print(*map(wrapped, score(options)), f"The predictions are in {str(options.output)!r}.", sep="\n")
 
 

@@ -32,10 +32,14 @@ def check_destination(flag: str, path: Path, options: argparse.Namespace) -> Non
     with contextlib.suppress(OSError):
         if options.load is not None and path.samefile(options.load):
             raise CommandError(f"{flag} names the predictor, which would be overwritten")
-    if flag == "--output" and path.suffix.lower() in NOT_CSV:
-        raise CommandError(f"--output is plain CSV, so its name cannot end in {path.suffix}")
     if os.path.isdir(path) or not os.path.isdir(os.path.dirname(os.path.realpath(path))):
         raise CommandError(f"{flag} must name a file in a folder that exists, got {str(path)!r}")
+
+
+def check_output(options: argparse.Namespace) -> None:
+    check_destination("--output", options.output, options)
+    if (suffix := options.output.suffix).lower() in NOT_CSV:
+        raise CommandError(f"--output is plain CSV, so its name cannot end in {suffix}")
 
 
 def as_text(cells: Iterable[str]) -> list[str]:
