@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..randomness import RandomState
 from ..records import depth_of_caller
 from ..vector import widest_dtype
 
@@ -31,6 +32,10 @@ MISSING_CLOSURE = (
     f"{{name}} re-evaluates the loss, so it needs a closure:\n{EXAMPLE}\n"
     "A GradScaler cannot pass one on: drop the scaler, and use torch.autocast with bfloat16."
 )
+NO_GRADIENT = (
+    "closure gave no gradient for any parameter. Call loss.backward() in it, or return "
+    f"a loss that depends on the parameters and is not detached:\n{EXAMPLE}"
+)
 
 
 class StaleLossError(ValueError, RuntimeError):
@@ -41,6 +46,10 @@ class StaleLossError(ValueError, RuntimeError):
             "closure uses a loss, or a part of one, that was computed outside it. The optimiser calls it "
             f"at new parameters, so it must run the forward pass each time:\n{EXAMPLE}"
         )
+
+    @staticmethod
+    def explains(error: Exception) -> bool:
+        return isinstance(error, RuntimeError) and "through the graph a second time" in str(error)
 
 
 class ClosureContext:
@@ -54,7 +63,7 @@ class ClosureContext:
         self.device = device
         kind = device.type
         self.autocast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
-        self.random_state = self._read_random_state() if replay_random else None
+        self.random_state = RandomState([device]) if replay_random else None
 
     @contextlib.contextmanager
     def of_optimizer(self) -> Iterator[None]:
@@ -63,9 +72,7 @@ class ClosureContext:
 
     def call(self, closure: Closure) -> Any:
         if self.random_state is not None:
-            torch.set_rng_state(self.random_state[0])
-            if self.device.type == "cuda":
-                torch.cuda.set_rng_state(self.random_state[1], self.device)
+            self.random_state.restore()
         # Autocast keeps its low-precision copies of the weights even after they are changed.
         torch.clear_autocast_cache()
         with torch.set_grad_enabled(True):
@@ -78,10 +85,6 @@ class ClosureContext:
         if self.autocast:
             return torch.autocast(self.device.type, enabled=enabled)
         return contextlib.nullcontext()
-
-    def _read_random_state(self) -> list[Tensor]:
-        on_device = [torch.cuda.get_rng_state(self.device)] if self.device.type == "cuda" else []
-        return [torch.get_rng_state(), *on_device]
 
 
 def as_loss(returned: Any, device: torch.device) -> Tensor:

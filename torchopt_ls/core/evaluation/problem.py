@@ -19,7 +19,7 @@ from ..ranks import RankError
 from ..records import Halt, SearchRecord, Status
 from ..vector import FlatVector, length, read_scalars
 from .clamps import Clamps
-from .closure import EXAMPLE, StaleLossError, as_loss, note_trial
+from .closure import NO_GRADIENT, StaleLossError, as_loss, note_trial
 from .journal import Journal
 from .regions import Region
 from .spec import ProblemSpec
@@ -169,7 +169,7 @@ class Problem:
                 gradient or self.ranks.size > 1 or self.clamps is not None
             )
         except Exception as error:
-            if isinstance(error, RuntimeError) and "through the graph a second time" in str(error):
+            if StaleLossError.explains(error):
                 raise StaleLossError from error
             if not (is_trial and self._recovers(error)):
                 raise
@@ -375,10 +375,7 @@ class Problem:
             return None
         if not torch.isfinite(loss):  # a closure may return inf outside its domain
             return self.gather_gradient()
-        raise ValueError(
-            "closure gave no gradient for any parameter. Call loss.backward() in it, or return "
-            f"a loss that depends on the parameters and is not detached:\n{EXAMPLE}"
-        )
+        raise ValueError(NO_GRADIENT)
 
 
 def _converted(point: Point, x: Tensor, gradient: Tensor, region: Region) -> Point:
