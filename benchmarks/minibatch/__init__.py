@@ -1,0 +1,1 @@
+"""Mini-batch training with no learning rate, beside a tuned AdamW."""
