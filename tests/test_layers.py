@@ -11,6 +11,7 @@ LAYERS = [
     "launch",
     "search",
     "core",
+    "stochastic",
     "optim",
     "monitor",
     "design",
@@ -53,4 +54,5 @@ def test_imports_point_one_way():
         assert not imported & {"scipy", "pandas", "polars", "statsmodels"}, path
         assert path.parent.name == "files" or "pyarrow" not in imported, path
         assert layer == "sklearn" or "sklearn" not in imported, path
-        assert layer != "search" or not imported & {"torch", "numpy"}, path
+        on_floats = layer == "search" or (layer == "stochastic" and path.stem in ("rule", "start"))
+        assert not on_floats or not imported & {"torch", "numpy", "core"}, path

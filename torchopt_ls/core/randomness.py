@@ -12,7 +12,7 @@ ACCELERATORS = ("cuda", "mps", "xpu")
 
 
 class RandomState:
-    """torch's streams on the CPU and on ``devices``. Python's and NumPy's are slow to read, so are optional."""
+    """torch's streams on the CPU and on ``devices``, and optionally Python's and NumPy's, which are slow."""
 
     def __init__(self, devices: Iterable[torch.device], *, beyond_torch: bool = False) -> None:
         self.on_cpu = torch.get_rng_state()
