@@ -74,6 +74,13 @@ def convert(state: Any, device: torch.device, dtype: torch.dtype, keep_dtype: Co
     return map_tensors(state, move)
 
 
+def pickled_fields(optimizer: torch.optim.Optimizer) -> dict[str, Any]:
+    """torch would keep only its own three fields. A scheduler's wrapper of ``step`` must not follow."""
+    return {
+        name: value for name, value in vars(optimizer).items() if not name.startswith("_") and name != "step"
+    }
+
+
 def split_history(state: RunState) -> None:
     """Up to 0.2, ``seen`` held what is now ``unfinished`` and ``stopping`` too.
 

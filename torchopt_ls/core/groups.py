@@ -2,14 +2,56 @@
 
 from __future__ import annotations
 
+import difflib
+import warnings
 from collections.abc import Collection, Iterator
 from typing import Any
 
 from torch import Tensor
 
+from .objective import Objective
+from .records import depth_of_caller
 from .vector import FlatVector
 
 Groups = list[dict[str, Any]]
+
+# What torch, its schedulers and timm's keep in a group.
+BOOKKEEPING = (
+    *("params", "param_names", "differentiable", "initial_lr", "max_lr", "min_lr", "swa_lr", "lr_scale"),
+    *("base_momentum", "max_momentum"),
+)
+# Settings of torch's optimisers or ours. Any key whose value is a float counts as a setting too.
+SETTINGS = (
+    *("lr", "learning_rate", "weight_decay", "momentum", "dampening", "nesterov", "betas", "eps", "amsgrad"),
+    *("centered", "maximize", "foreach", "fused", "bounds", "l1", "l2", "max_iter", "max_eval", "max_step"),
+    *("history_size", "line_search", "line_search_fn", "stop", "callbacks", "recover_from", "replay_random"),
+)
+
+
+def warn_of_unknown_settings(group: dict[str, Any], known: Collection[str], method: str) -> None:
+    """Labels, such as a group's name, are left alone."""
+    unknown = [
+        repr(key)
+        for key, value in group.items()
+        if key not in known
+        and key not in BOOKKEEPING
+        and (isinstance(value, float) or difflib.get_close_matches(str(key), SETTINGS, cutoff=0.85))
+    ]
+    if unknown:
+        message = f"A parameter group sets {', '.join(unknown)}, which {method} does not use."
+        warnings.warn(message, UserWarning, stacklevel=depth_of_caller())
+
+
+def named(groups: Groups, closure: Any) -> dict[str, Tensor]:
+    """The parameters, by the names that the groups or the objective give them, or else by number."""
+    names: dict[Tensor, str] = {}
+    if isinstance(closure, Objective):
+        names = {parameter: name for name, parameter in closure.named_parameters()}
+    parameters: list[Tensor] = []
+    for group in groups:
+        parameters += group["params"]
+        names.update(zip(group["params"], group.get("param_names", ()), strict=False))
+    return {names.get(parameter, str(index)): parameter for index, parameter in enumerate(parameters)}
 
 
 def require_agreement(groups: Groups, names: Collection[str]) -> None:

@@ -7,8 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
-from torch import Tensor
-
+from . import groups
 from .callbacks import Callback, CallbackList, RunInfo
 from .criteria import from_tolerances
 from .driver import Driver
@@ -71,12 +70,5 @@ def _with_diagnosis(result: Result, objective: Objective, ranks: Ranks) -> Resul
 
 
 def _describe(optimizer: Optimizer, closure: Closure, whole: bool) -> RunInfo:
-    names: dict[Tensor, str] = {}
-    if isinstance(closure, Objective):
-        names = {parameter: name for name, parameter in closure.named_parameters()}
-    parameters: list[Tensor] = []
-    for group in optimizer.param_groups:
-        parameters += group["params"]
-        names.update(zip(group["params"], group.get("param_names", ()), strict=False))
-    named = {names.get(parameter, str(index)): parameter for index, parameter in enumerate(parameters)}
+    named = groups.named(optimizer.param_groups, closure)
     return RunInfo(type(optimizer).__name__, optimizer.settings(), named, closure, whole)

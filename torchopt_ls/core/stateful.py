@@ -109,8 +109,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
             self.global_state.update(entry)
 
     def __getstate__(self) -> dict[str, Any]:
-        # torch keeps only its own three fields. A scheduler's wrapper of `step` must not follow.
-        return {k: v for k, v in vars(self).items() if not k.startswith("_") and k != "step"}
+        return checkpoint.pickled_fields(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
