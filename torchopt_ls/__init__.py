@@ -50,6 +50,7 @@ from .optim.sr1 import SR1
 from .search.armijo import Backtracking, Interpolating
 from .search.line import LineSearch
 from .search.wolfe import Exact, StrongWolfe, WeakWolfe
+from .stochastic.optimizer import StochasticLineSearch
 
 __version__ = "0.3.0"
 
@@ -97,6 +98,7 @@ __all__ = [
     "SigmoidLeastSquares",
     "Solution",
     "Status",
+    "StochasticLineSearch",
     "StrongWolfe",
     "TensorBoardLogger",
     "WeakWolfe",

@@ -24,6 +24,17 @@ class RunInfo:
     whole: bool  # ``solve`` or ``fit``, as opposed to one ``step`` of many
 
 
+@dataclass(frozen=True)
+class TrainingStep:
+    """What a callback's optional ``log_step`` method is told after each call of ``step``."""
+
+    number: int  # counts from 1, and goes on across checkpoints
+    loss: float  # at entry, as the closure returned it; NaN without a closure
+    rate: float  # the multiple of the direction that was taken, or 0 if the parameters did not move
+    maximize: bool
+    on_batches: bool  # whether the loss changes from one step to the next
+
+
 def as_callbacks(callbacks: Callback | Iterable[Callback] | None) -> list[Callback]:
     if callbacks is None:
         return []
@@ -57,6 +68,10 @@ class CallbackList:
         """Show every callback the record. Returns whether any of them asks to stop."""
         answers = [callback(record) for callback in self.callbacks]
         return any(_is_true(answer) for answer in answers)
+
+    def after_step(self, describe: Callable[[], TrainingStep]) -> None:
+        for log_step in self._hooks("log_step"):
+            log_step(describe())
 
     def _hooks(self, name: str) -> list[Callable[[Any], Any]]:
         return [getattr(callback, name) for callback in self.callbacks if hasattr(callback, name)]

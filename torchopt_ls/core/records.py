@@ -65,6 +65,9 @@ class Stop:
     tentative: bool = False
 
 
+ON_BATCHES = "One step on a batch, which cannot show convergence. Watch the loss that step() returns."
+
+
 class Halt(Exception):
     """Ends the run from inside a method, at the last accepted point."""
 
