@@ -23,6 +23,7 @@ from . import (
     scaling,
     sweep,
 )
+from .minibatch import race
 
 BENCHMARKS = {
     "grid": grid.run,
@@ -42,7 +43,9 @@ BENCHMARKS = {
     "cutest": cutest.run,
     "networks": networks.run,
     "physics": optimisers.physics,
-    "minibatch": optimisers.minibatch,
+    "minibatch": race.losses,
+    "minibatch-cost": race.costs,
+    "minibatch-methods": optimisers.minibatch,
     "logging": optimisers.logging_cost,
     "nist": nist.run,
     "scaling": scaling.run,
