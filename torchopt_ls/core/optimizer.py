@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 
-from . import checks
+from . import checks, groups
 from .agreement import outline
 from .callbacks import Callback, as_callbacks
 from .criteria import AnyOf, Criterion
@@ -19,6 +19,7 @@ from .evaluation.problem import Problem
 from .evaluation.regions import Region
 from .evaluation.scales import Scales
 from .evaluation.spec import ProblemSpec
+from .evaluation.weight_decay import WeightDecay
 from .objective import Objective
 from .points import Point, Step
 from .progress import ProgressBar
@@ -61,6 +62,8 @@ class Optimizer(StatefulOptimizer):
         max_step: the most by which a trial may change any parameter from the last accepted point.
         recover_from: exception types. If the closure raises one at a trial point, the step is
             shortened, as it is for a NaN loss. At the starting point the exception reaches the caller.
+        weight_decay: adds ``weight_decay / 2`` times the squared parameters to the loss, as in torch's
+            SGD. Groups may differ in it. ``result.loss`` includes it, and what ``step`` returns does not.
 
     Attributes:
         result: the ``Result`` of the latest ``step`` or ``solve``.
@@ -95,6 +98,7 @@ class Optimizer(StatefulOptimizer):
         replay_random: bool = False,
         max_step: float | None = None,
         recover_from: type[Exception] | Iterable[type[Exception]] = (),
+        weight_decay: float = 0.0,
     ) -> None:
         tolerances = {"tolerance_grad": tolerance_grad, "tolerance_change": tolerance_change}
         common = {
@@ -106,6 +110,7 @@ class Optimizer(StatefulOptimizer):
             "max_step": None
             if max_step in (None, math.inf)
             else checks.number("max_step", max_step, positive=True),
+            "weight_decay": checks.number("weight_decay", weight_decay),
         }
         self.recover_from = checks.exception_types("recover_from", recover_from)
         if stop is not None and not isinstance(stop, Criterion):
@@ -203,6 +208,7 @@ class Optimizer(StatefulOptimizer):
             closure,
             context,
             region=region,
+            decay=self.weight_decay(vector),
             ranks=self.ranks,
             scales=scales,
             unfinished=Unfinished.within(self.global_state["unfinished"]),
@@ -216,6 +222,11 @@ class Optimizer(StatefulOptimizer):
             ],
         )
         return self.problem_type(spec)
+
+    def weight_decay(self, vector: FlatVector) -> WeightDecay | None:
+        if not any(group["weight_decay"] for group in self.param_groups):
+            return None
+        return WeightDecay(vector, groups.for_each_entry(self.param_groups, vector, "weight_decay"))
 
     def warn_once(self, topic: str, message: str, category: type[Warning]) -> None:
         if topic not in self.warned:

@@ -17,6 +17,7 @@ class RunOptions(TypedDict, total=False):
     replay_random: bool
     max_step: float | None
     recover_from: type[Exception] | Iterable[type[Exception]]
+    weight_decay: float
 
 
 class Options(RunOptions, total=False):

@@ -57,7 +57,8 @@ def _drive(optimizer: Optimizer, problem: Problem, callback_list: CallbackList, 
             result = Driver(optimizer, problem, criterion, callback_list, max_iter).run()
         if problem.spec.stepwise or problem.objective is None:
             return result
-        result = _with_diagnosis(result, problem.objective, optimizer.ranks)
+        if problem.spec.decay is None:  # which makes the optimum finite
+            result = _with_diagnosis(result, problem.objective, optimizer.ranks)
         problem.objective.finished(result)
         return result
 

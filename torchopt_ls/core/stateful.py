@@ -20,14 +20,14 @@ if TYPE_CHECKING:
 class StatefulOptimizer(torch.optim.Optimizer):
     """torch's optimiser, with one entry of state for the vector of all parameters."""
 
-    group_options: ClassVar[tuple[str, ...]] = ("lr",)  # those that groups may differ in
+    group_options: ClassVar[tuple[str, ...]] = ("lr",)  # those that groups may differ in, beside the decay
     later_options: ClassVar[tuple[str, ...]] = ("max_step",)  # those that a pickle may lack
     float64_state: ClassVar[tuple[str, ...]] = ()  # memory that keeps its dtype when loaded
     _global_state: RunState | None = None
     _placed: tuple[torch.device, torch.dtype] | None = None  # where the state is
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
-        self.common_options = [name for name in defaults if name not in self.group_options]
+        self.common_options = [name for name in defaults if name not in (*self.group_options, "weight_decay")]
         torch.optim.Optimizer.__init__(self, params, defaults)  # not `super`, which may be torch's LBFGS
 
     @property
@@ -87,6 +87,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
     def check_group(self, group: dict[str, Any]) -> None:
         """Validate a new group's settings, and make them plain values."""
         group["lr"] = checks.number("lr", group["lr"])
+        group["weight_decay"] = checks.number("weight_decay", group["weight_decay"] or 0.0)
         for parameter in group["params"]:
             check_parameter(parameter)
 
@@ -114,6 +115,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         for settings in (self.defaults, *self.param_groups):
+            settings["weight_decay"] = settings.get("weight_decay") or 0.0
             for name in self.later_options:
                 settings.setdefault(name, None)
 

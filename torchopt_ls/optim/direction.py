@@ -104,9 +104,18 @@ class DirectionMethod(Optimizer):
         return self.first_trial() * distance / norm
 
     def stored_gradient(self, vector: FlatVector) -> Tensor:
-        """The gradient in ``.grad``, for a step without a closure."""
+        """The gradient in ``.grad`` with the weight decay's, for a step without a closure."""
         gradient = self.ranks.mean(vector.flatten([p.grad for p in vector.parameters]))
-        return -gradient if self.options["maximize"] else gradient
+        if self.options["maximize"]:
+            gradient = -gradient
+        decay = self.weight_decay(vector)
+        if decay is None:
+            return gradient
+        return gradient + decay.gradient(vector.read()) * self.has_gradient(vector)
+
+    def has_gradient(self, vector: FlatVector) -> Tensor:
+        """Which entries have a ``.grad`` on some rank. torch leaves the others alone."""
+        return self.ranks.sum(vector.spread([float(p.grad is not None) for p in vector.parameters])) > 0
 
     def apply_step(self, vector: FlatVector, change: Tensor) -> bool:
         """Take a step that no closure can check. Returns whether it was finite, and so taken."""

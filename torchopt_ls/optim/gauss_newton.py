@@ -34,7 +34,7 @@ class GaussNewton(LeastSquaresMethod):
         max_bytes: raise ``ValueError`` if ``J`` would need more memory than this.
         **options: the keywords that ``Optimizer`` describes: ``max_iter``, ``max_eval``,
             ``tolerance_grad``, ``tolerance_change``, ``stop``, ``maximize``, ``callbacks``,
-            ``process_group``, ``replay_random``, ``max_step`` and ``recover_from``.
+            ``process_group``, ``replay_random``, ``max_step``, ``recover_from`` and ``weight_decay``.
 
     References:
         Nocedal and Wright, Numerical Optimization, 2nd edition (2006), section 10.3.

@@ -83,7 +83,7 @@ class GradientDescent(SteepestDescent):
             given, else ``Backtracking``.
         **options: the keywords that ``Optimizer`` describes: ``max_iter``, ``max_eval``,
             ``tolerance_grad``, ``tolerance_change``, ``stop``, ``maximize``, ``callbacks``,
-            ``process_group``, ``replay_random``, ``max_step`` and ``recover_from``.
+            ``process_group``, ``replay_random``, ``max_step``, ``recover_from`` and ``weight_decay``.
 
     References:
         Nocedal and Wright, Numerical Optimization, 2nd edition (2006), chapter 3.
@@ -134,7 +134,7 @@ class ArmijoGD(SteepestDescent):
             ``False`` always starts from ``lr``.
         **options: the keywords that ``Optimizer`` describes: ``max_iter``, ``max_eval``,
             ``tolerance_grad``, ``tolerance_change``, ``stop``, ``maximize``, ``callbacks``,
-            ``process_group``, ``replay_random``, ``max_step`` and ``recover_from``.
+            ``process_group``, ``replay_random``, ``max_step``, ``recover_from`` and ``weight_decay``.
 
     References:
         Armijo, Minimization of functions having Lipschitz continuous first partial derivatives (1966).
@@ -175,7 +175,7 @@ class InterpolatingLineSearch(SteepestDescent):
         adaptive: as for ``ArmijoGD``.
         **options: the keywords that ``Optimizer`` describes: ``max_iter``, ``max_eval``,
             ``tolerance_grad``, ``tolerance_change``, ``stop``, ``maximize``, ``callbacks``,
-            ``process_group``, ``replay_random``, ``max_step`` and ``recover_from``.
+            ``process_group``, ``replay_random``, ``max_step``, ``recover_from`` and ``weight_decay``.
 
     References:
         Nocedal and Wright, Numerical Optimization, 2nd edition (2006), section 3.5.

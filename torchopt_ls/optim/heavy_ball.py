@@ -46,7 +46,7 @@ class HeavyBall(MomentumMethod):
         momentum: ``b``, from 0 to below 1.
         **options: the keywords that ``Optimizer`` describes: ``max_iter``, ``max_eval``,
             ``tolerance_grad``, ``tolerance_change``, ``stop``, ``maximize``, ``callbacks``,
-            ``process_group``, ``replay_random``, ``max_step`` and ``recover_from``.
+            ``process_group``, ``replay_random``, ``max_step``, ``recover_from`` and ``weight_decay``.
 
     References:
         Polyak, Some methods of speeding up the convergence of iteration methods (1964).

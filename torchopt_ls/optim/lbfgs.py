@@ -53,7 +53,8 @@ class LBFGS(Bounded, QuasiNewton, torch.optim.LBFGS):
             ``ub``, or a pair for each unknown. Two pairs of numbers are always ``(low, high)``. A start
             outside the bounds is moved inside, and the closure is never called outside.
         **options: the other keywords that ``Optimizer`` describes: ``stop``, ``maximize``,
-            ``callbacks``, ``process_group``, ``replay_random``, ``max_step`` and ``recover_from``.
+            ``callbacks``, ``process_group``, ``replay_random``, ``max_step``, ``recover_from``
+            and ``weight_decay``.
 
     References:
         Liu and Nocedal, On the limited memory BFGS method for large scale optimization (1989). Byrd,

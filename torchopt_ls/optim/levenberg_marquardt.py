@@ -49,7 +49,7 @@ class LevenbergMarquardt(Bounded, LeastSquaresMethod):
             never called outside. ``covariance`` takes no account of them.
         **options: the keywords that ``Optimizer`` describes: ``max_iter``, ``max_eval``,
             ``tolerance_grad``, ``tolerance_change``, ``stop``, ``maximize``, ``callbacks``,
-            ``process_group``, ``replay_random``, ``max_step`` and ``recover_from``.
+            ``process_group``, ``replay_random``, ``max_step``, ``recover_from`` and ``weight_decay``.
 
     References:
         Moré, The Levenberg-Marquardt algorithm: implementation and theory (1978).

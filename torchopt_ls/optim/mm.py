@@ -63,7 +63,8 @@ class MM(Optimizer):
             would raise the loss. An iteration then takes three updates.
         **options: the keywords that ``Optimizer`` describes: ``max_iter``, ``max_eval``,
             ``tolerance_grad``, ``tolerance_change``, ``stop``, ``maximize``, ``callbacks``,
-            ``process_group``, ``replay_random``, ``max_step`` and ``recover_from``.
+            ``process_group``, ``replay_random``, ``max_step`` and ``recover_from``. It refuses
+            ``weight_decay``, of which the update would know nothing.
 
     References:
         Hunter and Lange, A tutorial on MM algorithms (2004). Varadhan and Roland, Simple and globally
@@ -92,6 +93,13 @@ class MM(Optimizer):
             raise TypeError(f"update must be a function that changes the parameters, got {update!r}")
         self.update = update
         super().__init__(params, {"lr": 1.0, "accelerate": bool(accelerate)}, **options)
+
+    def check_group(self, group: dict[str, Any]) -> None:
+        super().check_group(group)
+        if group["weight_decay"]:
+            raise ValueError(
+                "weight_decay is not supported by MM: put the penalty in the loss and the update"
+            )
 
     def trainable(self) -> list[Tensor]:
         return super().trainable() or [p for group in self.param_groups for p in group["params"]]

@@ -29,7 +29,7 @@ class Nesterov(AcceleratedMethod):
         momentum: ``b``, from 0 to below 1.
         **options: the keywords that ``Optimizer`` describes: ``max_iter``, ``max_eval``,
             ``tolerance_grad``, ``tolerance_change``, ``stop``, ``maximize``, ``callbacks``,
-            ``process_group``, ``replay_random``, ``max_step`` and ``recover_from``.
+            ``process_group``, ``replay_random``, ``max_step``, ``recover_from`` and ``weight_decay``.
 
     References:
         Nesterov, A method of solving a convex programming problem with convergence rate O(1/k^2) (1983).

@@ -66,7 +66,7 @@ class DampedNewton(DirectionMethod):
             ``"shift"`` adds just enough to reach it. It makes the solver dense.
         **options: the keywords that ``Optimizer`` describes: ``max_iter``, ``max_eval``,
             ``tolerance_grad``, ``tolerance_change``, ``stop``, ``maximize``, ``callbacks``,
-            ``process_group``, ``replay_random``, ``max_step`` and ``recover_from``.
+            ``process_group``, ``replay_random``, ``max_step``, ``recover_from`` and ``weight_decay``.
 
     References:
         Nocedal and Wright, Numerical Optimization, 2nd edition (2006), sections 3.4 and 7.1.

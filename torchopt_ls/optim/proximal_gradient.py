@@ -34,7 +34,7 @@ class ProximalGradient(AcceleratedMethod):
         lr: the longest ``t`` to try.
         **options: the keywords that ``Optimizer`` describes: ``max_iter``, ``max_eval``,
             ``tolerance_grad``, ``tolerance_change``, ``stop``, ``maximize``, ``callbacks``,
-            ``process_group``, ``replay_random``, ``max_step`` and ``recover_from``.
+            ``process_group``, ``replay_random``, ``max_step``, ``recover_from`` and ``weight_decay``.
 
     References:
         Beck and Teboulle, A fast iterative shrinkage-thresholding algorithm for linear inverse problems

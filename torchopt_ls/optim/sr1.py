@@ -54,7 +54,7 @@ class SR1(DirectionMethod):
             is then ``-B^-1 g``.
         **options: the keywords that ``Optimizer`` describes: ``max_iter``, ``max_eval``,
             ``tolerance_grad``, ``tolerance_change``, ``stop``, ``maximize``, ``callbacks``,
-            ``process_group``, ``replay_random``, ``max_step`` and ``recover_from``.
+            ``process_group``, ``replay_random``, ``max_step``, ``recover_from`` and ``weight_decay``.
 
     References:
         Nocedal and Wright, Numerical Optimization, 2nd edition (2006), section 6.2.

@@ -80,7 +80,17 @@ class SecondOrderProblem(Problem):
                 part = compute(*map(self.ranks.first, vectors)).to(self.vector.dtype)
             return self.ranks.mean(-part if self.spec.maximize else part)
 
-        return Hessian(partial(averaged, own.multiply), partial(averaged, own.columns))
+        multiply, columns, decay = (
+            partial(averaged, own.multiply),
+            partial(averaged, own.columns),
+            self.spec.decay,
+        )
+        if decay is None:
+            return Hessian(multiply, columns)
+        return Hessian(
+            lambda vector: multiply(vector) + decay.gradient(vector),
+            lambda: columns() + decay.curvatures().diag(),
+        )
 
     def _analytic(self, point: Point) -> Hessian | None:
         if self.objective is None or not self.analytic:
@@ -123,7 +133,7 @@ class SecondOrderProblem(Problem):
             gradient = torch.zeros_like(point.x)
         if self.ranks.any(not gradient.requires_grad):
             return None
-        given = -point.gradient if self.spec.maximize else point.gradient
+        given = self.closure_gradient(point)
         if self.graph_checked or _agree(self.ranks.mean(gradient.detach()), given, self.scales.eps**0.25):
             return gradient
         self.use_graph = False  # the closure edits .grad after the backward pass
@@ -140,6 +150,8 @@ class SecondOrderProblem(Problem):
             return False
         if not self.ranks.any(derivatives.has_custom_function(self.losses)):
             return True
+        if self.spec.decay is not None:
+            image = image + self.spec.decay.gradient(probe)
         return _agree(image, self._from_differences(point, "check").multiply(probe), 0.01)
 
     def _from_differences(self, point: Point, purpose: str) -> Hessian:

@@ -176,7 +176,11 @@ class Problem:
             return Point(x, math.nan, math.nan, torch.full_like(x, math.nan), finite=False)
         if self.clamps is not None:
             x = self.clamps.learn(x, self.anchor)
-            slopes = None if slopes is None else self.clamps.project(x, slopes, self.spec.maximize)
+        if self.spec.decay is not None:
+            loss = torch.add(loss, self.spec.decay.loss(x), alpha=self._sign)
+            slopes = None if slopes is None else self._with_decay(x, slopes)
+        if self.clamps is not None and slopes is not None:
+            slopes = self.clamps.project(x, slopes, self.spec.maximize)
         self.latest = point = Point(x, math.nan, math.nan, self._no_gradient)
         penalty = self.region.penalty(x)
         scalars = [loss, x.dot(x)] if penalty is None else [loss, x.dot(x), penalty]
@@ -199,7 +203,7 @@ class Problem:
         if self._deferred is not None and point is self.latest:
             loss, self._deferred = self._deferred, None
             try:
-                self._measure(point, self.backward(loss), direction, [])
+                self._measure(point, self._with_decay(point.x, self.backward(loss)), direction, [])
             except Exception as error:
                 if not self._recovers(error):
                     raise
@@ -286,10 +290,15 @@ class Problem:
         parameters = self.vector.parameters
         if in_place and self.ranks.size == 1 and any(p.grad is not None for p in parameters):
             return
-        gradient = self.vector.over_units(point.gradient)
-        pieces = self.vector.unflatten(-gradient if self.spec.maximize else gradient)
+        pieces = self.vector.unflatten(self.vector.over_units(self.closure_gradient(point)))
         for parameter, piece, used in zip(parameters, pieces, self._has_grad, strict=True):
             parameter.grad = torch.empty_like(parameter).copy_(piece) if used else None
+
+    def closure_gradient(self, point: Point) -> Tensor:
+        """The gradient of what the closure returns: in its sense, and without the weight decay."""
+        decay = self.spec.decay
+        gradient = point.gradient if decay is None else point.gradient - decay.gradient(point.x)
+        return -gradient if self.spec.maximize else gradient
 
     def rescale(self, point: Point, factors: Tensor) -> Point:
         """Multiply the vector's units by ``factors``. Returns ``point`` in the new units."""
@@ -313,6 +322,14 @@ class Problem:
             return step
         start, end = self.reported(step.start), self.reported(step.end)
         return replace(step, start=start, end=end, length=length(end.x - start.x).item())
+
+    @property
+    def _sign(self) -> int:
+        return -1 if self.spec.maximize else 1
+
+    def _with_decay(self, x: Tensor, slopes: Tensor) -> Tensor:
+        decay = self.spec.decay
+        return slopes if decay is None else torch.add(slopes, decay.gradient(x), alpha=self._sign)
 
     def _recovers(self, error: Exception) -> bool:
         """Whether an exception at a trial point counts as a loss that is not finite."""

@@ -38,11 +38,20 @@ class ResidualProblem(Problem):
         return loss, self.backward(loss, retain_graph=True)
 
     def linearise(self, point: Point, chunk: int, max_bytes: int) -> tuple[Tensor, Tensor]:
-        """``J`` and ``r``, or with several ranks a smaller pair with their mean ``J'J`` and ``J'r``."""
+        """``J`` and ``r``. Weight decay counts as one more residual for each parameter."""
+        matrix, values = self._linearise_closure(point, chunk, max_bytes)
+        if self.spec.decay is None:
+            return matrix, values
+        roots = self.spec.decay.curvatures().sqrt()
+        return torch.cat([matrix, roots.diag()]), torch.cat([values, roots * point.x])
+
+    def _linearise_closure(self, point: Point, chunk: int, max_bytes: int) -> tuple[Tensor, Tensor]:
+        """With several ranks this gives a smaller pair, which has their mean ``J'J`` and ``J'r``."""
         if point is not self.latest:
             self.evaluate(point.x)
         residuals, size = self.residuals, self.vector.size
-        checks.matrix_fits("The Jacobian", len(residuals), size, self.vector.dtype, max_bytes, ADVICE)
+        rows = len(residuals) if self.spec.decay is None else len(residuals) + size
+        checks.matrix_fits("The Jacobian", rows, size, self.vector.dtype, max_bytes, ADVICE)
         with local():
             matrix = self._by_columns(chunk) if len(residuals) > max(size, chunk) else None
         if matrix is None:

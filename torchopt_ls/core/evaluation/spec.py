@@ -13,6 +13,7 @@ from .closure import Closure, ClosureContext
 from .journal import Unfinished
 from .regions import Region
 from .scales import Scales
+from .weight_decay import WeightDecay
 
 
 @dataclass
@@ -21,6 +22,7 @@ class ProblemSpec:
     closure: Closure
     context: ClosureContext
     region: Region = field(default_factory=Region)
+    decay: WeightDecay | None = None
     ranks: Ranks = field(default_factory=Ranks)
     scales: Scales = field(default_factory=lambda: Scales({}))
     unfinished: Unfinished = field(default_factory=Unfinished)

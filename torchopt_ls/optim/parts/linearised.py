@@ -96,6 +96,8 @@ class LeastSquaresMethod(DirectionMethod):
         problem.settle(x, point)
         rows = self.ranks.mean(x.new_tensor(len(problem.residuals))).item()
         freedom = rows * self.ranks.size - model.kept.sum().item()
+        if problem.spec.decay is not None:
+            freedom += problem.spec.decay.curvatures().count_nonzero().item()
         basis = model.right * model.kept[:, None]
         root = basis / model.values[:, None] / model.units
         root[:, basis.square().sum(dim=0) < 1 - problem.vector.eps**0.5] = math.nan
