@@ -202,3 +202,18 @@ def test_a_sparse_parameter_is_refused_unless_it_is_frozen(method, layout, devic
     for attempt in (lambda: method([sparse]), lambda: optimizer.step(x.sum)):
         with pytest.raises(ValueError, match="params holds a sparse parameter"):
             attempt()
+
+
+@the_eight
+@pytest.mark.parametrize("setting", [{"betas": (0.9, 0.99)}, {"weight_decy": 1}, {"trust": 0.5}])
+def test_a_setting_that_the_method_lacks_draws_one_warning(method, setting):
+    groups = [{"params": [leaf([1.0], "cpu")], **setting} for _ in range(2)]
+    with pytest.warns(UserWarning, match=f"'{next(iter(setting))}', which {method.__name__}") as caught:
+        method(groups)
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+@the_eight
+def test_labels_in_a_group_draw_none(method, recwarn):
+    method([{"params": [leaf([1.0], "cpu")], "name": "head", "layer": 3, "initial_lr": 1.0}])
+    assert not recwarn

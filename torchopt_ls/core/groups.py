@@ -28,13 +28,13 @@ SETTINGS = (
 )
 
 
-def warn_of_unknown_settings(group: dict[str, Any], known: Collection[str], method: str) -> None:
-    """Labels, such as a group's name, are left alone."""
+def warn_of_unknown_settings(groups: Groups, known: Collection[str], method: str) -> None:
+    """Look at the keys that the last group is the first to have. Labels, such as a name, are left alone."""
+    accepted = {*known, *BOOKKEEPING, *(key for group in groups[:-1] for key in group)}
     unknown = [
         repr(key)
-        for key, value in group.items()
-        if key not in known
-        and key not in BOOKKEEPING
+        for key, value in groups[-1].items()
+        if key not in accepted
         and (isinstance(value, float) or difflib.get_close_matches(str(key), SETTINGS, cutoff=0.85))
     ]
     if unknown:

@@ -80,6 +80,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
             groups.require_agreement(self.param_groups, self.common_options)
             if trainable := self.trainable():
                 self.check_size(FlatVector(trainable))
+            groups.warn_of_unknown_settings(self.param_groups, self.defaults, type(self).__name__)
         except Exception:
             self.param_groups.pop()
             raise

@@ -112,7 +112,7 @@ class StochasticLineSearch(torch.optim.Optimizer):
             for parameter in group["params"]:
                 check_parameter(parameter)
             groups.require_agreement(self.param_groups, {"maximize"} & group.keys())
-            groups.warn_of_unknown_settings(group, self.defaults, type(self.inner).__name__)
+            groups.warn_of_unknown_settings(self.param_groups, self.defaults, type(self.inner).__name__)
         except Exception:
             self.param_groups.pop()
             raise
