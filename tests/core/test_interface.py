@@ -200,6 +200,22 @@ def test_fixed_steps_follow_sgd_with_a_rate_for_each_group(method, with_closure,
     assert_close(*ends, 1e-13)
 
 
+def test_nesterov_without_a_closure_follows_sgd_under_a_schedule(device):
+    ends, loss = [], convex_problem(0, device)
+    for make in (tls.Nesterov, partial(torch.optim.SGD, nesterov=True)):
+        a, b, seldom = leaf([0.0] * 2, device), leaf([0.0] * 3, device), leaf([1.0], device)
+        groups = [{"params": [a, seldom], "lr": 0.01, "weight_decay": 0.1}, {"params": [b], "momentum": 0.5}]
+        optimizer = make(groups, lr=0.05, momentum=0.9)
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min(step / 4, 1 - step / 12))
+        for step in range(12):
+            optimizer.zero_grad()
+            (loss(torch.cat([a, b])) + (seldom.sum() if step % 3 == 1 else 0)).backward()
+            optimizer.step()
+            scheduler.step()
+        ends.append(torch.cat([a, b, seldom]))
+    assert_close(*ends, 1e-13)
+
+
 def test_a_scheduler_decays_fixed_steps(device):
     x = leaf([0.0], device)
     optimizer = tls.GradientDescent([x], lr=1.0)

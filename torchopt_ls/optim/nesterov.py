@@ -4,9 +4,13 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import torch
+
+from ..core import groups
 from ..core.evaluation.problem import Problem
 from ..core.options import Options
 from ..core.points import Point, Step
+from ..core.vector import FlatVector
 from ..search.armijo import Backtracking
 from .parts.accelerated import AcceleratedMethod
 
@@ -22,6 +26,9 @@ class Nesterov(AcceleratedMethod):
     ``a`` below the inverse curvature (and below a given ``lr``), ``b`` rises as ``k / (k + 3)``
     unless it is given, and the momentum is dropped whenever it leads uphill. The parameters
     hold ``x``, never ``y``, so an iteration takes two evaluations.
+
+    With both settings, ``step()`` without a closure uses the gradient in ``.grad``. The parameters
+    then hold ``y``, and the iterates are those of ``torch.optim.SGD(nesterov=True)``.
 
     Args:
         params: the parameters, or groups of them.
@@ -57,3 +64,12 @@ class Nesterov(AcceleratedMethod):
             return super().advance(problem, point)
         ahead = self.look_ahead(problem, point)
         return self.follow_recurrence(problem, point, ahead.gradient) if ahead.finite else None
+
+    def step_without_closure(self, vector: FlatVector) -> None:
+        if self.search() is not None:
+            return super().step_without_closure(vector)
+        gradient, used = self.stored_gradient(vector), self.has_gradient(vector)
+        total = self.sum_with(vector, gradient)
+        direction = (gradient + self.momentum(vector) * total) * used
+        if self.apply_step(vector, -groups.for_each_entry(self.param_groups, vector, "lr") * direction):
+            self.memory["gradient_sum"] = torch.where(used, total, self.memory.get("gradient_sum", 0.0))

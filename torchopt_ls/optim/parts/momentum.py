@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 class MomentumMemory(TypedDict, total=False):
     velocity: Tensor  # the last step, x - x_prev
     streak: int  # steps since the momentum was dropped
+    gradient_sum: Tensor  # torch's momentum buffer, for steps whose length may change at any time
 
 
 class MomentumMethod(DirectionMethod):
@@ -74,6 +75,12 @@ class MomentumMethod(DirectionMethod):
         return (
             change + self.momentum(vector) * self.memory["velocity"] if "velocity" in self.memory else change
         )
+
+    def sum_with(self, vector: FlatVector, gradient: Tensor) -> Tensor:
+        """The next ``gradient_sum``, in which each earlier gradient is discounted by the momentum."""
+        if "gradient_sum" not in self.memory:
+            return gradient
+        return gradient + self.momentum(vector) * self.memory["gradient_sum"]
 
     def follow_recurrence(
         self, problem: Problem, point: Point, gradient: Tensor, safeguard: LineSearch | None = None
