@@ -54,5 +54,7 @@ def test_imports_point_one_way():
         assert not imported & {"scipy", "pandas", "polars", "statsmodels"}, path
         assert path.parent.name == "files" or "pyarrow" not in imported, path
         assert layer == "sklearn" or "sklearn" not in imported, path
-        on_floats = layer == "search" or (layer == "stochastic" and path.stem in ("rule", "start"))
+        on_floats = layer == "search" or (
+            layer == "stochastic" and path.stem in ("rule", "start", "first_search")
+        )
         assert not on_floats or not imported & {"torch", "numpy", "core"}, path

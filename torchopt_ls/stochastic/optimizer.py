@@ -6,7 +6,7 @@ import math
 import time
 import warnings
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
@@ -22,9 +22,10 @@ from ..core.vector import check_parameter
 from ..core.wrappers import untraced, without_defaults
 from . import inner
 from .batch_loss import BatchLoss
+from .first_search import first_search
 from .replicas import Replicas
 from .rule import StepRule
-from .start import FIRST_MOVE, VISIBLE
+from .start import FIRST_MOVE
 from .update import Update
 
 if TYPE_CHECKING:
@@ -33,14 +34,6 @@ if TYPE_CHECKING:
 # An `lr` this small was probably meant as a learning rate. It is skorch's default.
 SUSPECT_LR = 0.01
 SKIPPED = "step() was skipped: the loss or its gradient is NaN or infinite on this batch."
-NO_DESCENT = (
-    "step() did not move: no rate lowers the loss along the update. The closure must compute the loss "
-    "afresh from the parameters, and the gradient must be that loss's."
-)
-UNREPEATABLE = (
-    "Two calls of the closure at the same parameters gave different losses, so the rate cannot be measured. "
-    "Draw the batch, and any noise from a generator of your own, outside the closure."
-)
 
 
 class StochasticLineSearch(torch.optim.Optimizer):
@@ -152,7 +145,7 @@ class StochasticLineSearch(torch.optim.Optimizer):
                 status, message = self._notify(callbacks, batch, rate)
             else:
                 status, message = Status.NON_FINITE, SKIPPED
-                warnings.warn(SKIPPED, ConvergenceWarning, stacklevel=depth_of_caller())
+                _warn(SKIPPED)
             self.result = Result(status, message, batch.loss, batch.grad_norm, int(finite), batch.calls)
             callbacks.result = self.result
             callbacks.after_step(
@@ -191,7 +184,8 @@ class StochasticLineSearch(torch.optim.Optimizer):
                 if rule.rate:
                     rate = rule.search(phi, loss)
                 else:
-                    rate = _first_search(rule, phi, loss, update.rate_for(FIRST_MOVE), batch.tensor.dtype)
+                    eps = torch.finfo(batch.tensor.dtype).eps
+                    rate = first_search(rule, phi, loss, update.rate_for(FIRST_MOVE), eps, _warn)
             update.rescale(rate * multiplier)
         except BaseException:
             update.rescale(0.0)
@@ -273,14 +267,5 @@ class StochasticLineSearch(torch.optim.Optimizer):
         )
 
 
-def _first_search(
-    rule: StepRule, phi: Callable[[float], float], loss: float, guess: float, dtype: torch.dtype
-) -> float:
-    """Start the rule, and warn of a closure that it cannot work with."""
-    if not guess:  # the update is zero
-        return 0.0
-    if abs(phi(guess) - phi(guess)) > VISIBLE * abs(loss):
-        warnings.warn(UNREPEATABLE, ConvergenceWarning, stacklevel=depth_of_caller())
-    if not rule.begin(phi, loss, guess, torch.finfo(dtype).eps):
-        warnings.warn(NO_DESCENT, ConvergenceWarning, stacklevel=depth_of_caller())
-    return rule.rate
+def _warn(message: str) -> None:
+    warnings.warn(message, ConvergenceWarning, stacklevel=depth_of_caller())

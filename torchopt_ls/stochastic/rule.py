@@ -69,6 +69,13 @@ class StepRule:
     def due(self) -> bool:
         return self.steps >= self.next_trial
 
+    def try_next_step(self) -> None:
+        self.next_trial = self.steps + 1
+
+    def allows(self, value: float, loss: float) -> bool:
+        """Whether a step may take its batch from ``loss`` to ``value``. Momentum may lead a little uphill."""
+        return value <= loss + max(self.spread, FAINT_OF_LOSS * abs(loss))
+
     def observe(self, loss: float) -> None:
         """Count a step whose batch has this loss before the update."""
         if self.steps:
@@ -105,7 +112,7 @@ class StepRule:
         far = phi(2 * tried)
         near = phi(tried)
         for _ in range(MAX_HALVINGS):
-            if near <= loss + max(self.spread, FAINT_OF_LOSS * abs(loss)):
+            if self.allows(near, loss):
                 break
             tried /= 2
             far, near = near, phi(tried)
@@ -116,7 +123,7 @@ class StepRule:
         if tried < self.rate or not math.isfinite(far):
             # The rate is too high for this batch. It halves only once, since the batch may be an outlier.
             self.rate /= 2
-            self.next_trial = self.steps + 1
+            self.try_next_step()
         elif max(abs(near - loss), abs(far - loss)) < faint and 2 * self.rate <= self.mean_rate:
             # Rounding may hide the curvature, as after a run has fitted its data and the data change.
             self.rate *= 2
