@@ -87,6 +87,6 @@ def test_accelerate(method, device):
 
 
 @pytest.mark.parametrize("method", [tls.ArmijoGD, tls.LBFGS, lambda params: tls.LBFGS(params, max_iter=1)])
-@pytest.mark.filterwarnings("ignore:step\\(\\) did not move")
+@pytest.mark.filterwarnings("ignore:step\\(\\) did not move", "ignore:The loss changes between steps")
 def test_mini_batches_need_no_learning_rate(method, device):
     assert digits_accuracy(method, device)[0] > 0.9

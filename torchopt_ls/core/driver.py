@@ -70,6 +70,7 @@ class Driver:
         problem, totals = self.problem, self.method.global_state
         self.rule = StoppingRule(problem, self.criterion, totals["stopping"], self.method.outline_settings)
         self.counted = 0
+        self.rate = 0.0  # the size of the last step
         self.clock = time.perf_counter() - self.method.seconds
         problem.clamps = Clamps(problem.vector, totals["clamps"]) if "clamps" in totals else None
         x = problem.vector.read()
@@ -105,10 +106,7 @@ class Driver:
 
     def _iterate(self) -> Stop:
         self.counted = self.problem.evaluations
-        units = self.problem.vector.units
-        if units is not None and self.problem.scales.fresh:  # they were measured for another loss
-            self._rescale(1 / units, None)
-            self.problem.vector.units = self.method.global_state["units"] = None
+        self._forget_units()
         try:
             if self.problem.clamps is not None and self.problem.scales.fresh:  # it may clamp elsewhere now
                 self.problem.clamps.forget()
@@ -120,6 +118,13 @@ class Driver:
                     self._start(self.point.x)
         except Halt as halt:
             return halt.stop
+
+    def _forget_units(self) -> None:
+        """Return to the user's units, if the present ones were measured for another loss."""
+        units = self.problem.vector.units
+        if units is not None and self.problem.scales.fresh:
+            self._rescale(1 / units, None)
+            self.problem.vector.units = self.method.global_state["units"] = None
 
     def _descend(self) -> Stop:
         claim = self.rule.check(self.point, None)
@@ -230,7 +235,7 @@ class Driver:
 
     def _commit(self, step: Step) -> Stop | None:
         problem = self.problem
-        self.point, problem.anchor = step.end, step.end.x
+        self.point, problem.anchor, self.rate = step.end, step.end.x, step.size
         self.problem.iterations += 1
         state = self.method.global_state
         state.update(

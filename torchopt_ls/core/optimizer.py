@@ -58,7 +58,8 @@ class Optimizer(StatefulOptimizer):
         process_group: a ``torch.distributed`` group. The loss and gradient are averaged over its
             ranks, and all ranks take the same steps.
         replay_random: start each closure call of a step from the same state of torch's random
-            number generators, so that dropout draws the same masks.
+            number generators, so that dropout draws the same masks. A ``step`` of one iteration
+            with a line search does so unasked.
         max_step: the most by which a trial may change any parameter from the last accepted point.
         recover_from: exception types. If the closure raises one at a trial point, the step is
             shortened, as it is for a NaN loss. At the starting point the exception reaches the caller.
@@ -81,6 +82,8 @@ class Optimizer(StatefulOptimizer):
     problem_type: ClassVar[type[Problem]] = Problem
     recover_from: tuple[type[Exception], ...] = ()
     follows_objective = True  # whether `maximize` was left out
+    given_lr = 0.0  # the largest at construction
+    searches_while_gains_last = False  # on batches, before `advance_on_batch` takes over
 
     def __init__(
         self,
@@ -122,6 +125,7 @@ class Optimizer(StatefulOptimizer):
         self.seconds = 0.0
         self.warned: set[str] = set()
         super().__init__(params, {**common, **defaults})
+        self.given_lr = max(group["lr"] for group in self.param_groups)
 
     # What a method defines.
 
@@ -165,6 +169,22 @@ class Optimizer(StatefulOptimizer):
             )
         return Region()
 
+    def trains_on_batches(self) -> bool:
+        """Whether ``advance_on_batch`` can take the place of ``advance``, with the present settings."""
+        return False
+
+    def advance_on_batch(self, problem: Problem, point: Point, multiplier: float) -> Step | None:
+        """A step that does not fit its batch's noise, and that is scaled by a schedule's ``multiplier``."""
+        raise NotImplementedError
+
+    def has_fixed_steps(self) -> bool:
+        """Whether the method takes its steps without comparing losses."""
+        return False
+
+    def lr_is_step(self) -> bool:
+        """Whether ``lr`` sets or limits every step, so that a schedule needs no help."""
+        return self.has_fixed_steps()
+
     def after_step(self, result: Result) -> None:
         """Bring the state up to date at the end of a ``step``."""
 
@@ -201,7 +221,7 @@ class Optimizer(StatefulOptimizer):
             )
         vector, options = self.flat_vector(), self.options
         region, scales = self.region(vector, closure), Scales(self.global_state["seen"])
-        context = ClosureContext(vector.device, options["replay_random"])
+        context = ClosureContext(vector.device, options["replay_random"], may_replay=stepwise)
         wants_maximum = isinstance(closure, Objective) and closure.maximize
         spec = ProblemSpec(
             vector,
@@ -222,6 +242,15 @@ class Optimizer(StatefulOptimizer):
             ],
         )
         return self.problem_type(spec)
+
+    def multiplier(self) -> float:
+        """The share of its highest value to which a schedule has set ``lr``, unless that is the step."""
+        if self.lr_is_step():
+            return 1.0
+        state, lr = self.global_state, max(float(group["lr"]) for group in self.param_groups)
+        scheduled = max(float(g.get("max_lr") or g.get("initial_lr") or 0.0) for g in self.param_groups)
+        state["highest_lr"] = max(state.get("highest_lr", scheduled or self.given_lr), scheduled, lr)
+        return lr / state["highest_lr"] if lr else 0.0
 
     def weight_decay(self, vector: FlatVector) -> WeightDecay | None:
         if not any(group["weight_decay"] for group in self.param_groups):

@@ -16,6 +16,7 @@ from .evaluation.problem import GradientByHand, Problem
 from .objective import Objective
 from .ranks import Ranks
 from .records import Result, Status
+from .step_driver import StepDriver
 
 if TYPE_CHECKING:
     from .optimizer import Optimizer
@@ -54,7 +55,8 @@ def _drive(optimizer: Optimizer, problem: Problem, callback_list: CallbackList, 
     criterion = from_tolerances(optimizer.stop, options["tolerance_grad"], options["tolerance_change"])
     with problem.spec.context.of_optimizer():
         with optimizer.ranks.lockstep():
-            result = Driver(optimizer, problem, criterion, callback_list, max_iter).run()
+            driver_type = StepDriver if problem.spec.stepwise else Driver
+            result = driver_type(optimizer, problem, criterion, callback_list, max_iter).run()
         if problem.spec.stepwise or problem.objective is None:
             return result
         if problem.spec.decay is None:  # which makes the optimum finite

@@ -54,6 +54,12 @@ class DirectionMethod(Optimizer):
         """The line search in force. ``None`` means fixed steps."""
         return self.line_search
 
+    def has_fixed_steps(self) -> bool:
+        return self.search() is None
+
+    def lr_is_step(self) -> bool:
+        return self.has_fixed_steps() or not self.options.get("adaptive", True)
+
     def advance(self, problem: Problem, point: Point) -> Step | None:
         direction = self.direction(problem, point)
         if direction is None:

@@ -13,7 +13,8 @@ from ..core.points import Point, Step
 from ..core.vector import FlatVector, read_scalars
 from ..search.armijo import Backtracking, Interpolating
 from ..search.line import LineSearch
-from .direction import GROWTH, DirectionMethod
+from .direction import GROWTH
+from .parts.batches import BatchMethod
 
 if TYPE_CHECKING:
     from torch.optim.optimizer import ParamsT
@@ -31,7 +32,7 @@ class DescentMemory(TypedDict, total=False):
     step: float  # the next first trial
 
 
-class SteepestDescent(DirectionMethod):
+class SteepestDescent(BatchMethod):
     """``x <- x - a g``. With ``adaptive``, the first trial for ``a`` comes from the last step."""
 
     memory: DescentMemory

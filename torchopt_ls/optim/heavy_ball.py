@@ -13,6 +13,7 @@ from ..core.points import Point, Step
 from ..core.vector import FlatVector, read_scalars
 from ..search.armijo import Backtracking
 from ..search.wolfe import StrongWolfe
+from .parts.batches import BatchMethod
 from .parts.momentum import MomentumMemory, MomentumMethod
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ class HeavyBallMemory(MomentumMemory, total=False):
     slope: float  # of the loss along it, there
 
 
-class HeavyBall(MomentumMethod):
+class HeavyBall(MomentumMethod, BatchMethod):
     """Heavy ball: ``x <- x - a g(x) + b (x - x_prev)``.
 
     Given ``lr`` and ``momentum`` this is exactly that recurrence. Without ``lr``, a line search

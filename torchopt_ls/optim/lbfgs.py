@@ -19,7 +19,8 @@ from ..core.stopping.newton_step import SMALL
 from ..core.stopping.verdict import Restart
 from ..search.line import LineSearch
 from ..search.wolfe import StrongWolfe
-from .parts import torch_checkpoint
+from .parts import batch_pairs, torch_checkpoint
+from .parts.batches import MOMENTUM, BatchMethod
 from .parts.bounds import Bounded, bounded_direction
 from .parts.compact import FLOAT64_STATE, History, LBFGSMemory
 from .parts.quasi_newton import QuasiNewton
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
 DEFAULT_SEARCH = StrongWolfe()
 
 
-class LBFGS(Bounded, QuasiNewton, torch.optim.LBFGS):
+class LBFGS(Bounded, QuasiNewton, BatchMethod, torch.optim.LBFGS):
     """L-BFGS: step along ``-H g``, with ``H`` the BFGS update of ``(y's / y'y) I`` by recent pairs.
 
     The arguments up to ``line_search_fn`` are those of ``torch.optim.LBFGS``. This is a subclass
@@ -72,6 +73,7 @@ class LBFGS(Bounded, QuasiNewton, torch.optim.LBFGS):
 
     memory: LBFGSMemory
     float64_state = FLOAT64_STATE
+    searches_while_gains_last = True  # which is much quicker on a physics-informed network with new points
     _cached: History | None = None
     _numel_cache = None  # for torch's own helpers
 
@@ -160,6 +162,25 @@ class LBFGS(Bounded, QuasiNewton, torch.optim.LBFGS):
         history.add(step)
         history.memory["products_at"] = step.end.fingerprint
         return True
+
+    def batch_momentum(self) -> float:
+        return MOMENTUM * batch_pairs.momentum_share(self.memory)
+
+    def batch_direction(self, problem: Problem, point: Point) -> Tensor:
+        self.memory["products_at"] = None  # the average has the fingerprint of the batch's own gradient
+        direction = self.direction(problem, point)
+        self.memory["products_at"] = None
+        return -point.gradient if direction is None else direction
+
+    def learn_on_batch(self, problem: Problem, step: Step) -> None:
+        if not 0 < step.length < math.inf:
+            return
+        history = self._history()
+        had_pairs = history.count > 0
+        self.update(problem, batch_pairs.damped(step, history, self.memory))
+        self.memory["products_at"] = None
+        if history.count and not had_pairs:  # the first pair changes the scale of the direction
+            self.global_state["memory"].pop("rule")
 
     def check_claim(self, problem: Problem, point: Point, claim: Stop, check: Check) -> Stop | Restart:
         """A large run that has stalled gives up its pairs, and the check uses that memory for its own."""

@@ -13,13 +13,14 @@ from ..core.points import Point, Step
 from ..core.vector import FlatVector
 from ..search.armijo import Backtracking
 from .parts.accelerated import AcceleratedMethod
+from .parts.batches import BatchMethod
 
 if TYPE_CHECKING:
     from torch.optim.optimizer import ParamsT
     from typing_extensions import Unpack
 
 
-class Nesterov(AcceleratedMethod):
+class Nesterov(AcceleratedMethod, BatchMethod):
     """Nesterov's method: ``x <- y - a g(y)`` at the look-ahead ``y = x + b (x - x_prev)``.
 
     Given ``lr`` and ``momentum`` this is exactly that recurrence. Otherwise backtracking keeps
@@ -69,7 +70,8 @@ class Nesterov(AcceleratedMethod):
         if self.search() is not None:
             return super().step_without_closure(vector)
         gradient, used = self.stored_gradient(vector), self.has_gradient(vector)
-        total = self.sum_with(vector, gradient)
-        direction = (gradient + self.momentum(vector) * total) * used
+        momentum, earlier = self.momentum(vector), self.memory.get("gradient_sum", 0.0)
+        total = gradient + momentum * earlier
+        direction = (gradient + momentum * total) * used
         if self.apply_step(vector, -groups.for_each_entry(self.param_groups, vector, "lr") * direction):
-            self.memory["gradient_sum"] = torch.where(used, total, self.memory.get("gradient_sum", 0.0))
+            self.memory["gradient_sum"] = torch.where(used, total, earlier)

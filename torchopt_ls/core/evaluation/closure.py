@@ -56,14 +56,14 @@ class ClosureContext:
     """Gives the closure grad mode and the caller's autocast, and keeps both from the optimiser.
 
     With ``replay_random`` every call starts from the same random state, so the streams end
-    where a single call would have left them.
+    where a single call would have left them. With ``may_replay`` it can be set after the first call.
     """
 
-    def __init__(self, device: torch.device, replay_random: bool) -> None:
-        self.device = device
+    def __init__(self, device: torch.device, replay_random: bool, may_replay: bool = False) -> None:
+        self.device, self.replay_random = device, replay_random
         kind = device.type
         self.autocast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
-        self.random_state = RandomState([device]) if replay_random else None
+        self.random_state = RandomState([device]) if replay_random or may_replay else None
 
     @contextlib.contextmanager
     def of_optimizer(self) -> Iterator[None]:
@@ -71,7 +71,7 @@ class ClosureContext:
             yield
 
     def call(self, closure: Closure) -> Any:
-        if self.random_state is not None:
+        if self.replay_random and self.random_state is not None:
             self.random_state.restore()
         # Autocast keeps its low-precision copies of the weights even after they are changed.
         torch.clear_autocast_cache()

@@ -66,6 +66,11 @@ class Problem:
         return self.spec.max_eval is not None and self.calls_left < 1
 
     @property
+    def loss_eps(self) -> float:
+        """The precision of the dtype in which the closure returned its loss."""
+        return torch.finfo(self._loss_dtype).eps
+
+    @property
     def calls_left(self) -> float:
         if self.spec.max_eval is None:
             return math.inf
@@ -131,7 +136,7 @@ class Problem:
             raise GradientByHand(by_hand)
         self.anchor = point.x
         # A loss computed in float32 limits float64 parameters too.
-        loss_eps = torch.finfo(self._loss_dtype).eps
+        loss_eps = self.loss_eps
         eps = max(self.vector.eps, min(loss_eps, FLOAT32_EPS))
         self.scales.enter(
             point, eps, max(eps, loss_eps), lambda: point if self.exhausted else self.evaluate(point.x)

@@ -11,6 +11,7 @@ pair clears one row and adding one solves for one column, wherever they sit in t
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ import torch
 from torch import Tensor
 
 from ...core.points import Step
-from ...core.vector import float64_device
+from ...core.vector import float64_device, length
 from .quasi_newton import QuasiNewtonMemory
 from .wide_products import WideMatrix
 
@@ -29,6 +30,8 @@ RING_GROWTH = 4
 BLOCK = 2**14
 # Pairs past which NumPy would start threads of its own, beside torch's.
 LARGEST_FOR_NUMPY = 256
+# The error of a cosine between two stored `y`, which float32 gives as a difference of products.
+GRAM_ERROR = 1e-5
 FLOAT32_MAX = torch.finfo(torch.float32).max
 
 
@@ -42,6 +45,8 @@ class LBFGSMemory(QuasiNewtonMemory, total=False):
     y_products: Tensor  # Y Y'
     curvatures: Tensor  # D
     gamma: Tensor
+    unexplained: float  # on batches, the running mean of `History.unexplained`
+    stiffness: float  # and of |y| / |s|
 
 
 class History:
@@ -99,6 +104,17 @@ class History:
         if self.host_out is not self.out:
             self.out.copy_(self.host_out.to(self.out.device))
         return self._combine(gradient, self.ring_out)
+
+    def unexplained(self, gradient: Tensor) -> float:
+        """The share of ``|gradient|^2`` that lies outside the span of the stored ``y``."""
+        y_products = self._in_use()[1]
+        sizes = y_products.diagonal().sqrt()
+        unit = gradient / gradient.abs().max()
+        cosines = self.rows[1::2].mv(unit / length(unit)).to(sizes.device).double() / sizes
+        gram = y_products / sizes / sizes[:, None]
+        gram.diagonal().add_(GRAM_ERROR)
+        share = 1 - cosines.dot(torch.linalg.solve_ex(gram, cosines).result).item()
+        return min(max(share, 0.0), 1.0) if math.isfinite(share) else 1.0
 
     def constrained_descent(self, gradient: Tensor, fixed: Tensor, move: Tensor) -> Tensor:
         """The minimiser of the quadratic model among steps that equal ``move`` where ``fixed``.

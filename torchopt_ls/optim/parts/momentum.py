@@ -76,12 +76,6 @@ class MomentumMethod(DirectionMethod):
             change + self.momentum(vector) * self.memory["velocity"] if "velocity" in self.memory else change
         )
 
-    def sum_with(self, vector: FlatVector, gradient: Tensor) -> Tensor:
-        """The next ``gradient_sum``, in which each earlier gradient is discounted by the momentum."""
-        if "gradient_sum" not in self.memory:
-            return gradient
-        return gradient + self.momentum(vector) * self.memory["gradient_sum"]
-
     def follow_recurrence(
         self, problem: Problem, point: Point, gradient: Tensor, safeguard: LineSearch | None = None
     ) -> Step | None:

@@ -1,0 +1,224 @@
+"""The line-search methods in a loop whose loss changes from one step to the next."""
+
+import copy
+import io
+import math
+import warnings
+from functools import cache, partial
+
+import pytest
+import torch
+from torch import nn
+from torch.optim import lr_scheduler
+
+import torchopt_ls as tls
+from benchmarks.minibatch.tasks import perceptron
+
+from ..minibatches import NETWORKS, Loop
+from ..support import leaf, rosenbrock
+
+BY_RULE = {
+    "ArmijoGD": tls.ArmijoGD,
+    "Interpolating": tls.InterpolatingLineSearch,
+    "HeavyBall": tls.HeavyBall,
+    "Nesterov": tls.Nesterov,
+    "LBFGS": partial(tls.LBFGS, max_iter=1),
+}
+OTHERS = {
+    "LBFGS-20": tls.LBFGS,
+    "ArmijoGD-5": partial(tls.ArmijoGD, max_iter=5),
+    "ProximalGradient": tls.ProximalGradient,
+    "Newton-cg": partial(tls.DampedNewton, solver="cg"),
+}
+by_rule = pytest.mark.parametrize("method", BY_RULE.values(), ids=BY_RULE)
+may_overfit = pytest.mark.filterwarnings("ignore:The loss changes between steps")
+
+
+@cache
+def adamw_accuracy(kind, batch, seed):
+    return Loop(torch.optim.AdamW, kind, batch, seed).run().accuracy()
+
+
+@by_rule
+@pytest.mark.parametrize("kind", NETWORKS)
+@pytest.mark.parametrize(("batch", "seed"), [(8, 0), (8, 1), (64, 2)])
+def test_it_is_about_as_accurate_as_adamw(method, kind, batch, seed, device):
+    loop = Loop(method, kind, batch, seed, device).run()
+    assert loop.accuracy() > adamw_accuracy(kind, batch, seed) - 0.04
+    assert loop.calls_a_step <= 3
+
+
+@by_rule
+def test_it_trains_with_clipping_in_the_closure(method, device):
+    assert Loop(method, batch=50, clip=0.1, device=device).run().accuracy() > 0.85
+
+
+@pytest.mark.parametrize("method", OTHERS.values(), ids=OTHERS)
+def test_another_method_trains_or_names_the_way_out(method, device):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        loop = Loop(method, device=device).run(60)
+    advice = [warning for warning in caught if "StochasticLineSearch" in str(warning.message)]
+    assert len(advice) == 1 or (not advice and loop.accuracy() > 0.7)
+
+
+def small_batches(method, steps, schedule=None, device="cpu"):
+    """The path of a least-squares fit to noisy batches."""
+    generator = torch.Generator().manual_seed(0)
+    w = leaf([3.0, -2.0, 1.0], device)
+    optimizer = method([w])
+    scheduler = None if schedule is None else lr_scheduler.LambdaLR(optimizer, schedule)
+    path = [w.detach().clone()]
+    for _ in range(steps):
+        X, y = torch.randn(8, 4, generator=generator, dtype=torch.float64).to(device).split(3, dim=1)
+        optimizer.step(lambda X=X, y=y: (X @ w - y[:, 0]).square().mean())
+        path.append(w.detach().clone())
+        if scheduler is not None:
+            scheduler.step()
+    return torch.stack(path)
+
+
+SCHEDULED = {**BY_RULE, **OTHERS, "BFGS": tls.BFGS, "SR1": tls.SR1, "Newton": tls.DampedNewton}
+
+
+@may_overfit
+@pytest.mark.parametrize("method", SCHEDULED.values(), ids=SCHEDULED)
+def test_a_schedule_scales_the_step(method, device):
+    plain = small_batches(method, 31, device=device).diff(dim=0)
+    scaled = small_batches(method, 31, lambda step: 0.25 if step == 30 else 1.0, device).diff(dim=0)
+    assert plain[-1].norm() > 0
+    torch.testing.assert_close(scaled[-1], plain[-1] / 4)
+
+
+@may_overfit
+@pytest.mark.parametrize("method", SCHEDULED.values(), ids=SCHEDULED)
+def test_nothing_moves_on_batches_while_lr_is_zero(method, device):
+    path = small_batches(method, 40, lambda step: float(10 <= step < 30), device)
+    assert torch.equal(path[10], path[0])
+    assert not torch.equal(path[30], path[0])
+    assert torch.equal(path[40], path[30])
+
+
+@by_rule
+def test_it_trains_under_a_warm_up_and_a_decay(method, device):
+    loop = Loop(method, batch=16, device=device)
+    schedule = lr_scheduler.LambdaLR(loop.optimizer, lambda step: min(step / 25, 1.0, 2 - step / 125))
+    assert loop.run(scheduler=schedule).accuracy() > 0.85
+
+
+@by_rule
+@pytest.mark.parametrize("steps_before", [1, 2, 30])
+def test_it_resumes_bit_for_bit(method, steps_before, device):
+    whole = Loop(method, "dropout", device=device).run(steps_before + 20)
+    parted = Loop(method, "dropout", device=device).run(steps_before)
+    torch.save(parted.optimizer.state_dict(), file := io.BytesIO())
+    parted.optimizer = method(parted.network.parameters())
+    parted.optimizer.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    assert torch.equal(parted.run(20).vector(), whole.vector())
+
+
+@by_rule
+def test_dropout_draws_from_the_stream_once_a_step(method):
+    def next_draw(make):
+        Loop(make, "dropout").run(20)
+        return torch.rand(3)
+
+    assert torch.equal(next_draw(method), next_draw(torch.optim.AdamW))
+
+
+@by_rule
+@pytest.mark.parametrize("scheduled", [False, True])
+def test_steps_on_one_loss_are_the_iterates_of_solve(method, scheduled, device):
+    x, alone = leaf([-1.2, 1.0], device), leaf([-1.2, 1.0], device)
+    optimizer = method([x])
+    scheduler = lr_scheduler.ExponentialLR(optimizer, 0.5 if scheduled else 1.0)
+    for _ in range(15):
+        optimizer.step(lambda: rosenbrock(x))
+        scheduler.step()
+    with pytest.warns(tls.ConvergenceWarning):
+        method([alone]).solve(lambda: rosenbrock(alone), max_iter=15)
+    assert torch.equal(x, alone)
+
+
+@by_rule
+def test_a_projection_between_steps_is_not_taken_for_a_new_batch(method, device):
+    x, target = leaf([1.0, 1.0], device), torch.tensor([-1.0, 2.0], device=device)
+    optimizer = method([x])
+    for _ in range(40):
+        optimizer.step(lambda: (x - target).square().sum())
+        x.data.clamp_(min=0)
+    torch.testing.assert_close(x.tolist(), [0.0, 2.0])
+    assert "batch" not in optimizer.result.message
+
+
+@by_rule
+def test_two_optimisers_that_take_turns_reach_the_minimum(method, device):
+    a, b = leaf([3.0], device), leaf([-2.0], device)
+    optimizers = method([a]), method([b])
+    for optimizer in 60 * optimizers:
+        optimizer.step(lambda: (a * a + a * b + b * b - 3 * a).sum())
+    torch.testing.assert_close([a.item(), b.item()], [2.0, -1.0], atol=1e-6, rtol=0)
+
+
+@by_rule
+def test_it_converges_when_one_loss_follows_the_batches(method, device):
+    generator = torch.Generator().manual_seed(0)
+    X = torch.randn(64, 3, generator=generator, dtype=torch.float64).to(device)
+    y, w = X[:, 0] + X[:, 1].square(), leaf([0.0, 0.0, 0.0], device)
+    optimizer = method([w])
+    for rows in torch.randint(64, (30, 8), generator=generator):
+        optimizer.step(lambda rows=rows: (X[rows] @ w - y[rows]).square().mean())
+    assert not optimizer.result.converged
+    for _ in range(150):
+        optimizer.step(lambda: (X @ w - y).square().mean())
+    assert optimizer.result.converged
+    torch.testing.assert_close(w.detach(), torch.linalg.pinv(X) @ y, atol=1e-6, rtol=0)
+
+
+@by_rule
+def test_solve_goes_on_from_batches(method, device):
+    w = leaf([3.0, -2.0], device)
+    optimizer = method([w])
+    for target in torch.randn(30, 2, generator=torch.Generator().manual_seed(0)).to(device):
+        optimizer.step(lambda target=target: (w - target).square().sum())
+    assert optimizer.solve(lambda: (w - 1).cosh().sum()).converged
+    torch.testing.assert_close(w.tolist(), [1.0, 1.0], atol=1e-6, rtol=0)
+
+
+def test_bounds_hold_on_batches(device):
+    loop = Loop(partial(tls.LBFGS, max_iter=1, bounds=(-0.3, 0.3)), batch=32, device=device).run()
+    assert loop.vector().abs().max() == pytest.approx(0.3)
+    assert loop.accuracy() > 0.85
+
+
+@by_rule
+def test_a_batch_that_is_not_finite_is_skipped(method, device):
+    loop = Loop(method, device=device).run(30)
+    twin = copy.deepcopy(loop)
+    with pytest.warns(tls.ConvergenceWarning, match="NaN or infinite"):
+        loop.optimizer.step(lambda: math.nan * loop.network(loop.X).sum())
+    assert torch.equal(loop.run(5).vector(), twin.run(5).vector())
+
+
+def poisson_error(max_iter, steps, seed):
+    """Of a network for ``-u'' = pi^2 sin(pi x)``, with 256 new points in each step."""
+    torch.manual_seed(seed)
+    network = perceptron(1, 20, 20, 1, activation=nn.Tanh).double()
+    optimizer = tls.LBFGS(network.parameters(), max_iter=max_iter)
+
+    def loss(x):
+        (slope,) = torch.autograd.grad(((1 - x**2) * network(x)).sum(), x, create_graph=True)
+        (bend,) = torch.autograd.grad(slope.sum(), x, create_graph=True)
+        return (bend + math.pi**2 * torch.sin(math.pi * x)).square().mean()
+
+    for x in 2 * torch.rand(steps, 256, 1, dtype=torch.float64) - 1:
+        optimizer.step(partial(loss, x.requires_grad_()))
+    grid = torch.linspace(-1, 1, 201, dtype=torch.float64)[:, None]
+    exact = torch.sin(math.pi * grid)
+    return (((1 - grid**2) * network(grid) - exact).norm() / exact.norm()).item()
+
+
+@pytest.mark.parametrize(("max_iter", "steps"), [(20, 10), (1, 100)])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_physics_informed_network_with_new_points_in_each_step(max_iter, steps, seed):
+    assert poisson_error(max_iter, steps, seed) < 2e-3

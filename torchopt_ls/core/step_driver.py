@@ -1,0 +1,148 @@
+"""The driver for one ``step`` of many, whose closure may be a new one each time."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from .driver import Driver, Method
+from .evaluation.problem import Problem
+from .loop import Loop
+from .points import Point, Step
+from .records import ON_BATCHES, Halt, Status, Stop
+
+ONE_OF_MANY = Stop(Status.MAX_ITER, ON_BATCHES)
+OVERFITS = (
+    "The loss changes between steps, and most of what {name} gains on one batch is lost on the next. "
+    "To train on mini-batches use StochasticLineSearch, or LBFGS(max_iter=1). Larger batches help too."
+)
+
+
+class LoopMethod(Method, Protocol):
+    """What this driver asks beyond ``Method``. ``Optimizer`` documents each part."""
+
+    @property
+    def searches_while_gains_last(self) -> bool: ...
+    def trains_on_batches(self) -> bool: ...
+    def advance_on_batch(self, problem: Problem, point: Point, multiplier: float) -> Step | None: ...
+    def has_fixed_steps(self) -> bool: ...
+    def multiplier(self) -> float: ...
+
+
+@dataclass
+class StepDriver(Driver):
+    """While the loss stays the same, this is ``Driver``. On batches it keeps a step from fitting its own."""
+
+    method: LoopMethod
+
+    def _iterate(self) -> Stop:
+        method, state = self.method, self.method.global_state
+        self.loop = loop = Loop(**state.get("loop", {}))
+        state["loop"] = vars(loop)
+        multiplier, has_rule = method.multiplier(), method.trains_on_batches()
+        # Dropout must draw the same masks throughout a step. A loss that has not changed has none.
+        if self.max_iter == 1 and self.problem.scales.fresh and not method.has_fixed_steps():
+            self.problem.spec.context.replay_random = True
+
+        changed = self._loss_changed(may_test=has_rule)
+        loop.enter(self.point.loss, self.problem.scales.noise(self.point), changed, multiplier < 1)
+        if loop.steps == 1 and (has_rule or multiplier < 1):
+            loop.start, loop.first_multiplier = self._parameters(), multiplier
+        keeps_search = method.searches_while_gains_last and loop.gains_last and not loop.by_rule
+        self._switch(by_rule=has_rule and loop.on_batches and not keeps_search)
+
+        if loop.by_rule:
+            stop = self._step_by_rule(multiplier)
+        elif loop.on_batches:
+            stop = self._iterate_and_scale(multiplier)
+        else:
+            stop = super()._iterate()
+
+        loop.leave(self.point)
+        loop.end = self._parameters() if has_rule and self._test_is_due() else None
+        if loop.by_rule or method.has_fixed_steps():
+            loop.changes = loop.rises = 0  # such steps cannot overfit
+        elif loop.overfits:
+            method.warn_once("overfits", OVERFITS.format(name=type(method).__name__), UserWarning)
+        return stop
+
+    def _switch(self, by_rule: bool) -> None:
+        """Change between the search and the rule. The first steps could not know that they had batches."""
+        loop = self.loop
+        if by_rule != loop.by_rule:
+            self.method.global_state["memory"].clear()
+            loop.by_rule = by_rule
+        # An edit before every step is part of the loop. One on its own, such as loading weights, must stand.
+        if loop.edits not in (0, loop.steps - 1):
+            loop.start = None
+        if loop.start is not None and by_rule:  # each fitted its batch, which can do lasting harm
+            self._go_back(loop.start, 0.0)
+            loop.start = None
+        elif loop.start is not None and loop.on_batches and loop.first_multiplier < 1:
+            self._go_back(loop.start, loop.first_multiplier)
+            loop.first_multiplier = 1.0
+
+    def _loss_changed(self, may_test: bool) -> bool:
+        """Whether the closure gives another loss at the last step's parameters."""
+        loop, problem = self.loop, self.problem
+        if not loop.steps or not problem.scales.fresh:
+            return False
+        if self.point.x_norm == loop.x_norm:
+            return True
+        loop.edits += 1
+        if loop.end is None or not may_test:
+            return loop.changed
+        # The user changes the parameters between steps, perhaps to project them, so that proves nothing.
+        there = problem.evaluate(problem.vector.over_units(loop.end), gradient=False)
+        return not abs(there.loss - loop.loss) <= problem.scales.worst_noise(self.point)
+
+    def _test_is_due(self) -> bool:
+        """The test costs a call, so it is made at the second edit, the fourth, the eighth and so on."""
+        return self.loop.edits > 0 and (self.loop.edits + 1).bit_count() == 1
+
+    def _step_by_rule(self, multiplier: float) -> Stop:
+        self._forget_units()
+        self.counted = self.problem.evaluations
+        stop = None if self.criterion is None else self.rule.check(self.point, None)
+        try:
+            if stop is None and multiplier:
+                step = self.method.advance_on_batch(self.problem, self.point, multiplier)
+                stop = None if step is None else self._commit(step)
+        except Halt as halt:
+            return halt.stop
+        # One batch cannot show convergence, except by the user's own criterion.
+        if stop is None or stop.tentative or (stop.status.converged and self.criterion is None):
+            return ONE_OF_MANY
+        return stop
+
+    def _iterate_and_scale(self, multiplier: float) -> Stop:
+        """A search would undo a schedule, so the whole move is shortened afterwards."""
+        if not multiplier:
+            return ONE_OF_MANY
+        start = self._parameters() if multiplier < 1 else None
+        stop = super()._iterate()
+        if start is not None and self.problem.iterations:
+            self._go_back(start, multiplier)
+            self.rate *= multiplier
+            if stop.status.converged:
+                return ONE_OF_MANY
+        return ONE_OF_MANY if stop.status is Status.MAX_ITER else stop
+
+    def _go_back(self, start: Tensor, share: float) -> None:
+        """Move to ``share`` of the way from ``start``, unless the loss is not finite there."""
+        problem, here = self.problem, self.point
+        x = torch.lerp(problem.vector.over_units(start), here.x, share)
+        if problem.exhausted:
+            self.point = replace(here, x=x, x_norm=math.nan, gradient=x.new_empty(0), checked=False)
+            return
+        self._start(x)
+        if not self.point.finite:
+            self.point, problem.anchor = here, here.x
+
+    def _parameters(self) -> Tensor:
+        """The current point in the user's units, which do not change."""
+        return self.problem.vector.times_units(self.point.x)
