@@ -28,6 +28,7 @@ def opened(kind, name, form, fresh):
 
 @both_forms
 @pytest.mark.parametrize("name", STATES["loops"])
+@pytest.mark.filterwarnings("ignore:The loss changes between steps")
 def test_an_optimiser_saved_in_a_mini_batch_loop_trains_on(name, form):
     w, optimizer = opened("loops", name, form, lambda values: stored_loops.fresh(name, values))
     assert optimizer.global_state["n_iter"] == 3

@@ -22,6 +22,7 @@ class RunInfo:
     parameters: dict[str, Tensor]
     objective: Any  # the closure, or the objective in its place
     whole: bool  # ``solve`` or ``fit``, as opposed to one ``step`` of many
+    converges: bool = True  # if not, the method is made for batches, and its records show no convergence
 
 
 @dataclass(frozen=True)
@@ -29,10 +30,11 @@ class TrainingStep:
     """What a callback's optional ``log_step`` method is told after each call of ``step``."""
 
     number: int  # counts from 1, and goes on across checkpoints
-    loss: float  # at entry, as the closure returned it; NaN without a closure
+    loss: float  # at entry, without the optimiser's own penalties; NaN if there was no closure
     rate: float  # the multiple of the direction that was taken, or 0 if the parameters did not move
+    calls: int  # of the closure
     maximize: bool
-    on_batches: bool  # whether the loss changes from one step to the next
+    new_batch: bool  # whether the loss is another function than in the step before
 
 
 def as_callbacks(callbacks: Callback | Iterable[Callback] | None) -> list[Callback]:
@@ -69,9 +71,13 @@ class CallbackList:
         answers = [callback(record) for callback in self.callbacks]
         return any(_is_true(answer) for answer in answers)
 
-    def after_step(self, describe: Callable[[], TrainingStep]) -> None:
+    @property
+    def logs_steps(self) -> bool:
+        return bool(self._hooks("log_step"))
+
+    def after_step(self, step: TrainingStep) -> None:
         for log_step in self._hooks("log_step"):
-            log_step(describe())
+            log_step(step)
 
     def _hooks(self, name: str) -> list[Callable[[Any], Any]]:
         return [getattr(callback, name) for callback in self.callbacks if hasattr(callback, name)]

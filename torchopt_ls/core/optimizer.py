@@ -7,8 +7,6 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import torch
-
 from . import checks, groups
 from .agreement import outline
 from .callbacks import Callback, as_callbacks
@@ -25,7 +23,7 @@ from .points import Point, Step
 from .progress import ProgressBar
 from .ranks import Ranks, world_size
 from .records import ConvergenceWarning, Result, Status, Stop, depth_of_caller, warn_unless_converged
-from .run import run
+from .run import run, run_without_closure
 from .state import Check
 from .stateful import StatefulOptimizer
 from .stopping.verdict import Restart, verdict
@@ -277,8 +275,7 @@ class Optimizer(StatefulOptimizer):
 
     def _step(self, closure: Closure | None) -> Any:
         if closure is None:
-            with torch.no_grad(), self.ranks.together(), self.ranks.lockstep():
-                return self.step_without_closure(self.flat_vector())
+            return run_without_closure(self)
         options = self.options
         problem, result = run(
             self, closure, options["max_iter"], options["max_eval"], self.callbacks, whole=False

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
+import torch
+
 from . import groups
-from .callbacks import Callback, CallbackList, RunInfo
+from .callbacks import Callback, CallbackList, RunInfo, TrainingStep
 from .criteria import from_tolerances
 from .driver import Driver
 from .evaluation.closure import Closure
@@ -50,6 +53,18 @@ def run(
     return problem, result
 
 
+def run_without_closure(optimizer: Optimizer) -> None:
+    """One ``step`` by the gradient that is already in ``.grad``."""
+    with torch.no_grad(), optimizer.ranks.together(), optimizer.ranks.lockstep():
+        vector, state = optimizer.flat_vector(), optimizer.global_state
+        before = state["n_iter"]
+        optimizer.step_without_closure(vector)
+    state["steps"] = state.get("steps", 0) + 1
+    rate = max(float(group["lr"]) for group in optimizer.param_groups) if state["n_iter"] > before else 0.0
+    step = TrainingStep(state["steps"], math.nan, rate, 0, optimizer.options["maximize"], new_batch=True)
+    CallbackList(optimizer.callbacks, partial(_describe, optimizer, None, False)).after_step(step)
+
+
 def _drive(optimizer: Optimizer, problem: Problem, callback_list: CallbackList, max_iter: float) -> Result:
     options = optimizer.options
     criterion = from_tolerances(optimizer.stop, options["tolerance_grad"], options["tolerance_change"])
@@ -72,6 +87,6 @@ def _with_diagnosis(result: Result, objective: Objective, ranks: Ranks) -> Resul
     return result if reason is None else replace(result, status=Status.UNBOUNDED, message=reason)
 
 
-def _describe(optimizer: Optimizer, closure: Closure, whole: bool) -> RunInfo:
+def _describe(optimizer: Optimizer, closure: Closure | None, whole: bool) -> RunInfo:
     named = groups.named(optimizer.param_groups, closure)
     return RunInfo(type(optimizer).__name__, optimizer.settings(), named, closure, whole)

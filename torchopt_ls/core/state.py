@@ -89,6 +89,7 @@ class RunState(TypedDict, total=False):
     seen: dict[str, Any]  # a `History`, which `Scales` owns
     unfinished: dict[str, Any]  # an `Unfinished`, which `Problem` owns
     stopping: dict[str, Any]  # a `StoppingState`, which `StoppingRule` owns
+    steps: int  # the calls of `step`
     loop: dict[str, Any]  # a `Loop`, which `StepDriver` owns
     highest_lr: float  # against which a schedule's `lr` is a multiplier
     memory: Any  # what the method has learnt; each method declares its fields

@@ -9,11 +9,13 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from .callbacks import TrainingStep
 from .driver import Driver, Method
 from .evaluation.problem import Problem
+from .lockstep import local
 from .loop import Loop
 from .points import Point, Step
-from .records import ON_BATCHES, Halt, Status, Stop
+from .records import ON_BATCHES, Halt, Result, Status, Stop
 
 ONE_OF_MANY = Stop(Status.MAX_ITER, ON_BATCHES)
 OVERFITS = (
@@ -38,6 +40,17 @@ class StepDriver(Driver):
     """While the loss stays the same, this is ``Driver``. On batches it keeps a step from fitting its own."""
 
     method: LoopMethod
+    entry_loss: float = math.nan  # for the log
+    new_batch: bool = False
+
+    def run(self) -> Result:
+        result, state = super().run(), self.method.global_state
+        state["steps"] = number = state.get("steps", 0) + 1
+        maximize = self.problem.spec.maximize
+        step = TrainingStep(number, self.entry_loss, self.rate, result.evaluations, maximize, self.new_batch)
+        with local():
+            self.callback_list.after_step(step)
+        return result
 
     def _iterate(self) -> Stop:
         method, state = self.method, self.method.global_state
@@ -48,7 +61,9 @@ class StepDriver(Driver):
         if self.max_iter == 1 and self.problem.scales.fresh and not method.has_fixed_steps():
             self.problem.spec.context.replay_random = True
 
-        changed = self._loss_changed(may_test=has_rule)
+        if self.callback_list.logs_steps:
+            self.entry_loss = self._closure_loss()
+        self.new_batch = changed = self._loss_changed(may_test=has_rule)
         loop.enter(self.point.loss, self.problem.scales.noise(self.point), changed, multiplier < 1)
         if loop.steps == 1 and (has_rule or multiplier < 1):
             loop.start, loop.first_multiplier = self._parameters(), multiplier
@@ -142,6 +157,15 @@ class StepDriver(Driver):
         self._start(x)
         if not self.point.finite:
             self.point, problem.anchor = here, here.x
+
+    def _closure_loss(self) -> float:
+        """The current loss as the closure gave it."""
+        point, spec = self.point, self.problem.spec
+        loss = point.loss - point.penalty
+        if spec.decay is not None:
+            with local():
+                loss -= spec.decay.loss(point.x).item()
+        return -loss if spec.maximize else loss
 
     def _parameters(self) -> Tensor:
         """The current point in the user's units, which do not change."""

@@ -5,8 +5,11 @@ from __future__ import annotations
 import math
 import re
 
-from ..core.callbacks import RunInfo
+from ..core.callbacks import RunInfo, TrainingStep
 from ..core.records import Iteration, Result
+
+# TensorBoard sorts charts by name, so this one comes first.
+AVERAGE_LOSS = "average_loss"
 
 
 def scalars(record: Iteration, optimum: float | None) -> list[tuple[dict[str, float], int]]:
@@ -34,6 +37,10 @@ def scalars(record: Iteration, optimum: float | None) -> list[tuple[dict[str, fl
         "convergence_vs_evaluations/log10_gradient": _log10(record.grad_norm),
     }
     return [(by_iteration, record.iteration), (by_evaluation, record.evaluations)]
+
+
+def training_scalars(step: TrainingStep) -> dict[str, float]:
+    return {"training/loss": step.loss, "training/learning_rate": step.rate}
 
 
 def settings_text(info: RunInfo) -> str:

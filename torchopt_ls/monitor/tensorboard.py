@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from ..core import checks
-from ..core.callbacks import RunInfo
+from ..core.callbacks import RunInfo, TrainingStep
 from ..core.ranks import is_first_rank
 from ..core.records import Iteration, Result, Status
 from . import plots, tags
 from .events import EventWriter
+from .loop_report import LoopReport
 
 # A training loop may fail at every step. Drawing is slow, and a few pictures tell the story.
 MAX_FAILURE_PICTURES = 5
+# A loop may never close its logger, so it is also reported at this step, and at each double of it.
+FIRST_REPORT = 100
 
 
 class TensorBoardLogger(EventWriter):
-    """A callback that logs each accepted iterate, the settings and the final report.
+    """A callback that logs each accepted iterate and each ``step``, the settings and the final report.
 
     Events are on disk when ``step``, ``solve`` or ``fit`` returns or raises. Only rank 0 writes.
     A write that fails gives one warning, and the run goes on. With the ``plot`` extra, a failed
@@ -26,7 +30,7 @@ class TensorBoardLogger(EventWriter):
     Args:
         log_dir_or_writer: a folder; or a ``SummaryWriter`` or Lightning's ``TensorBoardLogger``,
             which is left open.
-        every: log every n-th iterate, and the last one of ``solve`` or ``fit``.
+        every: log every n-th iterate and ``step``, and the last one of ``solve`` or ``fit``.
         histograms: also log histograms of the parameters and their gradients.
         searches: also draw the line search of each logged iterate. It needs the ``plot`` extra.
         optimum: the best value of the loss, if you know it. The gap to it is then logged on a log scale.
@@ -40,6 +44,7 @@ class TensorBoardLogger(EventWriter):
 
     optimum: float | None = None
     _logs_one_fit = False
+    _loop: LoopReport | None = None  # the calls of `step` since the last whole run
 
     def __init__(
         self,
@@ -65,6 +70,8 @@ class TensorBoardLogger(EventWriter):
     def begin(self, info: RunInfo) -> None:
         """Called by the optimiser before a run."""
         first, self._info = self._info is None, info
+        if info.whole:
+            self._loop = None
         if is_first_rank() and (first or info.whole):
             with self.guarded():
                 self.text("settings", tags.settings_text(info), self._step)
@@ -73,6 +80,25 @@ class TensorBoardLogger(EventWriter):
         self._last = record
         if is_first_rank() and record.iteration % self.every == 0:
             self._write(record)
+
+    def log_step(self, step: TrainingStep) -> None:
+        """Called by the optimiser at the end of each ``step``."""
+        if not is_first_rank():
+            return
+        self._loop = loop = self._loop or LoopReport()
+        if step.calls:
+            loop.add(step)
+        with self.guarded():
+            if loop.first is not None and step.new_batch and loop.batches == 2:  # only now is it a batch's
+                self.scalars({tags.AVERAGE_LOSS: loop.first.loss}, loop.first.number)
+            if step.number % self.every == 0 and (math.isfinite(step.loss) or not step.calls):
+                level = loop.level if step.new_batch and loop.batches > 1 else math.nan
+                self.scalars({**tags.training_scalars(step), tags.AVERAGE_LOSS: level}, step.number)
+            doublings, rest = divmod(loop.steps, FIRST_REPORT)
+            if loop.on_batches and not rest and doublings.bit_count() == 1:
+                self.text("report", self._loop_text(loop), self._step)
+            if not step.calls:  # without a closure there is no `end`
+                self.writer.flush()
 
     def end(self, result: Result | None) -> None:
         """Called by the optimiser after a run, with ``None`` if it raised."""
@@ -83,7 +109,7 @@ class TensorBoardLogger(EventWriter):
         known = (Status.MAX_ITER, previous.status if previous else None)
         if self._info is not None and self._info.whole:
             self._report()
-        elif result is not None and result.status not in known:
+        elif result is not None and result.status not in known and not self._on_batches:
             with self.guarded():
                 self.text("report", str(result), self._step)
         if result is not None:
@@ -92,7 +118,7 @@ class TensorBoardLogger(EventWriter):
             self.writer.flush()
 
     def close(self) -> None:
-        """Report a training loop's last step, and close the writer if this logger opened it."""
+        """Report a loop of ``step`` calls, and close the writer if this logger opened it."""
         if self._unreported is not None:
             self._report()
         super().close()
@@ -112,10 +138,15 @@ class TensorBoardLogger(EventWriter):
     def _step(self) -> int:
         return self._last.iteration if self._last else 0
 
+    @property
+    def _on_batches(self) -> bool:
+        return self._loop is not None and self._loop.on_batches
+
     def _write(self, record: Iteration) -> None:
         with self.guarded():
-            for figures, position in tags.scalars(record, self.optimum):
-                self.scalars(figures, position)
+            if self._info is None or self._info.converges:
+                for figures, position in tags.scalars(record, self.optimum):
+                    self.scalars(figures, position)
             if self.histograms and self._info is not None:
                 for name, parameter in self._info.parameters.items():
                     self.histogram(f"parameters/{name}", parameter, self._step)
@@ -130,13 +161,24 @@ class TensorBoardLogger(EventWriter):
         if result is None or info is None:
             return
         with self.guarded():
-            self.text("report", str(result), self._step)
+            report, loop = str(result), self._loop
+            if loop is not None and loop.on_batches:  # the last step's result tells only of its own batch
+                report = self._loop_text(loop)
+                result = replace(result, status=Status.MAX_ITER, loss=loop.end.mean)
+            elif loop is not None and loop.steps > 1:
+                report = f"{self._loop_text(loop)}\nThe last step:\n{report}"
+            self.text("report", report, self._step)
             self._hyperparameters(info, result)
             table = (
                 info.objective.report() if result.converged and hasattr(info.objective, "report") else None
             )
             if table is not None:
                 self.text("table_of_coefficients", table, self._step)
+
+    def _loop_text(self, loop: LoopReport) -> str:
+        parameters = [] if self._info is None else self._info.parameters.values()
+        gradients = [parameter.grad for parameter in parameters if parameter.grad is not None]
+        return loop.text(sum(not gradient.any() for gradient in gradients), len(gradients))
 
     def _hyperparameters(self, info: RunInfo, result: Result) -> None:
         from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData

@@ -148,9 +148,8 @@ class StochasticLineSearch(torch.optim.Optimizer):
                 _warn(SKIPPED)
             self.result = Result(status, message, batch.loss, batch.grad_norm, int(finite), batch.calls)
             callbacks.result = self.result
-            callbacks.after_step(
-                lambda: TrainingStep(self.rule.steps, batch.loss, rate, self._sign < 0, on_batches=True)
-            )
+            loss = batch.loss if finite else math.nan
+            callbacks.after_step(TrainingStep(self.rule.steps, loss, rate, batch.calls, self._sign < 0, True))
         return batch.returned
 
     def _advance(self, batch: BatchLoss) -> float:
@@ -262,9 +261,8 @@ class StochasticLineSearch(torch.optim.Optimizer):
             name: self.param_groups[0][name] for name in self.defaults if name in self.param_groups[0]
         }
         settings["optimizer_class"] = type(self.inner).__name__
-        return RunInfo(
-            type(self).__name__, settings, groups.named(self.param_groups, closure), closure, False
-        )
+        named = groups.named(self.param_groups, closure)
+        return RunInfo(type(self).__name__, settings, named, closure, whole=False, converges=False)
 
 
 def _warn(message: str) -> None:
