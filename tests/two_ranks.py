@@ -51,6 +51,13 @@ SHARDED = {
 }
 
 
+ON_BATCHES = {
+    "StochasticLineSearch": tls.StochasticLineSearch,
+    "ArmijoGD": tls.ArmijoGD,
+    "LBFGS": partial(tls.LBFGS, max_iter=1),
+}
+
+
 def shard(name, rank=None):
     model, make, settings = SHARDED[name]
     X, y = make()
@@ -66,6 +73,18 @@ def trained(method, rank=None, **options):
     optimizer = method(model.parameters(), max_iter=2, **options)
     for _ in range(2):
         optimizer.step(closure_for(optimizer, lambda: (model(X)[:, 0] - X.prod(dim=1)).square().mean()))
+    return nn.utils.parameters_to_vector(network.parameters()).detach()
+
+
+def on_batches(method, rank=None, wrapped=True, **options):
+    """Each rank has half of every batch."""
+    torch.manual_seed(0)
+    network = nn.Sequential(nn.Linear(2, 3), nn.Tanh(), nn.Linear(3, 1)).double()
+    model = nn.parallel.DistributedDataParallel(network) if wrapped and rank is not None else network
+    optimizer = method(model.parameters(), **options)
+    for batch in torch.randn(30, 8, 2, dtype=torch.float64):
+        X = batch if rank is None else batch[rank::2]
+        optimizer.step(closure_for(optimizer, lambda X=X: (model(X)[:, 0] - X.prod(dim=1)).square().mean()))
     return nn.utils.parameters_to_vector(network.parameters()).detach()
 
 
@@ -205,6 +224,10 @@ def scenarios(rank, group, folder):
         yield f"disagree {name}", disagreeing(method, rank, group)
     for name, method in METHODS.items():
         yield f"ddp {name}", trained(method, rank, process_group=group)
+    yield "batches, wrapper alone", on_batches(tls.StochasticLineSearch, rank)
+    yield "batches, group alone", on_batches(tls.StochasticLineSearch, rank, False, process_group=group)
+    for name, method in ON_BATCHES.items():
+        yield f"batches {name}", on_batches(method, rank, process_group=group)
     yield "nan trial", disagreeing(tls.LBFGS, rank, group, spoil=2 if rank else None)
     yield "nan start", disagreeing(tls.LBFGS, rank, group, spoil=1 if rank else None)
     yield "stop", disagreeing(tls.LBFGS, rank, group, **stop_here)

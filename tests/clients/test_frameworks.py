@@ -12,6 +12,9 @@ from benchmarks.optimisers import digits_accuracy
 from ..support import the_eight
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning")
+QUIET = dict.fromkeys(
+    ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
+)
 
 
 def data():
@@ -48,11 +51,8 @@ class Lit(lightning.LightningModule):
 @the_eight
 def test_lightning_trains_and_resumes(method, device, tmp_path):
     def fit(epochs, **resume):
-        quiet = dict.fromkeys(
-            ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
-        )
         trainer, module = (
-            lightning.Trainer(max_epochs=epochs, accelerator=device.type, devices=1, **quiet),
+            lightning.Trainer(max_epochs=epochs, accelerator=device.type, devices=1, **QUIET),
             Lit(method),
         )
         trainer.fit(module, loader(), **resume)

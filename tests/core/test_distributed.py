@@ -11,7 +11,7 @@ import torch
 import torchopt_ls as tls
 
 from ..support import EIGHT, METHODS, assert_close
-from ..two_ranks import SHARDED, nearly_collinear, shard, trained
+from ..two_ranks import ON_BATCHES, SHARDED, nearly_collinear, on_batches, shard, trained
 
 LOOPBACK = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
@@ -35,6 +35,7 @@ def test_two_ranks(tmp_path):
     for name, outcome in seen.items():
         assert repr(outcome) == repr(other[name]), name
     check_optimisers(seen, other)
+    check_batches(seen, other)
     check_fits(seen)
     check_agreement(seen, other)
     assert [path.name for path in tmp_path.glob("log*")] == ["log0"]
@@ -50,6 +51,14 @@ def check_optimisers(seen, other):
     assert seen["stop"][2] == "STOPPED"
     assert "FSDP" in seen["fsdp"]
     assert ["process_group" in message for message in seen["warnings"]] == [True]
+
+
+def check_batches(seen, other):
+    methods = {f"batches {name}": method for name, method in ON_BATCHES.items()}
+    methods |= dict.fromkeys(("batches, wrapper alone", "batches, group alone"), tls.StochasticLineSearch)
+    for scenario, method in methods.items():
+        assert torch.equal(seen[scenario], other[scenario]), scenario
+        assert_close(seen[scenario], on_batches(method), 1e-6)
 
 
 def check_agreement(seen, other):
