@@ -14,10 +14,10 @@ torch.manual_seed(0)
 X = torch.randn(2048, 2)
 y = (X[:, 0] * X[:, 1] > 0).long()
 model = torch.nn.Sequential(torch.nn.Linear(2, 16), torch.nn.Tanh(), torch.nn.Linear(16, 2))
-optimizer = tls.LBFGS(model.parameters(), max_iter=1)
+optimizer = tls.StochasticLineSearch(model.parameters())
 
 for epoch in range(3 if options.quick else 10):
-    for batch in torch.randperm(len(X)).split(256):
+    for batch in torch.randperm(len(X)).split(32):
 
         def closure(batch=batch):
             optimizer.zero_grad()

@@ -9,12 +9,15 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.embeddings import TEXT_MODEL
+
 from .core.test_distributed import LOOPBACK
 
 ROOT = Path(__file__).parents[1]
 SHOWS = {
     "curve_fit": r"frequency +(2\.9|3\.0)",
     "decay_map": r"256 problems(.|\n)*of the truth: 0\.9",
+    "fine_tuning": r"before: held-out loss 0\.(6[89]|7).*\nafter: held-out loss 0\.[345]",
     "fixed_step_or_search": r"75\.222063(.|\n)*75\.060161",
     "large_logistic": r"CONVERGED(.|\n)*intercept -(1\.0|0\.9)",
     "learnt_penalty": r"step 0: .* loss 1\..*\nstep 15: .* loss 0\.[56]",
@@ -31,10 +34,21 @@ SHOWS = {
 PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+def require_pretrained_model():
+    from transformers import AutoConfig
+
+    try:
+        AutoConfig.from_pretrained(TEXT_MODEL)
+    except OSError:
+        pytest.skip(f"{TEXT_MODEL} cannot be downloaded")
+
+
 @pytest.mark.parametrize(
     "name", sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"several_processes"})
 )
 def test_example(name, tmp_path, monkeypatch, capsys):
+    if name == "fine_tuning":
+        require_pretrained_model()
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [name, "--quick"])
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
