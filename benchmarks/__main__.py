@@ -45,7 +45,7 @@ BENCHMARKS = {
     "physics": optimisers.physics,
     "minibatch": race.losses,
     "minibatch-cost": race.costs,
-    "minibatch-methods": optimisers.minibatch,
+    "minibatch-methods": race.methods,
     "logging": optimisers.logging_cost,
     "nist": nist.run,
     "scaling": scaling.run,

@@ -7,8 +7,6 @@ import time
 import warnings
 
 import torch
-from sklearn.datasets import load_digits
-from sklearn.model_selection import train_test_split
 
 import torchopt_ls as tls
 
@@ -111,48 +109,6 @@ def physics(options):
             f"Physics-informed network after {seconds} s, seed {seed}: error {ours:.1e} against "
             f"torch LBFGS's {theirs:.1e}, {theirs / ours:.0f}x lower",
             flush=True,
-        )
-
-
-def digits_accuracy(make, device, epochs=10, seed=0):
-    """Test accuracy and seconds for a 64-32-10 network, with a new batch of 128 in each step."""
-    X, y = load_digits(return_X_y=True)
-    parts = train_test_split(X.astype("float32") / 16, y, test_size=0.25, random_state=0)
-    X, test_X, y, test_y = (torch.from_numpy(part).to(device) for part in parts)
-    torch.manual_seed(seed)
-    network = torch.nn.Sequential(torch.nn.Linear(64, 32), torch.nn.ReLU(), torch.nn.Linear(32, 10)).to(
-        device
-    )
-    optimizer = make(network.parameters())
-    start = clock(device)
-    for batch in (batch for _ in range(epochs) for batch in torch.randperm(len(y)).split(128)):
-
-        def closure(batch=batch):
-            optimizer.zero_grad()
-            loss = torch.nn.functional.cross_entropy(network(X[batch]), y[batch])
-            loss.backward()
-            return loss
-
-        optimizer.step(closure)
-    return (network(test_X).argmax(dim=1) == test_y).float().mean().item(), clock(device) - start
-
-
-def minibatch(options):
-    makers = {
-        "ArmijoGD": tls.ArmijoGD,
-        "LBFGS": tls.LBFGS,
-        "LBFGS(max_iter=1)": lambda params: tls.LBFGS(params, max_iter=1),
-        "Adam(lr=1e-3)": torch.optim.Adam,
-        "Adam(lr=1e-2)": lambda params: torch.optim.Adam(params, lr=1e-2),
-    }
-    epochs, seeds = (1, 1) if options.quick else (10, 3)
-    for name, make in makers.items():
-        accuracies, times = zip(
-            *(digits_accuracy(make, options.device, epochs, seed) for seed in range(seeds)), strict=True
-        )
-        print(
-            f"Digits, {epochs} epochs, {name}: "
-            f"accuracy {min(accuracies):.3f} to {max(accuracies):.3f}, {min(times):.2f} s"
         )
 
 

@@ -9,7 +9,7 @@ import torch
 import torchopt_ls as tls
 
 from .loop import train
-from .tasks import HELD_OUT, TUNING
+from .tasks import CLASSIFIERS, HELD_OUT, TUNING
 
 SEEDS = 3
 WEIGHT_DECAY = 0.01  # AdamW's default, which every method gets
@@ -92,3 +92,25 @@ def costs(options):
         ratio = statistics.median(ours.seconds / theirs.seconds for ours, theirs in pairs)
         calls = statistics.median(ours.calls for ours, _ in pairs)
         print(f"{name}: {ratio:.2f} times AdamW's time, {calls:.2f} calls a step", flush=True)
+
+
+def methods(options):
+    """The optimisers that were made for one loss, beside AdamW at its default rate."""
+    makers = {
+        "ArmijoGD": tls.ArmijoGD,
+        "InterpolatingLineSearch": tls.InterpolatingLineSearch,
+        "HeavyBall": tls.HeavyBall,
+        "Nesterov": tls.Nesterov,
+        "LBFGS(max_iter=1)": partial(tls.LBFGS, max_iter=1),
+    }
+    for name, task in sized(CLASSIFIERS, options).items():
+        run = partial(train, task, device=options.device)
+        peer = [run(torch.optim.AdamW, seed).accuracy for seed in range(SEEDS)]
+        print(f"{name}: AdamW's accuracy {min(peer):.3f} to {max(peer):.3f}")
+        for method, make in makers.items():
+            runs = [run(make, seed) for seed in range(SEEDS)]
+            points = [100 * (ours.accuracy - theirs) for ours, theirs in zip(runs, peer, strict=True)]
+            calls = max(ours.calls for ours in runs)
+            print(
+                f"  {method}: {min(points):+.1f} to {max(points):+.1f} points, {calls:.2f} calls", flush=True
+            )

@@ -136,3 +136,14 @@ HELD_OUT = {
         data.diamond_cuts, mlp(7, 32, 32, 5, activation=nn.GELU), 16, 20_000, 3e-4
     ),
 }
+CLASSIFIERS = {
+    "MLP, digits, batches of 8": Task(data.small_digits, mlp(64, 32, 10), 8, 250, 3e-4),
+    "MLP, MNIST, batches of 32": TUNING["MLP, MNIST"],
+    "Batch norm CNN, digits, batches of 8": TUNING["Batch norm CNN, digits"],
+    "Dropout MLP, MNIST, batches of 32": Task(
+        data.mnist, mlp(784, 64, 64, 64, 10, dropout=0.1), 32, 600, 3e-4
+    ),
+    "Five layers with dropout, digits, batches of 8": Task(
+        data.small_digits, mlp(64, 64, 64, 64, 64, 10, dropout=0.2), 8, 600, 3e-4
+    ),
+}

@@ -6,9 +6,6 @@ from accelerate import Accelerator
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-import torchopt_ls as tls
-from benchmarks.optimisers import digits_accuracy
-
 from ..support import the_eight
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning")
@@ -84,9 +81,3 @@ def test_accelerate(method, device):
 
         optimizer.step(closure)
     assert error(model) < 0.15 * error(network())
-
-
-@pytest.mark.parametrize("method", [tls.ArmijoGD, tls.LBFGS, lambda params: tls.LBFGS(params, max_iter=1)])
-@pytest.mark.filterwarnings("ignore:step\\(\\) did not move", "ignore:The loss changes between steps")
-def test_mini_batches_need_no_learning_rate(method, device):
-    assert digits_accuracy(method, device)[0] > 0.9

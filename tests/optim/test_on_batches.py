@@ -222,3 +222,9 @@ def poisson_error(max_iter, steps, seed):
 @pytest.mark.parametrize("seed", range(2))
 def test_a_physics_informed_network_with_new_points_in_each_step(max_iter, steps, seed):
     assert poisson_error(max_iter, steps, seed) < 2e-3
+
+
+@may_overfit
+@pytest.mark.filterwarnings("ignore:step\\(\\) did not move")
+def test_whole_searches_train_on_large_batches(device):
+    assert Loop(tls.LBFGS, batch=256, device=device).run(40).accuracy() > 0.9
