@@ -69,6 +69,25 @@ def test_a_classifier_stops_soon_after_it_fits_its_data(activation, dtype, run, 
     assert_stays_stopped(optimizer, task)
 
 
+@pytest.mark.parametrize("method", [tls.BFGS, tls.LBFGS])
+@pytest.mark.parametrize("size", [1.0, 0.01])
+def test_a_small_sum_of_squares_is_not_taken_for_a_fitted_classifier(method, size, device):
+    torch.manual_seed(0)
+    index = torch.arange(100.0, device=device)
+    blur = torch.softmax(-(index[:, None] - index).square() / 2.88, dim=1)
+    truth = size * torch.rand(100).to(device)
+    x = torch.zeros_like(truth, requires_grad=True)
+    assert method([x]).solve(lambda: (blur @ x - blur @ truth).square().mean()).converged
+    assert (x - truth).norm() < 0.003 * truth.norm()
+
+
+@pytest.mark.parametrize(("tolerance", "by_floor"), [(None, True), (0.0, False)])
+def test_a_tolerance_switches_off_the_rule_for_fitted_classifiers(tolerance, by_floor, device):
+    task = networks.digits(nn.Tanh, device, torch.float32)
+    result = tls.LBFGS(task.network.parameters(), tolerance_grad=tolerance).solve(task.loss, max_eval=300)
+    assert ("zero beside that" in result.message) == by_floor
+
+
 @both_activations
 @both_dtypes
 @both_loops

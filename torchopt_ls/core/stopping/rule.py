@@ -22,6 +22,8 @@ PATIENCE = 25
 FALL = 256.0
 # A path is long, and a gain is worth a restart, above this share of the parameters or the loss.
 NOTABLE = 1e-3
+# The share by which the parameters are enlarged, to test that a loss has no minimum.
+FURTHER = 0.02
 
 NO_STEP = Stop(Status.PRECISION_LIMIT, "No step improves on this point", tentative=True)
 
@@ -63,7 +65,7 @@ class StoppingRule:
         if point.grad_norm == 0 and (step is None or step.remaining is None):
             return Stop(Status.CONVERGED, "The gradient norm is exactly 0.")
         if step is None:
-            return self._remembered(point)
+            return self._remembered(point) or self.at_floor(point)
         if self.criterion is None and self._close_enough(step):
             return Stop(Status.CONVERGED, _sentence(self.standing), tentative=True)
         if step.remaining is not None:
@@ -146,14 +148,25 @@ class StoppingRule:
     def at_floor(self, point: Point) -> Stop | None:
         """Cross-entropy on fitted data nears zero as the parameters grow, on paths that get no shorter."""
         scales, reach = self.scales, self.scales.history.reach
-        earlier, later, _ = self.state.paths
+        earlier, later, since = self.state.paths
         receding = 0 < earlier < 4 * later and later > NOTABLE * reach and point.x_norm > 0.99 * reach
-        if not receding or not 0 <= point.loss <= scales.floor(point):
+        if self.criterion is not None or not receding or not 0 <= point.loss <= scales.floor(point):
+            return None
+        if self.problem.exhausted:  # the next step tests it at entry
+            return None
+        if point.loss and not self._stays_low_further_out(point):
+            self.state.paths = 0.0, later, since  # the test is made again after the next fall
             return None
         message = (
             f"The loss has fallen from {scales.peak:.3g} to {point.loss:.3g}, which is zero beside that."
         )
         return self.end(point, Stop(Status.PRECISION_LIMIT, message))
+
+    def _stays_low_further_out(self, point: Point) -> bool:
+        """An ill-conditioned sum of squares has long paths too, but it rises if all the parameters grow."""
+        further = self.problem.evaluate(point.x * (1 + FURTHER), gradient=False)
+        moved = length(further.x - point.x).item() / point.x_norm / FURTHER  # bounds may make it under 1
+        return further.finite and further.loss - point.loss < moved**2 * point.loss
 
     def _vanished(self, point: Point) -> Stop | None:
         """At a singular minimum of zero the loss falls ever more slowly, and rounding never ends it."""
