@@ -54,8 +54,16 @@ def test_the_first_rate_stays_inside_the_domain():
 @given(seed=st.integers(0, 100), minimum=powers_of_ten)
 def test_on_noisy_batches_the_rate_settles_well_below_their_minimum(seed, minimum):
     found = rates(noisy_batches(1000, minimum, seed=seed), guess=minimum / 100)
-    assert 0.1 * minimum < found[-1] < 0.3 * minimum
+    assert 0.05 * minimum < found[-1] < 0.3 * minimum
     assert max(found) < 0.7 * minimum
+
+
+def test_the_rate_is_cut_where_no_gain_lasts():
+    def last_rate(progress):
+        losses = [1 + progress * 0.5**step + 0.1 * (-1) ** step for step in range(1, 400)]
+        return rates(parabola(loss, 1.0, 0.5) for loss in losses)[-1]
+
+    assert last_rate(0.0) < last_rate(100.0) / 5
 
 
 @given(power=st.integers(-60, 60))

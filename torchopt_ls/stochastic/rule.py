@@ -30,6 +30,11 @@ OF_SPREAD, OF_PROGRESS, LARGEST_SHARE = 0.3, 0.5, 1.5
 # A step may never gain more than the larger of OF_SPREAD and this many times the whole run's progress.
 # On a plateau the curvature is low, and would allow steps that wreck the network.
 OF_WHOLE_PROGRESS = 1.5
+# On very small batches, a step that fits one undoes the others. So k is also cut until a step gains only
+# this many times the progress since the first batch, over sqrt(steps). The cut leaves at least a tenth.
+OF_LASTING_PROGRESS, DEEPEST_CUT = 1.5, 0.1
+# At first there is no progress to go by. The cut then waits, if a step gains this many spreads.
+UNCUT_STEPS, CLEAR_GAIN = 10, 2.0
 # The weight of a trial in the running means, and how far it moves the rate towards the target.
 WEIGHT, PULL = 0.1, 0.15
 # The target counts as at most this many times larger or smaller than the rate.
@@ -61,6 +66,7 @@ class StepRule:
     loss: float = 0.0  # of the last batch, limited if it was an outlier
     outlier: bool = False  # whether it was
     spread: float = 0.0  # the running mean of the change in the loss from one batch to the next
+    first_loss: float = 0.0
     recent_loss: float = 0.0  # a mean over about the last tenth of the steps
     earlier_loss: float = 0.0  # and over about the last half
     highest_loss: float = -math.inf  # the highest that `recent_loss` has been
@@ -87,6 +93,8 @@ class StepRule:
             if self.outlier:
                 change, loss = limit, self.loss + limit
             self.spread += max(0.02, 1 / self.steps) * (abs(change) - self.spread)
+        else:
+            self.first_loss = loss
         self.steps += 1
         self.loss = loss
         self.recent_loss += 16 / (self.steps + 15) * (loss - self.recent_loss)
@@ -160,7 +168,15 @@ class StepRule:
             return min(max(self.rate, by_noise), highest)
         minimum = -self.slope / self.curvature
         share = caution * max(SHARE * min(1.0, math.sqrt(EARLY_STEPS / self.steps)), LEAST_SHARE)
-        return min(max(by_noise, share * minimum), LARGEST_SHARE * minimum, highest)
+        return min(max(by_noise, self._cut(share * minimum)), LARGEST_SHARE * minimum, highest)
+
+    def _cut(self, rate: float) -> float:
+        """``rate``, or less if its gain on one batch is large beside the progress that has lasted."""
+        progress = self.first_loss - self.recent_loss
+        lasting = self._rate_that_gains(OF_LASTING_PROGRESS * progress / math.sqrt(self.steps))
+        clear = -self.slope * rate > CLEAR_GAIN * self.spread
+        least = max(DEEPEST_CUT, UNCUT_STEPS / self.steps if clear else 0.0)
+        return min(rate, max(lasting, least * rate))
 
     def _rate_that_gains(self, amount: float) -> float:
         """About the rate at which a step lowers its own batch's loss by ``amount``."""
