@@ -148,12 +148,13 @@ def summarised(losses, maximize=False, steps_a_batch=1):
     [
         ([2.3, 17.0, 9.0, 5.0, *[2.29, 2.31] * 50], {}, "did not fall"),
         ([2.3, *[3.0, 3.2] * 50], {}, "rose from 2.3 to 3.1"),
+        ([2.3, *[3.0] * 99, 1e6], {}, "rose from 2.3"),
         ([*[2.3] * 20, *[0.2] * 200, *[1.5] * 100], {}, "It was better around step"),
         ([2.3, 0.1, 0.01] * 40, {"steps_a_batch": 3}, "did not fall"),
         ([*[-2.3] * 10, *[-1.0] * 50], {"maximize": True}, "rose from -2.3 to -1"),
         ([2.3, math.nan, 1.0, math.inf, 1.0], {}, "NaN or infinite in 2 steps"),
     ],
-    ids=["spike", "wrecked", "relapse", "refitted", "maximised", "skipped"],
+    ids=["spike", "wrecked", "diverged", "relapse", "refitted", "maximised", "skipped"],
 )
 def test_the_trend(losses, settings, words):
     assert words in " ".join(summarised(losses, **settings).text(0, 1).split())

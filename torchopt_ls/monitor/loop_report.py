@@ -125,7 +125,8 @@ class LoopReport:
             start, final, margin = self.first.loss, self.last.loss, 0.0
 
         span = f"from {start:.4g} to {final:.4g}"
-        if abs(final - start) <= margin:
+        # A run that diverges has a huge margin, and must not hide behind it.
+        if abs(final - start) <= margin and sign * (final - start) <= abs(start):
             trend = f"The loss at entry did not {'rise' if self.last.maximize else 'fall'}: it went {span}."
         else:
             trend = f"The loss at entry {'fell' if final < start else 'rose'} {span}."
