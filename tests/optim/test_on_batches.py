@@ -6,6 +6,7 @@ import math
 import warnings
 from functools import cache, partial
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -158,6 +159,89 @@ def test_two_optimisers_that_take_turns_reach_the_minimum(method, device):
     for optimizer in 60 * optimizers:
         optimizer.step(lambda: (a * a + a * b + b * b - 3 * a).sum())
     torch.testing.assert_close([a.item(), b.item()], [2.0, -1.0], atol=1e-6, rtol=0)
+
+
+def multiplier_method(step, x, generator):
+    """The nearest point to ``c`` with ``A x = b``, by an augmented Lagrangian."""
+    A, c = torch.randn(6, 20, generator=generator, dtype=x.dtype).split(5)
+    b, multipliers = A.sum(dim=1), torch.zeros(5, dtype=x.dtype)
+
+    def lagrangian():
+        misfit = A @ x - b
+        return (x - c[0]).square().sum() / 2 + multipliers @ misfit + misfit.dot(misfit) / 10
+
+    for _ in range(80):
+        for _ in range(3):
+            step(lagrangian)
+        multipliers.add_((A @ x - b).detach() / 5)
+    return c[0] - torch.linalg.pinv(A) @ (A @ c[0] - b)
+
+
+def value_iteration(step, x, generator):
+    moves = torch.randn(20, 20, generator=generator, dtype=x.dtype).softmax(dim=1)
+    rewards = torch.rand(20, generator=generator, dtype=x.dtype)
+    for _ in range(100):
+        target = rewards + 0.8 * moves @ x.detach()
+        step(lambda target=target: (x - target).square().mean())
+    return torch.linalg.solve(torch.eye(20) - 0.8 * moves, rewards)
+
+
+def moving_target(step, x, generator):
+    for target in torch.randn(40, 20, generator=generator, dtype=x.dtype):
+        for _ in range(3):
+            step(lambda target=target: (x - target).square().sum() / 2)
+    return target
+
+
+def rising_penalty(step, x, generator):
+    for weight in torch.logspace(-1, 7, 100).tolist():
+        step(lambda weight=weight: x.square().sum() + weight * (x - 1).square().sum())
+    return torch.ones_like(x)
+
+
+@by_rule
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("outer_loop", "error"),
+    [(multiplier_method, 1e-4), (value_iteration, 1e-4), (moving_target, 0.1), (rising_penalty, 1e-4)],
+)
+def test_a_loss_that_changes_by_design_keeps_the_search(method, outer_loop, error):
+    x = leaf([0.0] * 20, "cpu")
+    answer = outer_loop(method([x]).step, x, torch.Generator().manual_seed(0))
+    torch.testing.assert_close(x.detach(), answer, atol=error, rtol=0)
+
+
+def test_a_schedule_leaves_a_smooth_sequence_of_problems_alone():
+    x = leaf([0.0] * 20, "cpu")
+    optimizer = tls.LBFGS([x])
+    scheduler = lr_scheduler.StepLR(optimizer, 10, 0.1)
+    answer = rising_penalty(lambda loss: (optimizer.step(loss), scheduler.step()), x, None)
+    torch.testing.assert_close(x.detach(), answer, atol=1e-6, rtol=0)
+
+
+def with_noise(loop, draw):
+    loop.network.register_forward_pre_hook(
+        lambda network, X: X[0] + 0.1 * torch.tensor(draw(X[0].shape)).float() if network.training else None
+    )
+    return loop
+
+
+@by_rule
+def test_numpys_draws_are_repeated_too(method):
+    np.random.seed(0)
+    assert with_noise(Loop(method, batch=32), np.random.standard_normal).run().accuracy() > 0.85
+
+
+@pytest.mark.filterwarnings("ignore::torchopt_ls.ConvergenceWarning", "ignore:The loss changes between steps")
+def test_noise_that_cannot_be_repeated_keeps_the_search():
+    loop = Loop(partial(tls.LBFGS, max_iter=1), batch=32)
+    assert with_noise(loop, np.random.default_rng(0).standard_normal).run().accuracy() > 0.7
+
+
+@by_rule
+@pytest.mark.parametrize("seed", [2, 6])
+def test_first_steps_that_kill_the_network_are_undone(method, seed, device):
+    assert Loop(method, "dropout", seed=seed, device=device).run().accuracy() > 0.6
 
 
 @by_rule

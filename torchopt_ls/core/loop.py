@@ -1,4 +1,12 @@
-"""What the calls of ``step`` show about the user's loop: does it have one loss, or one for each batch?"""
+"""What the calls of ``step`` show about the user's loop: does it have one loss, or one for each batch?
+
+A loss may also change by design, as in a penalty method, ADMM or EM. Such a loop needs the line search.
+Random batches differ from it in three ways:
+
+1. Most of what a step gains on its own batch is lost on the next.
+2. The jump in the gradient, from one loss to the next, tends to point against the jump before it.
+3. The curvature changes with the loss.
+"""
 
 from __future__ import annotations
 
@@ -8,19 +16,20 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from .points import Point
+from .vector import length
 
-# A loss that is replaced after at most this many steps may be a batch's.
-LONGEST_BATCH = 3
-# The new loss rebounds if it takes back this share of the last step's gain. A loss that only falls
-# between steps, as when another optimiser shares the closure, does not come from batches.
-REBOUND = 0.25
-LONGEST_WITHOUT_REBOUND = 30
-# The first steps are undone if the step rule takes over within this many.
-EARLY_STEPS = 8
-# What steps gain on their own batches may be this many times the progress that lasts. Past the first
-# factor a search gives way to the step rule. Past the second, a method without the rule warns.
-TOLERATED, OVERFIT = 2.0, 5.0
-FEWEST_BATCHES = 20
+# A loss that is replaced after at most the first of these numbers of steps may be a batch's.
+# After the second, the loop has settled on one loss.
+LONGEST_BATCH, SETTLED = 3, 30
+# The changes of loss that are seen before the step rule may take over, and before a warning.
+FEWEST_CHANGES, CHANGES_FOR_WARNING = 8, 20
+# Steps overfit if their gains on their own batches are this many times the progress that lasts.
+OVERFIT = 5.0
+# The mean cosine between successive jumps is near -0.5 for independent batches, and 1 for a smooth change.
+RANDOM, SMOOTH = 0.0, 0.5
+FEWEST_COSINES, COSINE_WEIGHT = 3, 0.1
+# The first steps are undone if the step rule takes over within this many changes.
+EARLY_CHANGES = 16
 
 
 @dataclass
@@ -28,62 +37,93 @@ class Loop:
     """Call ``enter`` and ``leave`` in each step. Only this class and ``StepDriver`` write these fields."""
 
     steps: int = 0
-    on_batches: bool = False
-    by_rule: bool = False  # whether the step rule has taken the place of the search
+    changes: int = 0
     changed: bool = False  # whether the last step had another loss than the one before it
     age: int = 0  # the steps that have had the present loss
-    since_rebound: int = 0
+    last_age: int = 0  # and that had the one before
+    edits: int = 0  # the steps before which the user changed the parameters
+    by_rule: bool = False  # whether the step rule has taken the place of the search
+
     loss: float = math.nan  # at the end of the last step
     x_norm: float = math.nan  # of the parameters there
     first_loss: float = math.nan
     new_loss: float = math.nan  # the present loss, when it was first met
     best_loss: float = math.nan  # the lowest `new_loss`
     gained: float = 0.0  # the sum of the falls in each loss while it lasted
-    changes: int = 0
-    rises: int = 0  # the changes at which `new_loss` rose
-    edits: int = 0  # the steps before which the user changed the parameters
+    agreement: float = 0.0  # the mean cosine between successive jumps in the gradient
+    cosines: int = 0
+    other_curvature: bool = False  # whether two of the losses were found to curve differently
+
+    # These are in the user's units. The first three are kept only while the loss keeps changing.
+    gradient: Tensor | None = None  # at the end of the last step
+    jump: Tensor | None = None  # the last one, of length 1
+    entry: list[Tensor] | None = None  # the parameters and the gradient at the start of the last step
+    end: Tensor | None = None  # the last step's parameters, if the next step is to test the loss there
     start: Tensor | None = None  # the first parameters, while the steps from them may be undone
     first_multiplier: float = 1.0  # the schedule's, in the first step
-    end: Tensor | None = None  # the last step's parameters, if the next step is to test the loss there
 
-    def enter(self, loss: float, noise: float, changed: bool, scheduled: bool) -> None:
-        """Begin a step at this loss. Under a schedule any change is taken for a new batch."""
+    def enter(self, point: Point, changed: bool) -> None:
         if not self.steps:
-            self.first_loss = self.new_loss = self.best_loss = loss
+            self.first_loss = self.new_loss = self.best_loss = point.loss
         self.steps += 1
-        self.since_rebound += 1
-        if changed:
-            gain = self.new_loss - self.loss
-            rebounds = loss - self.loss > max(REBOUND * gain, noise)
-            if self.age <= LONGEST_BATCH and (rebounds or scheduled):
-                self.on_batches, self.since_rebound = True, 0
-            self._count_change(loss, gain)
         self.changed = changed
+        if changed:
+            self._count_change(point.loss)
+            self._compare_jumps(point)
         self.age += 1
-        if self.age > LONGEST_BATCH or self.since_rebound > LONGEST_WITHOUT_REBOUND:
-            self.on_batches = False
-        if self.age > LONGEST_BATCH or self.steps > EARLY_STEPS:
+        if self.age > LONGEST_BATCH or self.changes > EARLY_CHANGES:
             self.start = None
 
     def leave(self, point: Point) -> None:
         self.loss, self.x_norm = point.loss, point.x_norm
+        if self.unsettled and point.has_gradient:
+            self.gradient = point.gradient
+        else:
+            self.gradient = self.jump = self.entry = None
 
     @property
-    def gains_last(self) -> bool:
-        """Whether what the steps gain on their own batches holds for later ones, as far as is known yet."""
-        return self.steps < EARLY_STEPS or self.gained <= TOLERATED * (self.first_loss - self.best_loss)
+    def unsettled(self) -> bool:
+        return self.changes > 0 and self.age <= SETTLED
+
+    @property
+    def may_be_batches(self) -> bool:
+        """Whether the loss changes at every few steps, and not smoothly."""
+        smooth = self.cosines >= FEWEST_COSINES and self.agreement > SMOOTH
+        return self.changes > 0 and max(self.age, self.last_age) <= LONGEST_BATCH and not smooth
+
+    @property
+    def curvature_is_due(self) -> bool:
+        """The test costs a call. It starts early, since all batches curve alike once a network is dead."""
+        return (
+            self.changed and not self.other_curvature and self.changes > 1 and self.changes.bit_count() == 1
+        )
+
+    def needs_rule(self, tolerated_gain: float) -> bool:
+        return self.may_be_batches and self._wastes(tolerated_gain, FEWEST_CHANGES)
 
     @property
     def overfits(self) -> bool:
-        """Whether many random batches have shown that little of the gains lasts."""
-        # A loss that changes in one direction is a sequence of problems, such as a path of penalties.
-        random = self.changes / 5 < self.rises < self.changes * 4 / 5
-        wasteful = self.gained > OVERFIT * (self.first_loss - self.best_loss)
-        return self.changes >= FEWEST_BATCHES and random and wasteful
+        return self._wastes(OVERFIT, CHANGES_FOR_WARNING)
 
-    def _count_change(self, loss: float, gain: float) -> None:
+    def _wastes(self, factor: float, fewest_changes: int) -> bool:
+        wasteful = self.gained > factor * (self.first_loss - self.best_loss)
+        random = self.agreement < RANDOM and self.other_curvature
+        return self.changed and self.changes >= fewest_changes and wasteful and random
+
+    def _count_change(self, loss: float) -> None:
         self.changes += 1
-        self.rises += loss > self.new_loss
+        self.gained += max(self.new_loss - self.loss, 0.0)
         self.best_loss = min(self.best_loss, loss)
-        self.gained += gain
-        self.new_loss, self.age = loss, 0
+        self.new_loss, self.last_age, self.age = loss, self.age, 0
+
+    def _compare_jumps(self, point: Point) -> None:
+        if self.gradient is None or not point.has_gradient:
+            return
+        jump = point.gradient - self.gradient
+        jump /= jump.abs().max()
+        jump /= length(jump)
+        cosine = math.nan if self.jump is None else jump.dot(self.jump).item()
+        self.jump = jump
+        if math.isfinite(cosine):
+            self.cosines += 1
+            self.agreement += max(COSINE_WEIGHT, 1 / self.cosines) * (cosine - self.agreement)

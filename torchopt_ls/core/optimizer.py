@@ -81,7 +81,8 @@ class Optimizer(StatefulOptimizer):
     recover_from: tuple[type[Exception], ...] = ()
     follows_objective = True  # whether `maximize` was left out
     given_lr = 0.0  # the largest at construction
-    searches_while_gains_last = False  # on batches, before `advance_on_batch` takes over
+    # On batches, the search is kept until its gains on them are this many times the progress that lasts.
+    tolerated_gain = 1.0
 
     def __init__(
         self,
@@ -219,7 +220,9 @@ class Optimizer(StatefulOptimizer):
             )
         vector, options = self.flat_vector(), self.options
         region, scales = self.region(vector, closure), Scales(self.global_state["seen"])
-        context = ClosureContext(vector.device, options["replay_random"], may_replay=stepwise)
+        # Keeping NumPy's and Python's streams is slow, so it waits until the loss has been seen to change.
+        changing = stepwise and self.global_state.get("loop", {}).get("changed", False)
+        context = ClosureContext(vector.device, options["replay_random"], stepwise, beyond_torch=changing)
         wants_maximum = isinstance(closure, Objective) and closure.maximize
         spec = ProblemSpec(
             vector,

@@ -144,7 +144,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
             state.pop("clamps", None)
             state.pop("edits", None)
             state.pop("unchecked_from", None)
-            state.get("loop", {}).update(start=None, end=None)
+            state.pop("loop", None)
         if self._placed != (vector.device, vector.dtype):
             state.update(checkpoint.convert(state, vector.device, vector.dtype, self.float64_state))
             self._placed = vector.device, vector.dtype

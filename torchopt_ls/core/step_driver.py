@@ -16,6 +16,12 @@ from .lockstep import local
 from .loop import Loop
 from .points import Point, Step
 from .records import ON_BATCHES, Halt, Result, Status, Stop
+from .vector import length, read_scalars
+
+# The change in the gradient over a step differs between two random batches by more than this share.
+OTHER_CURVATURE = 0.1
+# Two calls at one point that differ by this share of the gradient show noise.
+UNREPEATABLE = 1e-2
 
 ONE_OF_MANY = Stop(Status.MAX_ITER, ON_BATCHES)
 OVERFITS = (
@@ -28,7 +34,7 @@ class LoopMethod(Method, Protocol):
     """What this driver asks beyond ``Method``. ``Optimizer`` documents each part."""
 
     @property
-    def searches_while_gains_last(self) -> bool: ...
+    def tolerated_gain(self) -> float: ...
     def trains_on_batches(self) -> bool: ...
     def advance_on_batch(self, problem: Problem, point: Point, multiplier: float) -> Step | None: ...
     def has_fixed_steps(self) -> bool: ...
@@ -60,30 +66,60 @@ class StepDriver(Driver):
         # Dropout must draw the same masks throughout a step. A loss that has not changed has none.
         if self.max_iter == 1 and self.problem.scales.fresh and not method.has_fixed_steps():
             self.problem.spec.context.replay_random = True
-
         if self.callback_list.logs_steps:
             self.entry_loss = self._closure_loss()
-        self.new_batch = changed = self._loss_changed(may_test=has_rule)
-        loop.enter(self.point.loss, self.problem.scales.noise(self.point), changed, multiplier < 1)
+
+        self.new_batch = self._loss_changed(may_test=has_rule)
+        loop.enter(self.problem.reported(self.point), self.new_batch)
         if loop.steps == 1 and (has_rule or multiplier < 1):
             loop.start, loop.first_multiplier = self._parameters(), multiplier
-        keeps_search = method.searches_while_gains_last and loop.gains_last and not loop.by_rule
-        self._switch(by_rule=has_rule and loop.on_batches and not keeps_search)
+        if loop.by_rule:
+            self._switch(by_rule=has_rule and loop.may_be_batches)
+        elif not method.has_fixed_steps():
+            self._judge_search(has_rule)
 
         if loop.by_rule:
             stop = self._step_by_rule(multiplier)
-        elif loop.on_batches:
+        elif loop.may_be_batches:
             stop = self._iterate_and_scale(multiplier)
         else:
             stop = super()._iterate()
 
-        loop.leave(self.point)
+        loop.leave(self.problem.reported(self.point))
         loop.end = self._parameters() if has_rule and self._test_is_due() else None
-        if loop.by_rule or method.has_fixed_steps():
-            loop.changes = loop.rises = 0  # such steps cannot overfit
-        elif loop.overfits:
-            method.warn_once("overfits", OVERFITS.format(name=type(method).__name__), UserWarning)
         return stop
+
+    def _judge_search(self, has_rule: bool) -> None:
+        """If the search fits random batches, let the rule take over, or else warn."""
+        method, loop = self.method, self.loop
+        if loop.curvature_is_due:
+            loop.other_curvature = self._curves_differently()
+        self._switch(by_rule=has_rule and loop.needs_rule(method.tolerated_gain) and self._repeats())
+        if loop.overfits and not loop.by_rule:
+            method.warn_once("overfits", OVERFITS.format(name=type(method).__name__), UserWarning)
+        loop.entry = None
+        if loop.unsettled and not loop.other_curvature:
+            point = self.problem.reported(self.point)
+            loop.entry = [point.x, point.gradient]
+
+    def _curves_differently(self) -> bool:
+        """Whether the old and the new loss differ in how the gradient changes over the last step."""
+        loop, problem = self.loop, self.problem
+        if loop.entry is None or loop.gradient is None or problem.exhausted:
+            return True
+        x, gradient = loop.entry
+        here = problem.reported(self.point)
+        there = problem.reported(problem.evaluate(problem.vector.over_units(x)))
+        old, new = loop.gradient - gradient, here.gradient - there.gradient
+        change, size, whole = read_scalars(length(new - old), length(old), length(here.gradient))
+        return not change <= OTHER_CURVATURE * size + problem.scales.eps**0.5 * whole
+
+    def _repeats(self) -> bool:
+        """The rule compares losses, so it cannot work with noise that is not replayed."""
+        gradient = self.point.gradient
+        again = self.problem.evaluate(self.point.x).gradient
+        change, size = read_scalars(length(again - gradient), length(gradient))
+        return change <= UNREPEATABLE * size
 
     def _switch(self, by_rule: bool) -> None:
         """Change between the search and the rule. The first steps could not know that they had batches."""
@@ -94,10 +130,10 @@ class StepDriver(Driver):
         # An edit before every step is part of the loop. One on its own, such as loading weights, must stand.
         if loop.edits not in (0, loop.steps - 1):
             loop.start = None
-        if loop.start is not None and by_rule:  # each fitted its batch, which can do lasting harm
+        if loop.start is not None and by_rule:  # each step fitted its batch, which can do lasting harm
             self._go_back(loop.start, 0.0)
             loop.start = None
-        elif loop.start is not None and loop.on_batches and loop.first_multiplier < 1:
+        elif loop.start is not None and loop.may_be_batches and loop.first_multiplier < 1:
             self._go_back(loop.start, loop.first_multiplier)
             loop.first_multiplier = 1.0
 
@@ -145,7 +181,7 @@ class StepDriver(Driver):
             self.rate *= multiplier
             if stop.status.converged:
                 return ONE_OF_MANY
-        return ONE_OF_MANY if stop.status is Status.MAX_ITER else stop
+        return ONE_OF_MANY if stop.status is Status.MAX_ITER and self.loop.agreement < 0 else stop
 
     def _go_back(self, start: Tensor, share: float) -> None:
         """Move to ``share`` of the way from ``start``, unless the loss is not finite there."""

@@ -73,7 +73,7 @@ class LBFGS(Bounded, QuasiNewton, BatchMethod, torch.optim.LBFGS):
 
     memory: LBFGSMemory
     float64_state = FLOAT64_STATE
-    searches_while_gains_last = True  # which is much quicker on a physics-informed network with new points
+    tolerated_gain = 2.0  # its search is much the quicker on a physics-informed network with new points
     _cached: History | None = None
     _numel_cache = None  # for torch's own helpers
 

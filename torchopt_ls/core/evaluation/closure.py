@@ -59,11 +59,14 @@ class ClosureContext:
     where a single call would have left them. With ``may_replay`` it can be set after the first call.
     """
 
-    def __init__(self, device: torch.device, replay_random: bool, may_replay: bool = False) -> None:
+    def __init__(
+        self, device: torch.device, replay_random: bool, may_replay: bool = False, beyond_torch: bool = False
+    ) -> None:
         self.device, self.replay_random = device, replay_random
         kind = device.type
         self.autocast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
-        self.random_state = RandomState([device]) if replay_random or may_replay else None
+        keeps_state = replay_random or may_replay
+        self.random_state = RandomState([device], beyond_torch=beyond_torch) if keeps_state else None
 
     @contextlib.contextmanager
     def of_optimizer(self) -> Iterator[None]:
