@@ -31,6 +31,12 @@ def test_it_is_as_accurate_as_a_tuned_adamw(kind, batch, device):
     assert loop.calls_a_step <= 1.5
 
 
+def test_a_long_run_makes_few_trials():
+    loop = Loop(tls.StochasticLineSearch, batch=32).run(640)
+    before = loop.calls
+    assert loop.run(320).calls - before <= 1.15 * 320
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_batches_of_one_do_not_kill_the_network(seed, device):
     assert Loop(tls.StochasticLineSearch, batch=1, seed=seed, device=device).run(1000).accuracy() > 0.6

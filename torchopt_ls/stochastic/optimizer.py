@@ -39,7 +39,7 @@ SKIPPED = "step() was skipped: the loss or its gradient is NaN or infinite on th
 class StochasticLineSearch(torch.optim.Optimizer):
     """Train on mini-batches with no learning rate.
 
-    A torch optimiser makes every update. On one step in eight the closure is called twice more, on the
+    A torch optimiser makes every update. On one step in 8 to 16 the closure is called twice more, on the
     same batch and with the same random draws, further along the update. The slope and curvature that
     this shows are averaged over many batches, and the rate is kept at a share of their ratio.
 

@@ -22,6 +22,8 @@ from .start import first_rate
 
 # The steps from one trial to the next. The interval starts at 1, and rises after every few trials.
 INTERVAL, TRIALS_AT_EACH_INTERVAL = 8, 3
+# After this many steps the rate changes slowly, and the interval doubles.
+LONG_RUN = 600
 # k starts at SHARE. After EARLY_STEPS it falls as 1 / sqrt(steps), as far as LEAST_SHARE.
 SHARE, EARLY_STEPS, LEAST_SHARE = 0.4, 200, 0.1
 # k may be larger while a step gains less on its own batch than these shares of the spread between
@@ -114,7 +116,8 @@ class StepRule:
             self.rate = max(careful, self.rate / 2)
             return careful
         self.trials += 1
-        self.next_trial = self.steps + min(INTERVAL, 1 + self.trials // TRIALS_AT_EACH_INTERVAL)
+        longest = 2 * INTERVAL if self.steps > LONG_RUN else INTERVAL
+        self.next_trial = self.steps + min(longest, 1 + self.trials // TRIALS_AT_EACH_INTERVAL)
 
         tried = self.rate
         far = phi(2 * tried)
