@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..vector import FlatVector
+
 # Rows of a Jacobian in one vectorised backward pass. Memory is this times the graph's.
 CHUNK = 32
 
@@ -71,6 +73,31 @@ def jacobian(output: Tensor, inputs: Sequence[Tensor], flatten: Flatten, chunk: 
 def product(output: Tensor, inputs: Sequence[Tensor], seed: Tensor, flatten: Flatten) -> Tensor:
     """``seed' d output / d inputs``."""
     return flatten(torch.autograd.grad(output, inputs, seed, retain_graph=True, allow_unused=True), ())
+
+
+def by_columns(output: Tensor, vector: FlatVector, chunk: int) -> Tensor | None:
+    """The Jacobian, or ``None`` if there is no second derivative.
+
+    ``J'u`` is linear in ``u``, so differentiating it takes a pass for each unknown, and not for each output.
+    """
+    seed = torch.ones_like(output, requires_grad=True)
+    try:
+        with torch.enable_grad():
+            parts = torch.autograd.grad(output, vector.parameters, seed, create_graph=True, allow_unused=True)
+            pulled = vector.flatten(parts)
+        matrix = jacobian(pulled, [seed], _only, chunk).T.to(vector.dtype)
+    except RuntimeError:  # an operator with no second derivative
+        return None
+    # The columns must add up to J'1. They do not if part of a backward pass hid from autograd.
+    gap = (matrix.sum(dim=0) - pulled).abs()
+    eps = max(vector.eps, min(torch.finfo(output.dtype).eps, torch.finfo(torch.float32).eps))
+    return matrix if (gap <= eps**0.5 * matrix.abs().sum(dim=0)).all() else None
+
+
+def _only(parts: Sequence[Tensor | None], batch: tuple[int, ...]) -> Tensor:
+    if parts[0] is None:
+        raise RuntimeError("the gradient is not differentiable")
+    return parts[0]
 
 
 def has_custom_function(outputs: Sequence[Tensor]) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -53,7 +52,11 @@ class ResidualProblem(Problem):
         rows = len(residuals) if self.spec.decay is None else len(residuals) + size
         checks.matrix_fits("The Jacobian", rows, size, self.vector.dtype, max_bytes, ADVICE)
         with local():
-            matrix = self._by_columns(chunk) if len(residuals) > max(size, chunk) else None
+            matrix = (
+                derivatives.by_columns(residuals, self.vector, chunk)
+                if len(residuals) > max(size, chunk)
+                else None
+            )
         if matrix is None:
             matrix = derivatives.jacobian(residuals, self.vector.parameters, self.vector.flatten, chunk)
         values = residuals.detach().to(matrix.dtype)
@@ -64,27 +67,6 @@ class ResidualProblem(Problem):
         padded = torch.nn.functional.pad(reduced, (0, 0, 0, size + 1 - len(reduced)))
         joined = self.ranks.stack(padded).flatten(0, 1) / self.ranks.size**0.5
         return joined[:, :-1], joined[:, -1]
-
-    def _by_columns(self, chunk: int) -> Tensor | None:
-        """``J'u`` is linear in ``u``, so differentiating it takes a pass for each unknown, not residual."""
-        residuals, parameters = self.residuals, self.vector.parameters
-        seed = torch.ones_like(residuals, requires_grad=True)
-        try:
-            with torch.enable_grad():
-                parts = torch.autograd.grad(residuals, parameters, seed, create_graph=True, allow_unused=True)
-                pulled = self.vector.flatten(parts)
-            matrix = derivatives.jacobian(pulled, [seed], _only, chunk).T.to(self.vector.dtype)
-        except RuntimeError:  # an operator with no second derivative
-            return None
-        # The columns must add up to J'1. They do not if part of a backward pass hid from autograd.
-        gap = (matrix.sum(dim=0) - pulled).abs()
-        return matrix if (gap <= self.scales.eps**0.5 * matrix.abs().sum(dim=0)).all() else None
-
-
-def _only(parts: Sequence[Tensor | None], batch: tuple[int, ...]) -> Tensor:
-    if parts[0] is None:
-        raise RuntimeError("the gradient is not differentiable")
-    return parts[0]
 
 
 def _as_vector(returned: Any) -> Tensor:
