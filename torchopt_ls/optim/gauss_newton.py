@@ -9,6 +9,7 @@ from torch import Tensor
 from ..core import checks
 from ..core.evaluation import derivatives
 from ..core.evaluation.problem import Problem
+from ..core.evaluation.residuals import ResidualProblem
 from ..core.options import Options
 from ..core.points import Point, Step
 from ..search.line import LineSearch
@@ -59,7 +60,9 @@ class GaussNewton(LeastSquaresMethod):
         super().__init__(params, {"lr": lr}, line_search, chunk_size, max_bytes, **options)
 
     def direction(self, problem: Problem, point: Point) -> Tensor:
-        return GaussNewtonModel(*self.linearise(problem, point)).propose().step
+        assert isinstance(problem, ResidualProblem)
+        jacobian = self.jacobian(problem, point)
+        return GaussNewtonModel(*self.linearise(problem, point, jacobian)).propose().step
 
     def extras(self, problem: Problem, step: Step) -> dict[str, float]:
         return {"curvature": step.curvature}

@@ -11,6 +11,7 @@ from ..core import checks
 from ..core.evaluation import derivatives
 from ..core.evaluation.problem import Problem
 from ..core.evaluation.regions import Box
+from ..core.evaluation.residuals import ResidualProblem
 from ..core.options import Options
 from ..core.points import Point, Step
 from ..core.vector import length, read_scalars
@@ -81,8 +82,9 @@ class LevenbergMarquardt(Bounded, LeastSquaresMethod):
         )
 
     def advance(self, problem: Problem, point: Point) -> Step | None:
+        assert isinstance(problem, ResidualProblem)
         memory = self.memory
-        jacobian, residuals, units = self.linearise(problem, point)
+        jacobian, residuals, units = self.linearise(problem, point, self.jacobian(problem, point))
         units = memory["units"] = torch.maximum(units, memory.get("units", units))
         if "radius" not in memory:
             size, misfit = read_scalars(length(units * point.x), length(residuals))

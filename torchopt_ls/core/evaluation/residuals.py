@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import checks
+from ..jacobian.by_rows import RowJacobian
 from ..lockstep import local
 from ..points import Point
 from . import derivatives
@@ -22,51 +23,69 @@ class ResidualProblem(Problem):
 
     def __init__(self, spec: ProblemSpec) -> None:
         super().__init__(spec)
-        self.residuals = torch.empty(0, device=spec.vector.device)
+        self.residuals = torch.empty(0, device=spec.vector.device)  # of the latest point, with their graph
 
     def call(self, gradient: bool) -> tuple[Tensor, Tensor | None]:
-        closure = self.spec.closure if self.objective is None else self.objective.residuals
-        with torch.enable_grad(), derivatives.uncompiled():
-            self.residuals = _as_vector(self.spec.context.call(closure))
+        with torch.enable_grad():
+            self.residuals = self._call_closure()
             loss = self.residuals.dot(self.residuals) / 2
         if any(parameter.grad is not None for parameter in self.vector.parameters):
             raise ValueError("closure must return the residuals, without calling backward()")
         if not loss.requires_grad:
             raise ValueError("closure must return residuals that depend on the parameters")
         self.note_returned(loss)
-        return loss, self.backward(loss, retain_graph=True)
+        if gradient:
+            return loss, self.backward(loss)
+        self._deferred = loss
+        return loss, None
 
-    def linearise(self, point: Point, chunk: int, max_bytes: int) -> tuple[Tensor, Tensor]:
-        """``J`` and ``r``. Weight decay counts as one more residual for each parameter."""
-        matrix, values = self._linearise_closure(point, chunk, max_bytes)
-        if self.spec.decay is None:
-            return matrix, values
-        roots = self.spec.decay.curvatures().sqrt()
-        return torch.cat([matrix, roots.diag()]), torch.cat([values, roots * point.x])
+    def backward(self, loss: Tensor, retain_graph: bool = True) -> Tensor:
+        return super().backward(loss, retain_graph)
 
-    def _linearise_closure(self, point: Point, chunk: int, max_bytes: int) -> tuple[Tensor, Tensor]:
-        """With several ranks this gives a smaller pair, which has their mean ``J'J`` and ``J'r``."""
+    def graph_at(self, point: Point) -> Tensor:
+        """This rank's residuals at ``point``, with their graph."""
         if point is not self.latest:
             self.evaluate(point.x)
-        residuals, size = self.residuals, self.vector.size
-        rows = len(residuals) if self.spec.decay is None else len(residuals) + size
+        return self.residuals
+
+    def values(self, x: Tensor) -> Tensor:
+        """The latest residuals, which are those at ``x``. Weight decay adds one for each parameter."""
+        values, decay = self.residuals.detach().to(x.dtype), self.spec.decay
+        return values if decay is None else torch.cat([values, decay.curvatures().sqrt() * x])
+
+    def jacobian(self, point: Point, chunk: int, max_bytes: int, by_rows: RowJacobian) -> Tensor:
+        """The derivatives of ``values`` at ``point``, on this rank."""
+        size, decay = self.vector.size, self.spec.decay
+        rows = len(self.graph_at(point)) + (0 if decay is None else size)
         checks.matrix_fits("The Jacobian", rows, size, self.vector.dtype, max_bytes, ADVICE)
-        with local():
-            matrix = (
-                derivatives.by_columns(residuals, self.vector, chunk)
-                if len(residuals) > max(size, chunk)
-                else None
-            )
+        matrix = self._by_rows(point, by_rows, chunk)
+        residuals = self.residuals
+        if matrix is None and len(residuals) > max(size, chunk):
+            with local():
+                matrix = derivatives.by_columns(residuals, self.vector, chunk)
         if matrix is None:
             matrix = derivatives.jacobian(residuals, self.vector.parameters, self.vector.flatten, chunk)
-        values = residuals.detach().to(matrix.dtype)
-        if self.ranks.size == 1:
-            return matrix, values
-        checks.matrix_fits("The Jacobian", self.ranks.size * size, size, self.vector.dtype, max_bytes, ADVICE)
-        reduced = torch.linalg.qr(torch.column_stack([matrix, values]), mode="r").R
-        padded = torch.nn.functional.pad(reduced, (0, 0, 0, size + 1 - len(reduced)))
-        joined = self.ranks.stack(padded).flatten(0, 1) / self.ranks.size**0.5
-        return joined[:, :-1], joined[:, -1]
+        return matrix if decay is None else torch.cat([matrix, decay.curvatures().sqrt().diag()])
+
+    def _by_rows(self, point: Point, by_rows: RowJacobian, chunk: int) -> Tensor | None:
+        """It takes one more call of the closure, which every rank must make or none."""
+        if self.ranks.any(not by_rows.is_worth_trying(self.residuals, self.vector)):
+            return None
+        if self.calls_left < 2:  # this call, and a trial
+            if self.iterations:
+                raise self.out_of_calls()
+            return None
+        self.evaluations += 1
+        with local():
+            matrix = by_rows.attempt(self._call_closure, self.residuals, self.vector, chunk)
+        if self.ranks.any(matrix is None):  # that call may have overwritten a tensor of the first graph
+            self.evaluate(point.x)
+        return matrix
+
+    def _call_closure(self) -> Tensor:
+        closure = self.spec.closure if self.objective is None else self.objective.residuals
+        with derivatives.uncompiled():
+            return _as_vector(self.spec.context.call(closure))
 
 
 def _as_vector(returned: Any) -> Tensor:

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ...core import checks
 from ...core.evaluation.closure import Closure
-from ...core.evaluation.problem import Problem
-from ...core.evaluation.residuals import ResidualProblem
+from ...core.evaluation.residuals import ADVICE, ResidualProblem
+from ...core.jacobian.by_rows import RowJacobian
 from ...core.options import Options
 from ...core.points import Point
 from ...core.vector import read_scalars, to_host
@@ -22,6 +22,9 @@ from .trust_region import Proposal, damping_for_radius
 if TYPE_CHECKING:
     from torch.optim.optimizer import ParamsT
     from typing_extensions import Unpack
+
+# A network's Jacobian that takes this many passes is worth a warning.
+MANY_PASSES = 256
 
 
 class GaussNewtonModel:
@@ -55,6 +58,7 @@ class LeastSquaresMethod(DirectionMethod):
     """A method whose closure returns residuals."""
 
     problem_type = ResidualProblem
+    _by_rows: RowJacobian | None = None
 
     def __init__(
         self,
@@ -71,10 +75,33 @@ class LeastSquaresMethod(DirectionMethod):
         self.max_bytes = checks.count("max_bytes", max_bytes)
         super().__init__(params, defaults, line_search, **options)
 
-    def linearise(self, problem: Problem, point: Point) -> tuple[Tensor, Tensor, Tensor]:
-        """``J``, ``r`` and the lengths of the columns of ``J``."""
-        jacobian, residuals = cast(ResidualProblem, problem).linearise(point, self.chunk_size, self.max_bytes)
-        jacobian = jacobian.nan_to_num_(0.0, 0.0, 0.0)
+    def jacobian(self, problem: ResidualProblem, point: Point) -> Tensor:
+        """This rank's ``J``."""
+        self._by_rows = by_rows = self._by_rows or RowJacobian()
+        jacobian = problem.jacobian(point, self.chunk_size, self.max_bytes, by_rows)
+        if by_rows.refusal and by_rows.layers and (passes := min(jacobian.shape)) >= MANY_PASSES:
+            message = (
+                f"Each Jacobian takes {passes:,} backward passes in place of a few, since {by_rows.refusal}."
+            )
+            self.warn_once("jacobian", f"{message} LBFGS may be quicker.", UserWarning)
+        return jacobian.nan_to_num_(0.0, 0.0, 0.0)
+
+    def linearise(
+        self, problem: ResidualProblem, point: Point, jacobian: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """``J``, ``r`` and the lengths of the columns of ``J``.
+
+        With several ranks this gives a smaller pair, which has their mean ``J'J`` and ``J'r``.
+        """
+        residuals, size, ranks = problem.values(point.x), problem.vector.size, self.ranks
+        if ranks.size > 1:
+            checks.matrix_fits(
+                "The Jacobian", ranks.size * size, size, jacobian.dtype, self.max_bytes, ADVICE
+            )
+            reduced = torch.linalg.qr(torch.column_stack([jacobian, residuals]), mode="r").R
+            padded = torch.nn.functional.pad(reduced, (0, 0, 0, size + 1 - len(reduced)))
+            joined = ranks.stack(padded).flatten(0, 1) / ranks.size**0.5
+            jacobian, residuals = joined[:, :-1], joined[:, -1]
         largest = jacobian.abs().amax(dim=0).clamp(min=torch.finfo(jacobian.dtype).tiny)
         return jacobian, residuals, torch.linalg.vector_norm(jacobian / largest, dim=0) * largest
 
@@ -92,7 +119,7 @@ class LeastSquaresMethod(DirectionMethod):
         checks.matrix_fits("covariance", size, size, x.dtype, self.max_bytes, "Raise max_bytes.")
         point = problem.evaluate(x)
         problem.scales.eps = problem.vector.eps
-        model = GaussNewtonModel(*self.linearise(problem, point))
+        model = GaussNewtonModel(*self.linearise(problem, point, self.jacobian(problem, point)))
         problem.settle(x, point)
         rows = self.ranks.mean(x.new_tensor(len(problem.residuals))).item()
         freedom = rows * self.ranks.size - model.kept.sum().item()
