@@ -21,7 +21,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
     """torch's optimiser, with one entry of state for the vector of all parameters."""
 
     group_options: ClassVar[tuple[str, ...]] = ("lr",)  # those that groups may differ in, beside the decay
-    later_options: ClassVar[tuple[str, ...]] = ("max_step",)  # those that a pickle may lack
+    later_options: ClassVar[dict[str, Any]] = {"max_step": None}  # those that a pickle may lack
     float64_state: ClassVar[tuple[str, ...]] = ()  # memory that keeps its dtype when loaded
     _global_state: RunState | None = None
     _placed: tuple[torch.device, torch.dtype] | None = None  # where the state is
@@ -117,8 +117,8 @@ class StatefulOptimizer(torch.optim.Optimizer):
         super().__setstate__(state)
         for settings in (self.defaults, *self.param_groups):
             settings["weight_decay"] = settings.get("weight_decay") or 0.0
-            for name in self.later_options:
-                settings.setdefault(name, None)
+            for name, default in self.later_options.items():
+                settings.setdefault(name, default)
 
     def _stored_name(self) -> str:
         """The library's class behind a user's subclass or a framework's wrapper."""

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..core.callbacks import Callback
 from ..core.criteria import compare
+from ..core.evaluation.residuals import ResidualProblem
 from ..core.records import Iteration, Result, Status, warn_unless_converged
 from ..inputs.arrays import as_floats
 from ..optim.gauss_newton import GaussNewton
@@ -110,8 +111,9 @@ def _is_root(
 ) -> tuple[bool, float, str]:
     """Whether each residual is within what a tiny relative change in ``x`` would make of it."""
     problem = method.problem(lambda: function(x), None)
+    assert isinstance(problem, ResidualProblem)
     point = problem.start(problem.vector.read())
-    jacobian, residuals, _ = method.linearise(problem, point)
+    jacobian, residuals, _ = method.linearise(problem, point, method.jacobian(problem, point))
     largest = residuals.abs().max().item()
     if tolerance is not None or not math.isfinite(largest):
         met, text = compare("largest residual", largest, tolerance or 0.0)

@@ -33,6 +33,8 @@ class GaussNewton(LeastSquaresMethod):
         line_search: a search, or ``None`` for full steps.
         chunk_size: rows or columns of ``J`` in one vectorised backward pass.
         max_bytes: raise ``ValueError`` if ``J`` would need more memory than this.
+        solver: ``"dense"`` factors a matrix, and so does ``"auto"``. ``"cg"`` uses conjugate gradients on
+            products with ``J``, and holds only a few vectors.
         **options: the keywords that ``Optimizer`` describes: ``max_iter``, ``max_eval``,
             ``tolerance_grad``, ``tolerance_change``, ``stop``, ``maximize``, ``callbacks``,
             ``process_group``, ``replay_random``, ``max_step``, ``recover_from`` and ``weight_decay``.
@@ -55,14 +57,19 @@ class GaussNewton(LeastSquaresMethod):
         line_search: LineSearch | None = StrongWolfe(),
         chunk_size: int = derivatives.CHUNK,
         max_bytes: int = checks.MAX_BYTES,
+        *,
+        solver: str = "auto",
         **options: Unpack[Options],
     ) -> None:
-        super().__init__(params, {"lr": lr}, line_search, chunk_size, max_bytes, **options)
+        super().__init__(params, {"lr": lr}, line_search, chunk_size, max_bytes, solver, **options)
 
     def direction(self, problem: Problem, point: Point) -> Tensor:
         assert isinstance(problem, ResidualProblem)
-        jacobian = self.jacobian(problem, point)
-        return GaussNewtonModel(*self.linearise(problem, point, jacobian)).propose().step
+        model = self.model(problem, point, 0.0)
+        if isinstance(model, Tensor):
+            return GaussNewtonModel(*self.linearise(problem, point, model)).propose().step
+        model.damp(problem.scales.eps * model.scale)  # only what rounding needs
+        return model.solve(problem.values(point.x))
 
     def extras(self, problem: Problem, step: Step) -> dict[str, float]:
         return {"curvature": step.curvature}

@@ -1,8 +1,9 @@
-"""The Levenberg-Marquardt method, in Moré's trust-region form."""
+"""The Levenberg-Marquardt method."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+import math
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -18,6 +19,7 @@ from ..core.vector import length, read_scalars
 from ..search.wolfe import StrongWolfe
 from .parts.bounded_model import BoundedModel
 from .parts.bounds import Bounded
+from .parts.damped import damped_step
 from .parts.linearised import GaussNewtonModel, LeastSquaresMethod
 from .parts.trust_region import RadiusMemory, trust_region_step
 
@@ -41,19 +43,25 @@ class LevenbergMarquardt(Bounded, LeastSquaresMethod):
     ``|D s|`` within a trust radius. The closure returns the residuals ``r``, in any shape, and
     does not call ``backward()``.
 
+    For a network, ``D`` is the identity and the damping is adapted directly. Each step is then corrected
+    for the curvature of the residuals, by a few more calls and no new Jacobian.
+
     Args:
         params: the parameters, or groups of them.
-        lr: scales the first trust radius.
+        lr: scales the first trust radius, or divides the first damping.
         chunk_size: rows or columns of ``J`` in one vectorised backward pass.
         max_bytes: raise ``ValueError`` if ``J`` would need more memory than this.
         bounds: ``(low, high)``, as for ``LBFGS``. Groups may differ in them. The closure is
             never called outside. ``covariance`` takes no account of them.
+        solver: ``"dense"`` factors a matrix, and so does ``"auto"``. ``"cg"`` uses conjugate gradients on
+            products with ``J``, and holds only a few vectors.
         **options: the keywords that ``Optimizer`` describes: ``max_iter``, ``max_eval``,
             ``tolerance_grad``, ``tolerance_change``, ``stop``, ``maximize``, ``callbacks``,
             ``process_group``, ``replay_random``, ``max_step``, ``recover_from`` and ``weight_decay``.
 
     References:
-        Moré, The Levenberg-Marquardt algorithm: implementation and theory (1978).
+        Moré, The Levenberg-Marquardt algorithm: implementation and theory (1978). Transtrum and Sethna,
+        Improvements to the Levenberg-Marquardt algorithm for nonlinear least-squares minimization (2012).
 
     Examples:
         >>> import torch, torchopt_ls as tls
@@ -65,7 +73,7 @@ class LevenbergMarquardt(Bounded, LeastSquaresMethod):
 
     memory: DampingMemory
 
-    later_options = ("max_step", "bounds")
+    later_options: ClassVar[dict[str, Any]] = {**LeastSquaresMethod.later_options, "bounds": None}
 
     def __init__(
         self,
@@ -75,16 +83,23 @@ class LevenbergMarquardt(Bounded, LeastSquaresMethod):
         max_bytes: int = checks.MAX_BYTES,
         *,
         bounds: Any = None,
+        solver: str = "auto",
         **options: Unpack[Options],
     ) -> None:
         super().__init__(
-            params, {"lr": lr, "bounds": bounds}, StrongWolfe(), chunk_size, max_bytes, **options
+            params, {"lr": lr, "bounds": bounds}, StrongWolfe(), chunk_size, max_bytes, solver, **options
         )
 
     def advance(self, problem: Problem, point: Point) -> Step | None:
         assert isinstance(problem, ResidualProblem)
+        model = self.model(problem, point, self.memory.get("damping", math.inf))
+        if isinstance(model, Tensor):
+            return self._within_radius(problem, point, model)
+        return damped_step(problem, point, self.memory, model, self.first_trial())
+
+    def _within_radius(self, problem: ResidualProblem, point: Point, jacobian: Tensor) -> Step | None:
         memory = self.memory
-        jacobian, residuals, units = self.linearise(problem, point, self.jacobian(problem, point))
+        jacobian, residuals, units = self.linearise(problem, point, jacobian)
         units = memory["units"] = torch.maximum(units, memory.get("units", units))
         if "radius" not in memory:
             size, misfit = read_scalars(length(units * point.x), length(residuals))

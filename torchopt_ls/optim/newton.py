@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import torch
 from torch import Tensor
@@ -79,7 +79,7 @@ class DampedNewton(DirectionMethod):
     """
 
     problem_type = SecondOrderProblem
-    later_options = ("max_step", "eigenvalue_floor")
+    later_options: ClassVar[dict[str, Any]] = {"max_step": None, "eigenvalue_floor": None}
 
     def __init__(
         self,

@@ -15,7 +15,7 @@ from . import derivatives
 from .problem import Problem
 from .spec import ProblemSpec
 
-ADVICE = "Use fewer residuals, or LBFGS on their sum of squares, or raise max_bytes."
+ADVICE = 'Use solver="cg", which needs no matrix, or raise max_bytes.'
 
 
 class ResidualProblem(Problem):

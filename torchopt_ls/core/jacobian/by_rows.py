@@ -46,12 +46,13 @@ class RowJacobian:
     """Keeps the pattern of one closure from one iteration to the next.
 
     Attributes:
-        layers: how many matrices of weights the closure has.
+        is_network: whether the closure has several layers of weights.
+        has_layers: whether it has any, or had when an error ended the trace.
         refusal: why it was last refused, if it was.
     """
 
     def __init__(self) -> None:
-        self.layers = 0
+        self.is_network = self.has_layers = False
         self.refusal: str | None = None
         self._shape: tuple[int, int] | None = None  # of the Jacobian that these two describe
         self._passes: list[Pass] = []
@@ -59,7 +60,7 @@ class RowJacobian:
 
     def is_worth_trying(self, residuals: Tensor, vector: FlatVector) -> bool:
         if self._shape != (len(residuals), vector.size):
-            self._shape, self.layers, self.refusal = (len(residuals), vector.size), 0, None
+            self._shape, self.is_network, self.refusal = (len(residuals), vector.size), False, None
         real = not any(parameter.is_complex() for parameter in vector.parameters)
         return real and min(self._shape) > SMALL and self.refusal is None
 
@@ -78,7 +79,8 @@ class RowJacobian:
             first_line = str(error).partition("\n")[0]
             self.refusal = f"the closure cannot be traced ({first_line})"
         finally:
-            self.layers = len(trace.layers)
+            self.is_network = trace.is_network
+            self.has_layers = bool(trace.layers)
         return None
 
     def _compute(

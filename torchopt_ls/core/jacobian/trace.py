@@ -26,7 +26,12 @@ class Trace(TorchFunctionMode):
         # The parameters, and what is computed from them before it meets a batch.
         self.shared = {id(parameter): parameter for parameter in parameters}
         self.uses: list[Use] = []
-        self.layers: set[int] = set()  # the weights of the products and convolutions
+        self.layers: list[bool] = []  # for each product or convolution, whether its input has a graph
+
+    @property
+    def is_network(self) -> bool:
+        """Whether there are several layers of weights, one of which does not work on the raw data."""
+        return len(self.layers) > 1 and any(self.layers)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -67,7 +72,7 @@ class Trace(TorchFunctionMode):
         x = input.reshape(-1, input.shape[-1])
         if self._is_shared(weight):
             self.uses.append(use := ProductUse(weight, len(x)))
-            self.layers.add(id(weight))
+            self.layers.append(input.grad_fn is not None)
             y = use.times(x)
         else:
             y = x @ weight.T
@@ -88,7 +93,7 @@ class Trace(TorchFunctionMode):
         if x.ndim != weight.ndim or not self._is_shared(weight):
             return None
         self.uses.append(use := Use(weight, len(x)))
-        self.layers.add(id(weight))
+        self.layers.append(x.grad_fn is not None)
         y = torch.vmap(convolve)(x[:, None], use.handle)[:, 0]
         return y if bias is None else self._apply(torch.add, y, self._reshaped(bias, -1, *[1] * (y.ndim - 2)))
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import torch
 from torch import Tensor
 
 from ...core import checks
 from ...core.evaluation.closure import Closure
+from ...core.evaluation.regions import Box
 from ...core.evaluation.residuals import ADVICE, ResidualProblem
 from ...core.jacobian.by_rows import RowJacobian
 from ...core.options import Options
@@ -17,6 +18,9 @@ from ...core.points import Point
 from ...core.vector import read_scalars, to_host
 from ...search.line import LineSearch
 from ..direction import DirectionMethod
+from .damped import DampedModel
+from .gram_model import GramModel
+from .product_model import ProductModel
 from .trust_region import Proposal, damping_for_radius
 
 if TYPE_CHECKING:
@@ -58,6 +62,7 @@ class LeastSquaresMethod(DirectionMethod):
     """A method whose closure returns residuals."""
 
     problem_type = ResidualProblem
+    later_options: ClassVar[dict[str, Any]] = {"max_step": None, "solver": "auto"}
     _by_rows: RowJacobian | None = None
 
     def __init__(
@@ -67,19 +72,36 @@ class LeastSquaresMethod(DirectionMethod):
         line_search: LineSearch | None,
         chunk_size: int,
         max_bytes: int,
+        solver: str,
         **options: Unpack[Options],
     ) -> None:
         if options.get("maximize"):
             raise ValueError(f"maximize is not supported by {type(self).__name__}: squares have no maximum")
         self.chunk_size = checks.count("chunk_size", chunk_size)
         self.max_bytes = checks.count("max_bytes", max_bytes)
+        defaults = {**defaults, "solver": checks.choice("solver", solver, ("auto", "dense", "cg"))}
         super().__init__(params, defaults, line_search, **options)
+
+    def model(self, problem: ResidualProblem, point: Point, damping: float) -> DampedModel | Tensor:
+        """The model of a large problem. A small one gets ``J``, whose singular values give more digits."""
+        free = None
+        if isinstance(problem.region, Box):
+            free = problem.region.steepest(point.x, point.gradient) == point.gradient
+        if self.options["solver"] == "cg":
+            model = ProductModel(problem, point, free, self.memory.get("units"))
+            self.memory["units"] = model.units
+            return model
+        jacobian = self.jacobian(problem, point)
+        assert self._by_rows is not None
+        if not self.ranks.any(self._by_rows.is_network):
+            return jacobian
+        return GramModel(jacobian if free is None else jacobian.mul_(free), self.ranks, damping)
 
     def jacobian(self, problem: ResidualProblem, point: Point) -> Tensor:
         """This rank's ``J``."""
         self._by_rows = by_rows = self._by_rows or RowJacobian()
         jacobian = problem.jacobian(point, self.chunk_size, self.max_bytes, by_rows)
-        if by_rows.refusal and by_rows.layers and (passes := min(jacobian.shape)) >= MANY_PASSES:
+        if by_rows.refusal and by_rows.has_layers and (passes := min(jacobian.shape)) >= MANY_PASSES:
             message = (
                 f"Each Jacobian takes {passes:,} backward passes in place of a few, since {by_rows.refusal}."
             )
