@@ -17,6 +17,11 @@ NETWORKS = {
     "batch norm": convolutional,
 }
 
+HARD_NETWORKS = {
+    "sigmoid": lambda: perceptron(64, 64, 64, 10, activation=nn.Sigmoid),
+    "six layers": lambda: perceptron(64, 48, 48, 48, 48, 48, 10),
+}
+
 
 @cache
 def digits():
@@ -38,7 +43,7 @@ class Loop:
 
     def __post_init__(self):
         torch.manual_seed(self.seed)
-        self.network = NETWORKS[self.kind]().to(self.device)
+        self.network = (NETWORKS | HARD_NETWORKS)[self.kind]().to(self.device)
         self.optimizer = self.make(self.network.parameters())
         self.generator = torch.Generator().manual_seed(self.seed)
         self.X, self.y = (part.to(self.device) for part in digits())

@@ -166,21 +166,13 @@ class LBFGS(Bounded, QuasiNewton, BatchMethod, torch.optim.LBFGS):
     def batch_momentum(self) -> float:
         return MOMENTUM * batch_pairs.momentum_share(self.memory)
 
-    def batch_direction(self, problem: Problem, point: Point) -> Tensor:
-        self.memory["products_at"] = None  # the average has the fingerprint of the batch's own gradient
-        direction = self.direction(problem, point)
-        self.memory["products_at"] = None
-        return -point.gradient if direction is None else direction
+    def batch_direction(self, gradient: Tensor, sizes: Tensor) -> Tensor:
+        return batch_pairs.direction(gradient, sizes, self._history(), self.memory)
 
-    def learn_on_batch(self, problem: Problem, step: Step) -> None:
-        if not 0 < step.length < math.inf:
-            return
-        history = self._history()
-        had_pairs = history.count > 0
-        self.update(problem, batch_pairs.damped(step, history, self.memory))
-        self.memory["products_at"] = None
-        if history.count and not had_pairs:  # the first pair changes the scale of the direction
-            self.global_state["memory"].pop("rule")
+    def learn_on_batch(self, problem: Problem, step: Step, sizes: Tensor) -> None:
+        if 0 < step.length < math.inf:
+            self.memory["products_at"] = None  # they are those of the average gradient, or of none
+            self.update(problem, batch_pairs.damped(step, sizes, self._history(), self.memory))
 
     def check_claim(self, problem: Problem, point: Point, claim: Stop, check: Check) -> Stop | Restart:
         """A large run that has stalled gives up its pairs, and the check uses that memory for its own."""

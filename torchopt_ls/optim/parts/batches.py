@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import Any, TypedDict
 
 import torch
@@ -12,14 +11,16 @@ from torch import Tensor
 from ...core import groups
 from ...core.evaluation.problem import Problem
 from ...core.points import Point, Step
-from ...core.records import ConvergenceWarning
 from ...core.vector import read_scalars
-from ...stochastic.first_search import first_search
 from ...stochastic.rule import MAX_HALVINGS, StepRule
 from ...stochastic.start import FIRST_MOVE
 from ..direction import DirectionMethod
 
 MOMENTUM = 0.9
+# The weight of a batch in the mean of the squared gradients, as in Adam.
+SQUARES_WEIGHT = 1e-3
+# No entry of the gradient counts as smaller than this share of the typical one.
+LEAST_SIZE = 1e-2
 # The rule's first search may need about this many calls in one step.
 LEAST_BUDGET = 20
 
@@ -27,20 +28,24 @@ LEAST_BUDGET = 20
 class BatchMemory(TypedDict, total=False):
     rule: dict[str, Any]  # a `StepRule`
     gradient_sum: Tensor  # of the batches so far, each discounted by the momentum
+    sizes: Tensor  # the root mean square of each entry of the gradient
 
 
 class BatchMethod(DirectionMethod):
-    """One batch's gradient is mostly noise, so the direction comes from Nesterov's average of them."""
+    """One batch's gradient is mostly noise, and its entries differ in size by orders between layers.
+
+    So the direction is Nesterov's average of the gradients, with each entry over its usual size, as in NAdam.
+    """
 
     def batch_momentum(self) -> float:
         """The momentum on batches, unless the user gave one."""
         return MOMENTUM
 
-    def batch_direction(self, problem: Problem, point: Point) -> Tensor:
-        """The direction from ``point``, whose gradient is the average."""
-        return -point.gradient
+    def batch_direction(self, gradient: Tensor, sizes: Tensor) -> Tensor:
+        """The direction, from the average gradient and the usual size of each entry."""
+        return -gradient / sizes
 
-    def learn_on_batch(self, problem: Problem, step: Step) -> None:
+    def learn_on_batch(self, problem: Problem, step: Step, sizes: Tensor) -> None:
         """Learn from a step, both ends of which have the same batch's gradient."""
 
     def trains_on_batches(self) -> bool:
@@ -50,32 +55,37 @@ class BatchMethod(DirectionMethod):
     def advance_on_batch(self, problem: Problem, point: Point, multiplier: float) -> Step | None:
         memory: BatchMemory = self.memory
         rule = StepRule(**memory.get("rule", {}))
-        if self.options.get("momentum") is None:
-            momentum: float | Tensor = self.batch_momentum()
-            rule.momentum = self.batch_momentum()
-        else:
-            momentum = groups.for_each_entry(self.param_groups, problem.vector, "momentum")
-            rule.momentum = max(group["momentum"] for group in self.param_groups)
-        total = point.gradient + momentum * memory.get("gradient_sum", 0.0)
-        average = replace(point, gradient=point.gradient + momentum * total)
-        line = BatchLine(problem, point, self.by_group(problem, self.batch_direction(problem, average)))
+        average, sizes, learnt = self._averages(problem, point.gradient, rule.steps + 1)
+        direction = self.batch_direction(problem.region.steepest(point.x, average), sizes)
+        line = BatchLine(problem, point, self.by_group(problem, direction))
 
         rule.observe(point.loss)
-        if not rule.due or not point.grad_norm:
-            rate = rule.rate
-        elif rule.rate:
+        rate = rule.rate
+        if rule.due and rate and point.grad_norm:
             rate = rule.search(line.phi, point.loss)
-        else:
-            rate = first_search(rule, line.phi, point.loss, line.guess(), problem.loss_eps, self._warn)
+        elif rule.due and not rate and (guess := line.guess()):
+            rate = rule.begin(line.phi, point.loss, guess, problem.loss_eps)
         step = line.step(rule, rate * multiplier)
 
-        memory.update({"rule": vars(rule), "gradient_sum": total})
+        memory.update(learnt | {"rule": vars(rule)})
         if step is not None:
-            self.learn_on_batch(problem, step)
+            self.learn_on_batch(problem, step, sizes)
         return step
 
-    def _warn(self, message: str) -> None:
-        self.warn_once(message, message, ConvergenceWarning)
+    def _averages(self, problem: Problem, gradient: Tensor, count: int) -> tuple[Tensor, Tensor, BatchMemory]:
+        """After ``count`` batches: the average gradient, each entry's usual size, and what to remember."""
+        memory: BatchMemory = self.memory
+        momentum: float | Tensor = self.batch_momentum()
+        if self.options.get("momentum") is not None:
+            momentum = groups.for_each_entry(self.param_groups, problem.vector, "momentum")
+        total = gradient + momentum * memory.get("gradient_sum", 0.0)
+        average = (gradient + momentum * total) * ((1 - momentum) / (1 - momentum ** (count + 1)))
+
+        weight = max(SQUARES_WEIGHT, 1 / count)
+        earlier = memory.get("sizes", gradient)
+        sizes = torch.hypot(math.sqrt(1 - weight) * earlier, math.sqrt(weight) * gradient)
+        least = (LEAST_SIZE * sizes.mean()).clamp(min=torch.finfo(sizes.dtype).tiny)
+        return average, sizes + least, {"gradient_sum": total, "sizes": sizes}
 
 
 class BatchLine:

@@ -47,6 +47,7 @@ class LBFGSMemory(QuasiNewtonMemory, total=False):
     gamma: Tensor
     unexplained: float  # on batches, the running mean of `History.unexplained`
     stiffness: float  # and of |y| / |s|
+    first_stiffness: float  # that, when the pairs began to count
 
 
 class History:
