@@ -15,7 +15,7 @@ from torch.optim import lr_scheduler
 import torchopt_ls as tls
 from benchmarks.minibatch.tasks import perceptron
 
-from ..minibatches import NETWORKS, Loop
+from ..minibatches import HARD_NETWORKS, NETWORKS, Loop
 from ..support import leaf, rosenbrock
 
 BY_RULE = {
@@ -47,6 +47,40 @@ def test_it_is_about_as_accurate_as_adamw(method, kind, batch, seed, device):
     loop = Loop(method, kind, batch, seed, device).run()
     assert loop.accuracy() > adamw_accuracy(kind, batch, seed) - 0.04
     assert loop.calls_a_step <= 3
+
+
+@pytest.mark.parametrize("method", [tls.ArmijoGD, BY_RULE["LBFGS"]], ids=["ArmijoGD", "LBFGS"])
+@pytest.mark.parametrize("kind", HARD_NETWORKS)
+def test_it_trains_a_network_that_starts_on_a_plateau(method, kind, device):
+    peer = Loop(torch.optim.AdamW, kind).run(500).accuracy()
+    assert Loop(method, kind, device=device).run(500).accuracy() > peer - 0.04
+
+
+def load_other_weights(loop):
+    loop.run(100).network.load_state_dict(Loop(tls.ArmijoGD, seed=1).network.state_dict())
+
+
+def unfreeze(loop):
+    loop.network[0].requires_grad_(False)
+    loop.run(100).network[0].requires_grad_(True)
+
+
+def fit_one_batch(loop):
+    closure = loop.next_closure()
+    for _ in range(10):
+        loop.optimizer.step(closure)
+
+
+@pytest.mark.parametrize("prelude", [load_other_weights, unfreeze, fit_one_batch])
+def test_it_trains_after_a_change_in_the_loop(prelude, device):
+    prelude(loop := Loop(tls.Nesterov, device=device))
+    assert loop.run().accuracy() > 0.8
+
+
+def test_the_first_steps_are_not_undone_while_lr_is_zero():
+    loop = Loop(tls.ArmijoGD).run(4)
+    before, loop.optimizer.param_groups[0]["lr"] = loop.vector(), 0.0
+    assert torch.equal(loop.run(20).vector(), before)
 
 
 @by_rule
@@ -177,6 +211,26 @@ def multiplier_method(step, x, generator):
     return c[0] - torch.linalg.pinv(A) @ (A @ c[0] - b)
 
 
+def nonlinear_multiplier_method(step, x, generator):
+    """The nearest points to ``c`` on ten unit circles."""
+    c, multipliers = (
+        2 * torch.randn(10, 2, generator=generator, dtype=x.dtype),
+        torch.zeros(10, dtype=x.dtype),
+    )
+
+    def misfit():
+        return x.view(10, 2).square().sum(dim=1) - 1
+
+    for _ in range(500):
+        step(
+            lambda: (
+                (x - c.flatten()).square().sum() / 2 + multipliers @ misfit() + 2 * misfit().square().sum()
+            )
+        )
+        multipliers.add_(4 * misfit().detach())
+    return nn.functional.normalize(c).flatten()
+
+
 def value_iteration(step, x, generator):
     moves = torch.randn(20, 20, generator=generator, dtype=x.dtype).softmax(dim=1)
     rewards = torch.rand(20, generator=generator, dtype=x.dtype)
@@ -203,12 +257,25 @@ def rising_penalty(step, x, generator):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("outer_loop", "error"),
-    [(multiplier_method, 1e-4), (value_iteration, 1e-4), (moving_target, 0.1), (rising_penalty, 1e-4)],
+    [
+        (multiplier_method, 1e-4),
+        (value_iteration, 1e-4),
+        (moving_target, 0.1),
+        (rising_penalty, 1e-4),
+    ],
 )
 def test_a_loss_that_changes_by_design_keeps_the_search(method, outer_loop, error):
     x = leaf([0.0] * 20, "cpu")
     answer = outer_loop(method([x]).step, x, torch.Generator().manual_seed(0))
     torch.testing.assert_close(x.detach(), answer, atol=error, rtol=0)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("method", [tls.ArmijoGD, tls.Nesterov, BY_RULE["LBFGS"]])
+def test_the_search_returns_when_the_changes_die_away(method):
+    x = leaf([0.0] * 20, "cpu")
+    answer = nonlinear_multiplier_method(method([x]).step, x, torch.Generator().manual_seed(0))
+    torch.testing.assert_close(x.detach(), answer, atol=1e-8, rtol=0)
 
 
 def test_a_schedule_leaves_a_smooth_sequence_of_problems_alone():
@@ -267,6 +334,20 @@ def test_solve_goes_on_from_batches(method, device):
         optimizer.step(lambda target=target: (w - target).square().sum())
     assert optimizer.solve(lambda: (w - 1).cosh().sum()).converged
     torch.testing.assert_close(w.tolist(), [1.0, 1.0], atol=1e-6, rtol=0)
+
+
+def test_lbfgs_uses_its_pairs_where_they_hold_for_new_batches():
+    def final_loss(method):
+        generator = torch.Generator().manual_seed(0)
+        axes = torch.linalg.qr(torch.randn(6, 6, generator=generator)).Q
+        w = axes[-1].clone().requires_grad_()  # wrong only along the flattest direction
+        optimizer = method([w])
+        for draws in torch.randn(400, 32, 7, generator=generator):
+            X, y = draws[:, 1:] * torch.logspace(0, -2, 6) @ axes, 0.01 * draws[:, 0]
+            optimizer.step(lambda X=X, y=y: (X @ w - y).square().mean())
+        return w.square().sum().item()
+
+    assert final_loss(BY_RULE["LBFGS"]) < final_loss(tls.ArmijoGD) / 10
 
 
 def test_bounds_hold_on_batches(device):

@@ -144,7 +144,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
             state.pop("clamps", None)
             state.pop("edits", None)
             state.pop("unchecked_from", None)
-            state.pop("loop", None)
+            state["loop"] = {"had_rule": state.get("loop", {}).get("by_rule", False)}
         if self._placed != (vector.device, vector.dtype):
             state.update(checkpoint.convert(state, vector.device, vector.dtype, self.float64_state))
             self._placed = vector.device, vector.dtype

@@ -59,9 +59,15 @@ class StepDriver(Driver):
         return result
 
     def _iterate(self) -> Stop:
-        method, state = self.method, self.method.global_state
-        self.loop = loop = Loop(**state.get("loop", {}))
-        state["loop"] = vars(loop)
+        state = self.method.global_state
+        self.loop = Loop.resume(state.get("loop", {}), self.point.loss)
+        try:
+            return self._iterate_in_loop()
+        finally:
+            state["loop"] = self.loop.stored()
+
+    def _iterate_in_loop(self) -> Stop:
+        method, loop = self.method, self.loop
         multiplier, has_rule = method.multiplier(), method.trains_on_batches()
         # Dropout must draw the same masks throughout a step. A loss that has not changed has none.
         if self.max_iter == 1 and self.problem.scales.fresh and not method.has_fixed_steps():
@@ -70,13 +76,13 @@ class StepDriver(Driver):
             self.entry_loss = self._closure_loss()
 
         self.new_batch = self._loss_changed(may_test=has_rule)
-        loop.enter(self.problem.reported(self.point), self.new_batch)
-        if loop.steps == 1 and (has_rule or multiplier < 1):
+        begins = loop.enter(self.problem.reported(self.point), self.new_batch)
+        if begins and (has_rule or multiplier < 1):
             loop.start, loop.first_multiplier = self._parameters(), multiplier
         if loop.by_rule:
             self._switch(by_rule=has_rule and loop.may_be_batches)
         elif not method.has_fixed_steps():
-            self._judge_search(has_rule)
+            self._judge_search(has_rule, moves=multiplier > 0)
 
         if loop.by_rule:
             stop = self._step_by_rule(multiplier)
@@ -89,16 +95,18 @@ class StepDriver(Driver):
         loop.end = self._parameters() if has_rule and self._test_is_due() else None
         return stop
 
-    def _judge_search(self, has_rule: bool) -> None:
+    def _judge_search(self, has_rule: bool, moves: bool) -> None:
         """If the search fits random batches, let the rule take over, or else warn."""
         method, loop = self.method, self.loop
-        if loop.curvature_is_due:
-            loop.other_curvature = self._curves_differently()
-        self._switch(by_rule=has_rule and loop.needs_rule(method.tolerated_gain) and self._repeats())
-        if loop.overfits and not loop.by_rule:
+        if loop.changed and loop.evidence.curvature_is_due:
+            loop.evidence.other_curvature = self._curves_differently()
+        self._switch(
+            by_rule=has_rule and moves and loop.needs_rule(method.tolerated_gain) and self._repeats()
+        )
+        if moves and loop.overfits and not loop.had_rule:
             method.warn_once("overfits", OVERFITS.format(name=type(method).__name__), UserWarning)
         loop.entry = None
-        if loop.unsettled and not loop.other_curvature:
+        if loop.unsettled and not loop.evidence.other_curvature:
             point = self.problem.reported(self.point)
             loop.entry = [point.x, point.gradient]
 
@@ -126,10 +134,7 @@ class StepDriver(Driver):
         loop = self.loop
         if by_rule != loop.by_rule:
             self.method.global_state["memory"].clear()
-            loop.by_rule = by_rule
-        # An edit before every step is part of the loop. One on its own, such as loading weights, must stand.
-        if loop.edits not in (0, loop.steps - 1):
-            loop.start = None
+            loop.by_rule, loop.had_rule = by_rule, True
         if loop.start is not None and by_rule:  # each step fitted its batch, which can do lasting harm
             self._go_back(loop.start, 0.0)
             loop.start = None
@@ -144,7 +149,8 @@ class StepDriver(Driver):
             return False
         if self.point.x_norm == loop.x_norm:
             return True
-        loop.edits += 1
+        if loop.note_edit() and loop.by_rule:  # the rate was found for other parameters
+            self.method.global_state["memory"].clear()
         if loop.end is None or not may_test:
             return loop.changed
         # The user changes the parameters between steps, perhaps to project them, so that proves nothing.
@@ -181,12 +187,14 @@ class StepDriver(Driver):
             self.rate *= multiplier
             if stop.status.converged:
                 return ONE_OF_MANY
-        return ONE_OF_MANY if stop.status is Status.MAX_ITER and self.loop.agreement < 0 else stop
+        return ONE_OF_MANY if stop.status is Status.MAX_ITER and self.loop.evidence.agreement < 0 else stop
 
     def _go_back(self, start: Tensor, share: float) -> None:
         """Move to ``share`` of the way from ``start``, unless the loss is not finite there."""
         problem, here = self.problem, self.point
         x = torch.lerp(problem.vector.over_units(start), here.x, share)
+        if torch.equal(x, here.x):
+            return
         if problem.exhausted:
             self.point = replace(here, x=x, x_norm=math.nan, gradient=x.new_empty(0), checked=False)
             return
