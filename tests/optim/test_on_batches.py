@@ -330,8 +330,8 @@ def test_it_converges_when_one_loss_follows_the_batches(method, device):
 def test_solve_goes_on_from_batches(method, device):
     w = leaf([3.0, -2.0], device)
     optimizer = method([w])
-    for target in torch.randn(30, 2, generator=torch.Generator().manual_seed(0)).to(device):
-        optimizer.step(lambda target=target: (w - target).square().sum())
+    for X in torch.randn(30, 3, generator=torch.Generator().manual_seed(0)).to(w):
+        optimizer.step(lambda X=X: (X[:2] @ w - X[2]).square())
     assert optimizer.solve(lambda: (w - 1).cosh().sum()).converged
     torch.testing.assert_close(w.tolist(), [1.0, 1.0], atol=1e-6, rtol=0)
 

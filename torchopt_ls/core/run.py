@@ -68,6 +68,9 @@ def run_without_closure(optimizer: Optimizer) -> None:
 def _drive(optimizer: Optimizer, problem: Problem, callback_list: CallbackList, max_iter: float) -> Result:
     options = optimizer.options
     criterion = from_tolerances(optimizer.stop, options["tolerance_grad"], options["tolerance_change"])
+    loop = optimizer.global_state.get("loop", {})
+    if loop.get("by_rule") and not problem.spec.stepwise:  # what was learnt on batches does not suit a search
+        optimizer.memory.clear()
     with problem.spec.context.of_optimizer():
         with optimizer.ranks.lockstep():
             driver_type = StepDriver if problem.spec.stepwise else Driver
