@@ -23,9 +23,14 @@ if TYPE_CHECKING:
     from torch.optim.optimizer import ParamsT
     from typing_extensions import Unpack
 
+# A step shows that H is far too large if its b is below this. Broyden's update would enlarge H further, and
+# far from a minimum that feeds on itself. So after a few such steps, each gets self-scaled BFGS's update.
+OVERSHOOT, FEW = 0.25, 3
+
 
 class BFGSMemory(QuasiNewtonMemory, total=False):
     inverse_hessian: Tensor
+    overshoots: int  # the steps that were far shorter than the one that H proposed
 
 
 class BFGS(QuasiNewton):
@@ -101,7 +106,11 @@ class BFGS(QuasiNewton):
             b = step.length * (step.length / ys) / _first_scale(s, y).item()
         else:
             b = -step.size * step.start_slope / ys  # s'H^-1 s / y's, since s = -size H g
-        tau, phi = UPDATES[self.options["update"]](b, yu / ys, len(s))
+        update = self.options["update"]
+        if update == "ssbroyden" and b < OVERSHOOT:
+            self.memory["overshoots"] = self.memory.get("overshoots", 0) + 1
+            update = "ssbfgs" if self.memory["overshoots"] > FEW else update
+        tau, phi = UPDATES[update](b, yu / ys, len(s))
         if not problem.scales.eps < tau < 1 / problem.scales.eps:
             tau, phi = 1.0, 1.0
         # H <- (H - u u' / y'u + phi y'u v v') / tau + s s' / y's with v = s / y's - u / y'u,
