@@ -19,6 +19,9 @@ from .compact import History
 
 # Times the model may be minimised for one step. More than this saved no evaluations.
 ROUNDS = 4
+# Each active bound costs the square of the history's length. Past this many, it is kept to this length,
+# and a step that goes downhill is taken at once.
+MANY_ACTIVE, SHORT_HISTORY = 4096, 10
 
 
 class Bounded(Optimizer):
@@ -41,7 +44,13 @@ class Bounded(Optimizer):
         return extras
 
 
-def bounded_direction(history: History, box: Box, point: Point) -> Tensor:
+def has_many_active(box: Box, point: Point) -> bool:
+    if len(point.x) <= MANY_ACTIVE:
+        return False
+    return ((point.x <= box.low) | (point.x >= box.high)).sum().item() > MANY_ACTIVE
+
+
+def bounded_direction(history: History, box: Box, point: Point, many_active: bool) -> Tensor:
     """A feasible descent step towards the model's minimum in the box.
 
     The model is minimised over the entries that no bound blocks. Where that leaves the box,
@@ -56,6 +65,8 @@ def bounded_direction(history: History, box: Box, point: Point) -> Tensor:
         projected = box.project(wanted)
         outside = projected != wanted
         leaving, slope = read_scalars(outside.sum().to(x.dtype), gradient.dot(projected - x))
+        if many_active and slope < 0:
+            return (projected - x) * box.overshoot
         if not leaving or (leaving > rounds_left and slope < 0):
             target = projected
         else:
