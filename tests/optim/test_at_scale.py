@@ -1,5 +1,9 @@
 """Quasi-Newton methods on large or hard problems: their progress, and their counted work."""
 
+import pickle
+from unittest import mock
+
+import pytest
 import scipy.optimize
 import torch
 
@@ -39,3 +43,29 @@ def test_many_active_bounds_keep_the_history_short(device):
     peer = scipy.optimize.minimize(for_scipy, torch.zeros(len(x)), method="L-BFGS-B", **settings)
     assert result.loss < peer.fun * (1 + 1e-8)
     assert entries_in(optimizer.state_dict()) < 50 * len(x)
+
+
+def quadratic(size, device):
+    return tls.functions.Quadratic(torch.logspace(0, 3, size, dtype=torch.float64)).to(device)
+
+
+@pytest.mark.parametrize("method", [tls.BFGS, tls.SR1])
+def test_eigenvalues_are_computed_only_for_those_who_read_them(method, device, tmp_path):
+    problem = quadratic(200, device)
+    callbacks = [lambda record: None, tls.TensorBoardLogger(tmp_path, every=10)]
+    with mock.patch("torchopt_ls.core.spectrum.lanczos", wraps=tls.core.spectrum.lanczos) as lanczos:
+        method(problem.parameters(), callbacks=callbacks).solve(problem, max_iter=25)
+    assert lanczos.call_count == 2
+
+
+def test_a_record_that_is_kept_has_the_figures_of_its_own_iteration(device):
+    def extras(keep, read):
+        problem, kept = quadratic(200, device), []
+        optimizer = tls.BFGS(problem.parameters(), callbacks=[lambda record: kept.append(keep(record))])
+        optimizer.solve(problem, max_iter=5)
+        return [read(each) for each in kept]
+
+    at_once = extras(lambda record: record.extras, dict)
+    assert len({figures["max_eigenvalue"] for figures in at_once}) == 5
+    assert extras(lambda record: record, lambda record: record.extras) == at_once
+    assert extras(pickle.dumps, lambda data: pickle.loads(data).extras) == at_once

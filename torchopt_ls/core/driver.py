@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 import time
+import weakref
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import torch
@@ -17,6 +19,7 @@ from .evaluation.problem import Problem
 from .lockstep import local
 from .points import Point, Step
 from .records import Halt, Iteration, Result, Status, Stop
+from .spectrum import EXACT_SPECTRUM
 from .state import Check, RunState
 from .stopping.rule import NO_STEP, StoppingRule
 from .stopping.verdict import Restart
@@ -250,14 +253,24 @@ class Driver:
         wants_stop = False
         if self.callback_list.callbacks:
             with local():
-                record = self._record(step)
-                problem.settle(step.end.x, step.end)
-                wants_stop = self.callback_list.notify(record)
+                wants_stop = self._notify(step)
         if problem.ranks.any(wants_stop):
             return Stop(
                 Status.STOPPED, f"A callback stopped the run after {self.problem.iterations} iterations."
             )
         return self.rule.check(step.end, step)
+
+    def _notify(self, step: Step) -> bool:
+        """Show the callbacks a record. Returns whether one asks to stop."""
+        record = self._record(step)
+        self.problem.settle(step.end.x, step.end)
+        watched = weakref.ref(record)
+        try:
+            return self.callback_list.notify(record)
+        finally:
+            del record
+            if (kept := watched()) is not None:  # it may be read later, when the method has moved on
+                kept.extras  # noqa: B018
 
     def _retuned(self) -> bool:
         objective = self.problem.objective
@@ -275,7 +288,7 @@ class Driver:
         totals, evaluations = self.method.global_state, self.problem.evaluations
         trials, self.counted = evaluations - self.counted, evaluations
         step = self.problem.reported_step(step)
-        return Iteration(
+        record = Iteration(
             iteration=self.method.accepted_iterates,
             loss=self._loss(),
             grad_norm=step.end.grad_norm,
@@ -286,9 +299,14 @@ class Driver:
             decrease=step.decrease,
             trials=trials,
             angle=_angle(self.problem, step),
-            extras=self.method.extras(self.problem, step),
             search=step.search,
         )
+        extras = partial(self.method.extras, self.problem, step)
+        if self.problem.vector.size > EXACT_SPECTRUM:  # eigenvalues would cost more than the iteration
+            record._defer_extras(extras)
+        else:
+            record.extras.update(extras())
+        return record
 
     def _loss(self) -> float:
         return -self.point.loss if self.problem.spec.maximize else self.point.loss

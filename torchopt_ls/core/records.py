@@ -6,7 +6,9 @@ import enum
 import inspect
 import textwrap
 import warnings
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any
 
 from ..search.line import Trial
 
@@ -131,6 +133,26 @@ class Iteration:
     angle: float = float("nan")
     extras: dict[str, float] = field(default_factory=dict)
     search: SearchRecord | None = field(default=None, repr=False)
+
+    def _defer_extras(self, compute: Callable[[], dict[str, float]]) -> None:
+        """Leave ``extras`` to be computed when it is first read."""
+        del vars(self)["extras"]
+        vars(self)["_compute_extras"] = compute
+
+    def _without_deferred(self) -> Iteration:
+        """A record that can be kept, at no cost if ``extras`` has not been read."""
+        return self if "extras" in vars(self) else replace(self, extras={})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {entry.name: getattr(self, entry.name) for entry in fields(self)}
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name != "extras" or "_compute_extras" not in vars(self):
+                raise AttributeError(f"'Iteration' object has no attribute {name!r}")
+            vars(self)["extras"] = vars(self).pop("_compute_extras")()
+            return self.extras
 
 
 @dataclass(frozen=True)

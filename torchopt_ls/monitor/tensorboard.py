@@ -77,7 +77,7 @@ class TensorBoardLogger(EventWriter):
                 self.text("settings", tags.settings_text(info), self._step)
 
     def __call__(self, record: Iteration) -> None:
-        self._last = record
+        self._last = record._without_deferred()
         if is_first_rank() and record.iteration % self.every == 0:
             self._write(record)
 
