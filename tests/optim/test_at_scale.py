@@ -69,3 +69,19 @@ def test_a_record_that_is_kept_has_the_figures_of_its_own_iteration(device):
     assert len({figures["max_eigenvalue"] for figures in at_once}) == 5
     assert extras(lambda record: record, lambda record: record.extras) == at_once
     assert extras(pickle.dumps, lambda data: pickle.loads(data).extras) == at_once
+
+
+@pytest.mark.parametrize("search", [None, tls.StrongWolfe()])
+def test_a_large_sr1_makes_few_passes_over_its_matrices(search, device):
+    x, shapes = torch.zeros(300, dtype=torch.float64, device=device, requires_grad=True), []
+    curvatures = torch.logspace(0, 3, 300).to(x)
+
+    def product(matrix, vector):
+        shapes.append(matrix.shape)
+        return torch.mv(matrix, vector)
+
+    with mock.patch.object(torch.Tensor, "mv", product):
+        result = tls.SR1([x], line_search=search).solve(lambda: curvatures.dot((x - 1).square()))
+    assert result.converged
+    assert result.evaluations < 2 * 300
+    assert 0 < shapes.count((300, 300)) <= 5 * result.evaluations

@@ -13,8 +13,8 @@ from ..core import checks
 from ..core.evaluation.problem import Problem
 from ..core.options import Options
 from ..core.points import Point, Step
-from ..core.spectrum import ConjugateGradient, extreme_eigenvalues
-from ..core.vector import FlatVector, from_host, length, read_scalars, to_host
+from ..core.spectrum import extreme_eigenvalues
+from ..core.vector import FlatVector, from_host, length, to_host
 from ..search.line import LineSearch
 from ..search.wolfe import StrongWolfe
 from .direction import DirectionMethod
@@ -28,14 +28,13 @@ if TYPE_CHECKING:
 
 # The update is skipped where its denominator is under this share of its factors' lengths.
 SKIP = 1e-8
-# Past this size the subproblem is solved by conjugate gradients, not by an eigendecomposition.
+# Past this size the subproblem is solved in the plane of the gradient and Newton's step.
 LARGEST_EXACT = 128
-CG_TOLERANCE = 1e-4
 
 
 class SR1Memory(RadiusMemory, total=False):
     hessian: Tensor  # B
-    products: int  # about what the last solve by conjugate gradients needed
+    inverse: Tensor  # of a large B, from the same update with s and y exchanged
 
 
 class SR1(DirectionMethod):
@@ -114,10 +113,14 @@ class SR1(DirectionMethod):
         if matrix is None:
             return None
         if len(matrix) > LARGEST_EXACT:
-            return self._by_conjugate_gradients(point.gradient, math.inf).step
-        both = torch.cat([matrix, point.gradient[None]]).to("cpu")
+            basis, both = self._in_plane(point.gradient)
+        else:
+            basis, both = None, torch.cat([matrix, point.gradient[None]])
+        both = both.to("cpu")
         direction = newton_direction(both[:-1], both[-1], "auto")
-        return None if direction is None else direction.to(matrix.device)
+        if direction is None:
+            return None
+        return direction.to(matrix.device) if basis is None else direction.to(matrix.device) @ basis
 
     def update(self, problem: Problem, step: Step) -> None:
         s, y = step.s, step.y
@@ -127,17 +130,12 @@ class SR1(DirectionMethod):
                 self.global_state["skipped"] += 1
                 return
             self.memory.update({"hessian": torch.diag(torch.full_like(s, scale)), "radius": 2 * step.length})
-        matrix = self.memory["hessian"]
-        w = y - matrix.mv(s)
-        size = w.abs().max()
-        w = w / size
-        ws = w.dot(s)
+            if len(s) > LARGEST_EXACT:
+                self.memory["inverse"] = torch.diag(torch.full_like(s, scale).reciprocal())
         # The test stays on the device, and so does the count of the updates that it skips.
-        sound = (ws.abs() > length(w) * (max(SKIP, problem.scales.eps) * step.length)) & (
-            size / ws
-        ).isfinite()
-        w = torch.where(sound, w, 0)
-        matrix.addmm_((w * torch.where(sound, size / ws, 0))[:, None], w[None])
+        sound = _add_rank_one(self.memory["hessian"], s, y, max(SKIP, problem.scales.eps) * step.length)
+        if "inverse" in self.memory:
+            _add_rank_one(self.memory["inverse"], y * sound, s * sound, 0.0)
         self.global_state["skipped"] = self.global_state["skipped"] + (~sound).long()
 
     def rescalable(self) -> bool:
@@ -167,26 +165,50 @@ class SR1(DirectionMethod):
     def _propose(self, problem: Problem, gradient: Tensor, radius: float) -> Proposal:
         matrix = self.memory["hessian"]
         if len(matrix) > LARGEST_EXACT:
-            return self._by_conjugate_gradients(gradient, radius)
-        both = to_host(torch.cat([matrix, gradient[None]]))
-        B, g = both[:-1], both[-1]
+            basis, both = self._in_plane(gradient)
+        else:
+            basis, both = None, torch.cat([matrix, gradient[None]])
+        on_host = to_host(both)
+        B, g = on_host[:-1], on_host[-1]
         with np.errstate(all="ignore"):
             s = exact_step(B, g, radius)
             figures = s @ (g + B @ s / 2), np.linalg.norm(s), s @ g
-        return Proposal(from_host(s, gradient), *problem.ranks.first_values(*map(float, figures)))
+        step = from_host(s, gradient) if basis is None else from_host(s, gradient) @ basis
+        return Proposal(step, *problem.ranks.first_values(*map(float, figures)))
 
-    def _by_conjugate_gradients(self, gradient: Tensor, radius: float) -> Proposal:
-        """Run a little more than the last solve needed, and only then look whether that was enough."""
-        matrix, done = self.memory["hessian"], 0
-        solver = ConjugateGradient(matrix.mv, gradient, CG_TOLERANCE, radius)
-        while True:
-            batch = min(max(self.memory.get("products", 0) * 5 // 4 + 4, done), len(matrix) - done)
-            for _ in range(batch):
-                solver.advance()
-            s, done = solver.step(), done + batch
-            figures = s.dot(gradient + matrix.mv(s) / 2), length(s), s.dot(gradient)
-            active, count, *read = read_scalars(solver.active.to(s.dtype), solver.count, *figures)
-            if not active or done == len(matrix):
-                # A solve that ends early at the boundary says little about the next.
-                self.memory["products"] = max(int(count), self.memory.get("products", 0) * 7 // 8)
-                return Proposal(s, *read)
+    def _in_plane(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """Orthonormal rows that span ``g`` and ``B^-1 g``; and in that basis, ``B`` with ``g`` below it.
+
+        The inverse only chooses the plane, so its rounding errors cannot spoil the model.
+        """
+        matrix = self.memory["hessian"]
+        if "inverse" not in self.memory:
+            self.memory["inverse"] = _inverse(matrix)
+        first = _normalised(gradient)
+        second = self.memory["inverse"].mv(first)
+        for _ in range(2):  # twice keeps the rows orthogonal
+            second = _normalised(second - second.dot(first) * first)
+        basis = torch.stack([first, second * (second.dot(first).abs() < 0.01)])
+        images = torch.stack([matrix.mv(row) for row in basis])
+        return basis, torch.cat([images @ basis.T, basis.mv(gradient)[None]])
+
+
+def _add_rank_one(matrix: Tensor, s: Tensor, y: Tensor, least: float) -> Tensor:
+    """Make ``matrix @ s`` equal ``y``, unless ``|w's| <= least |w|``. Returns whether it did."""
+    w = y - matrix.mv(s)
+    size = w.abs().max()
+    w = w / size
+    ws = w.dot(s)
+    sound = (ws.abs() > length(w) * least) & (size / ws).isfinite()
+    w = torch.where(sound, w, 0)
+    matrix.addmm_((w * torch.where(sound, size / ws, 0))[:, None], w[None])
+    return sound
+
+
+def _inverse(matrix: Tensor) -> Tensor:
+    return torch.linalg.inv_ex(matrix).inverse.contiguous().nan_to_num_(0.0, 0.0, 0.0)
+
+
+def _normalised(vector: Tensor) -> Tensor:
+    unit = vector / vector.abs().max()
+    return (unit / length(unit)).nan_to_num_(0.0, 0.0, 0.0)
