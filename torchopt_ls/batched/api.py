@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..core import checks
 from ..core.records import ConvergenceWarning
+from ..core.robust import RobustLoss, robust_loss
 from .batch import read_batch
 from .examine import examine
 from .gradients import attach
@@ -88,6 +89,8 @@ def least_squares(
     progress: bool = False,
     log_dir: str | os.PathLike[str] | None = None,
     weights: Any = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
 ) -> Solution:
     """Minimise ``sum(weights * r**2) / 2`` for the residuals ``r = function(x, *args)``.
 
@@ -107,6 +110,9 @@ def least_squares(
         log_dir: as for ``minimize``.
         weights: one for each residual. A weight of 0 marks an absent observation, which may be NaN, and
             counts for no degree of freedom.
+        loss: ``"huber"``, ``"soft_l1"``, ``"cauchy"`` or ``"arctan"`` limits the effect of outliers. Each is
+            defined as in SciPy's ``least_squares``, and applies to ``sqrt(weights) * r``.
+        f_scale: the size of residual at which a robust ``loss`` departs from a square.
 
     References:
         Moré, The Levenberg-Marquardt algorithm: implementation and theory (1978).
@@ -122,8 +128,19 @@ def least_squares(
         [2.0, 5.0]
     """
     settings = _settings(method, tolerance, max_iter, differentiable, progress, log_dir)
+    robust = robust_loss(loss, f_scale)
     return _run(
-        function, x0, args, batch_dims, bounds, weights, vectorized, chunk_size, settings, squares=True
+        function,
+        x0,
+        args,
+        batch_dims,
+        bounds,
+        weights,
+        vectorized,
+        chunk_size,
+        settings,
+        squares=True,
+        robust=robust,
     )
 
 
@@ -202,10 +219,11 @@ def _run(
     chunk_size: Any,
     settings: Settings,
     squares: bool,
+    robust: RobustLoss | None = None,
 ) -> Solution:
     chunk_size = None if chunk_size is None else checks.count("chunk_size", chunk_size)
     wants_gradients = settings.differentiable and torch.is_grad_enabled()
     with with_autograd():
         batch = read_batch(x0, args, batch_dims, bounds, weights)
         examined = examine(function, batch, squares, vectorized, chunk_size)
-        return solve(examined, batch, settings, wants_gradients)
+        return solve(replace(examined, robust=robust), batch, settings, wants_gradients)

@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..core.robust import robust_variance
 from .function import Function
 from .methods.base import choose, dot, norm, times
 from .methods.linear_squares import triangularise
@@ -52,15 +53,20 @@ def _of_loss(stack: Stack, x: Tensor, free: Tensor) -> Tensor:
 
 
 def _of_squares(stack: Stack, x: Tensor, free: Tensor, scale: bool) -> Tensor:
-    residuals, columns = stack.linearised(x)
+    residuals, columns = stack.linearised_outputs(x)
     jacobian = torch.stack(columns, dim=1).masked_fill(~free[:, :, None], 0)
     units = torch.where(free, norm(jacobian), 1.0)
     factor = triangularise((jacobian / units[:, :, None]).unbind(1), residuals)[0] + torch.diag_embed(~free)
     regular = (factor.diagonal(dim1=1, dim2=2) > stack.function.eps**0.7).all(dim=1)
     matrices = _inverse(factor, units, regular)
-    if not scale:
+    robust = stack.function.robust
+    if not scale and robust is None:
         return matrices
-    observations = residuals.shape[1] if stack.weights is None else (stack.weights > 0).sum(dim=1)
-    freedom = observations - free.sum(dim=1)
-    variance = torch.where(freedom > 0, dot(residuals, residuals) / freedom, math.nan)
+    observed = torch.ones_like(residuals, dtype=torch.bool) if stack.weights is None else stack.weights > 0
+    freedom = observed.sum(dim=1) - free.sum(dim=1)
+    if robust is None:
+        variance = torch.where(freedom > 0, dot(residuals, residuals) / freedom, math.nan)
+    else:
+        sums = (robust.moments(residuals) * observed).sum(dim=2)
+        variance = robust_variance(sums, observed.sum(dim=1).to(x.dtype), freedom, scale)
     return matrices * variance[:, None, None]

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.robust import RobustLoss
 from .batch import Batch
 
 
@@ -32,6 +33,7 @@ class Function:
         chunk_size: the most problems that the user lets it take at once.
         gaps: the places of the ``args`` that have NaN. Even with no weight, it would spoil a gradient.
         fillable: for each problem, whether its loss is the same with a number in their place.
+        robust: the loss of the weighed residuals, if it is not their square.
     """
 
     given: Callable[..., Any]
@@ -45,6 +47,7 @@ class Function:
     chunk_size: int | None = None
     gaps: tuple[int, ...] = ()
     fillable: Tensor | None = None
+    robust: RobustLoss | None = None
 
     @property
     def title(self) -> str:

@@ -53,7 +53,7 @@ def solve_one(
         raise ValueError(f"method {type(optimizer).__name__} needs residuals: use least_squares")
 
     def closure() -> Tensor:
-        return stack.weighed(stack.outputs(x[None]))[0] if wants_residuals else stack.loss(x[None])[0]
+        return stack.residuals(x[None])[0] if wants_residuals else stack.loss(x[None])[0]
 
     with contextlib.ExitStack() as context:
         callbacks: list[Callback] = [ProgressBar()] if progress else []

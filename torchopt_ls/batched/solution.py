@@ -74,8 +74,9 @@ class Solution:
         """A matrix for each problem, over its flattened unknowns. It calls the function again.
 
         For ``minimize`` it is the inverse Hessian. For ``least_squares`` it is the inverse of ``J'WJ``, times
-        the problem's residual variance. It is NaN for a problem that failed or does not determine it, and
-        in the row and column of an unknown at a bound.
+        the problem's residual variance, or under a robust ``loss`` Huber's estimate in its place. It is NaN
+        for a problem that failed or does not determine it, and in the row and column of an unknown at a
+        bound.
 
         Args:
             scale: ``False`` leaves out the residual variance, for weights that are inverse variances.
@@ -86,6 +87,10 @@ class Solution:
         with torch.inference_mode(False), torch.no_grad():
             matrices = covariance(function, self._endings.x, self.converged.flatten(), scale in (None, True))
         return matrices.view(*function.batch.shape, *matrices.shape[1:])
+
+    def standard_errors(self, scale: bool | None = None) -> Tensor:
+        """The square roots of the diagonal of ``covariance(scale)``, in the shape of ``x``."""
+        return self.covariance(scale).diagonal(dim1=-2, dim2=-1).sqrt().reshape(self.x.shape)
 
     def __getitem__(self, index: Any) -> Result:
         if self.status[index].ndim:

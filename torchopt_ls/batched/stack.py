@@ -70,8 +70,16 @@ class Stack:
         if not self.function.squares:
             return outputs[:, 0]
         if self.weights is None:
-            return outputs.square().sum(dim=1) / 2
-        return (self.weights * torch.where(self.weights > 0, outputs, 0.0).square()).sum(dim=1) / 2
+            squares = outputs.square()
+        else:
+            squares = self.weights * torch.where(self.weights > 0, outputs, 0.0).square()
+        robust = self.function.robust
+        return (squares if robust is None else robust.of_squares(squares)).sum(dim=1) / 2
+
+    def residuals(self, x: Tensor) -> Tensor:
+        """The values whose squares add up to twice the loss."""
+        residuals, robust = self.weighed(self.outputs(x)), self.function.robust
+        return residuals if robust is None else robust.roots(residuals)
 
     def loss_and_gradient(self, x: Tensor, create_graph: bool = False) -> tuple[Tensor, Tensor]:
         """With ``create_graph``, ``x`` must require a gradient."""
@@ -89,6 +97,14 @@ class Stack:
         return loss, gradient.detach(), derivatives_of(gradient, x)
 
     def linearised(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """``residuals``, and the columns of their Jacobian."""
+        (residuals, columns), robust = self.linearised_outputs(x), self.function.robust
+        if robust is None:
+            return residuals, columns
+        slopes = robust.slopes_of_roots(residuals)
+        return robust.roots(residuals), [slopes * column for column in columns]
+
+    def linearised_outputs(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
         """The weighed residuals, and the columns of their Jacobian."""
         x = x.detach().requires_grad_()
         with torch.enable_grad():

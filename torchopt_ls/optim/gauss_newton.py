@@ -35,6 +35,9 @@ class GaussNewton(LeastSquaresMethod):
         max_bytes: raise ``ValueError`` if ``J`` would need more memory than this.
         solver: ``"dense"`` factors a matrix, and so does ``"auto"``. ``"cg"`` uses conjugate gradients on
             products with ``J``, and holds only a few vectors.
+        loss: ``"huber"``, ``"soft_l1"``, ``"cauchy"`` or ``"arctan"`` limits the effect of outliers. Each is
+            defined as in SciPy's ``least_squares``, whose ``cost`` is the loss here.
+        f_scale: the size of residual at which a robust ``loss`` departs from a square.
         **options: the keywords that ``Optimizer`` describes: ``max_iter``, ``max_eval``,
             ``tolerance_grad``, ``tolerance_change``, ``stop``, ``maximize``, ``callbacks``,
             ``process_group``, ``replay_random``, ``max_step``, ``recover_from`` and ``weight_decay``.
@@ -59,9 +62,12 @@ class GaussNewton(LeastSquaresMethod):
         max_bytes: int = checks.MAX_BYTES,
         *,
         solver: str = "auto",
+        loss: str = "linear",
+        f_scale: float = 1.0,
         **options: Unpack[Options],
     ) -> None:
-        super().__init__(params, {"lr": lr}, line_search, chunk_size, max_bytes, solver, **options)
+        defaults = {"lr": lr, "solver": solver, "loss": loss, "f_scale": f_scale}
+        super().__init__(params, defaults, line_search, chunk_size, max_bytes, **options)
 
     def direction(self, problem: Problem, point: Point) -> Tensor:
         assert isinstance(problem, ResidualProblem)

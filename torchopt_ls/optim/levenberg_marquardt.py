@@ -55,6 +55,9 @@ class LevenbergMarquardt(Bounded, LeastSquaresMethod):
             never called outside. ``covariance`` takes no account of them.
         solver: ``"dense"`` factors a matrix, and so does ``"auto"``. ``"cg"`` uses conjugate gradients on
             products with ``J``, and holds only a few vectors.
+        loss: ``"huber"``, ``"soft_l1"``, ``"cauchy"`` or ``"arctan"`` limits the effect of outliers. Each is
+            defined as in SciPy's ``least_squares``, whose ``cost`` is the loss here.
+        f_scale: the size of residual at which a robust ``loss`` departs from a square.
         **options: the keywords that ``Optimizer`` describes: ``max_iter``, ``max_eval``,
             ``tolerance_grad``, ``tolerance_change``, ``stop``, ``maximize``, ``callbacks``,
             ``process_group``, ``replay_random``, ``max_step``, ``recover_from`` and ``weight_decay``.
@@ -84,11 +87,12 @@ class LevenbergMarquardt(Bounded, LeastSquaresMethod):
         *,
         bounds: Any = None,
         solver: str = "auto",
+        loss: str = "linear",
+        f_scale: float = 1.0,
         **options: Unpack[Options],
     ) -> None:
-        super().__init__(
-            params, {"lr": lr, "bounds": bounds}, StrongWolfe(), chunk_size, max_bytes, solver, **options
-        )
+        defaults = {"lr": lr, "bounds": bounds, "solver": solver, "loss": loss, "f_scale": f_scale}
+        super().__init__(params, defaults, StrongWolfe(), chunk_size, max_bytes, **options)
 
     def advance(self, problem: Problem, point: Point) -> Step | None:
         assert isinstance(problem, ResidualProblem)

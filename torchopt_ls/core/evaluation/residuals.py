@@ -11,6 +11,7 @@ from .. import checks
 from ..jacobian.by_rows import RowJacobian
 from ..lockstep import local
 from ..points import Point
+from ..robust import RobustLoss
 from . import derivatives
 from .problem import Problem
 from .spec import ProblemSpec
@@ -19,7 +20,9 @@ ADVICE = 'Use solver="cg", which needs no matrix, or raise max_bytes.'
 
 
 class ResidualProblem(Problem):
-    """The loss ``sum(r**2) / 2`` of the residuals ``r`` that the closure returns."""
+    """The loss ``sum(r**2) / 2``, where ``r`` is the closure's residuals or their robust roots."""
+
+    robust: RobustLoss | None = None
 
     def __init__(self, spec: ProblemSpec) -> None:
         super().__init__(spec)
@@ -85,7 +88,8 @@ class ResidualProblem(Problem):
     def _call_closure(self) -> Tensor:
         closure = self.spec.closure if self.objective is None else self.objective.residuals
         with derivatives.uncompiled():
-            return _as_vector(self.spec.context.call(closure))
+            residuals = _as_vector(self.spec.context.call(closure))
+        return residuals if self.robust is None else self.robust.roots(residuals)
 
 
 def _as_vector(returned: Any) -> Tensor:

@@ -15,6 +15,7 @@ from ...core.evaluation.residuals import ADVICE, ResidualProblem
 from ...core.jacobian.by_rows import RowJacobian
 from ...core.options import Options
 from ...core.points import Point
+from ...core.robust import robust_loss, robust_variance
 from ...core.vector import read_scalars, to_host
 from ...search.line import LineSearch
 from ..direction import DirectionMethod
@@ -62,7 +63,12 @@ class LeastSquaresMethod(DirectionMethod):
     """A method whose closure returns residuals."""
 
     problem_type = ResidualProblem
-    later_options: ClassVar[dict[str, Any]] = {"max_step": None, "solver": "auto"}
+    later_options: ClassVar[dict[str, Any]] = {
+        "max_step": None,
+        "solver": "auto",
+        "loss": "linear",
+        "f_scale": 1.0,
+    }
     _by_rows: RowJacobian | None = None
 
     def __init__(
@@ -72,15 +78,25 @@ class LeastSquaresMethod(DirectionMethod):
         line_search: LineSearch | None,
         chunk_size: int,
         max_bytes: int,
-        solver: str,
         **options: Unpack[Options],
     ) -> None:
         if options.get("maximize"):
             raise ValueError(f"maximize is not supported by {type(self).__name__}: squares have no maximum")
         self.chunk_size = checks.count("chunk_size", chunk_size)
         self.max_bytes = checks.count("max_bytes", max_bytes)
-        defaults = {**defaults, "solver": checks.choice("solver", solver, ("auto", "dense", "cg"))}
-        super().__init__(params, defaults, line_search, **options)
+        checks.choice("solver", defaults["solver"], ("auto", "dense", "cg"))
+        robust_loss(defaults["loss"], defaults["f_scale"])
+        super().__init__(params, {**defaults, "f_scale": float(defaults["f_scale"])}, line_search, **options)
+
+    def problem(self, closure: Closure, max_eval: float | None, stepwise: bool = False) -> ResidualProblem:
+        problem = cast(ResidualProblem, super().problem(closure, max_eval, stepwise))
+        problem.robust = robust_loss(self.options["loss"], self.options["f_scale"])
+        if problem.robust is not None and problem.objective is not None:
+            raise ValueError(
+                f"loss={problem.robust.name!r} needs a closure that returns residuals, but "
+                f"{type(problem.objective).__name__} has a loss of its own. See HuberRegression."
+            )
+        return problem
 
     def model(self, problem: ResidualProblem, point: Point, damping: float) -> DampedModel | Tensor:
         """The model of a large problem. A small one gets ``J``, whose singular values give more digits."""
@@ -131,12 +147,14 @@ class LeastSquaresMethod(DirectionMethod):
     def covariance(self, closure: Closure) -> Tensor:
         """``s^2 (J'J)^-1`` at the current parameters, with ``s^2 = sum(r**2) / (residuals - rank)``.
 
-        Rows and columns of parameters that the residuals do not determine are NaN.
+        Rows and columns of parameters that the residuals do not determine are NaN. Under a robust ``loss``,
+        ``s^2`` is Huber's estimate, which assumes that the errors all have one symmetric distribution.
 
         Args:
             closure: the one that was solved.
         """
-        problem = cast(ResidualProblem, self.problem(closure, None))
+        problem = self.problem(closure, None)
+        robust, problem.robust = problem.robust, None
         x, size = problem.vector.read(), problem.vector.size
         checks.matrix_fits("covariance", size, size, x.dtype, self.max_bytes, "Raise max_bytes.")
         point = problem.evaluate(x)
@@ -150,7 +168,11 @@ class LeastSquaresMethod(DirectionMethod):
         basis = model.right * model.kept[:, None]
         root = basis / model.values[:, None] / model.units
         root[:, basis.square().sum(dim=0) < 1 - problem.vector.eps**0.5] = math.nan
-        return root.T @ root * (2 * point.loss / freedom if freedom > 0 else math.nan)
+        if robust is None:
+            return root.T @ root * (2 * point.loss / freedom if freedom > 0 else math.nan)
+        sums = self.ranks.sum(robust.moments(problem.residuals).sum(dim=1).to(x.dtype))
+        variance = robust_variance(sums, x.new_tensor(rows * self.ranks.size), x.new_tensor(freedom))
+        return root.T @ root * (variance / self.ranks.size)
 
     def standard_errors(self, closure: Closure) -> Tensor:
         """The square roots of the diagonal of ``covariance(closure)``, as one flat vector."""
