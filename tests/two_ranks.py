@@ -88,6 +88,17 @@ def on_batches(method, rank=None, wrapped=True, **options):
     return nn.utils.parameters_to_vector(network.parameters()).detach()
 
 
+def fitted_network(width, solver, rank=None, **options):
+    """The ranks have unequal shares of the points."""
+    torch.manual_seed(0)
+    network = nn.Sequential(nn.Linear(2, width), nn.Tanh(), nn.Linear(width, 1)).double()
+    X = torch.randn(170, 2, dtype=torch.float64)
+    X, weight = (X, 0.5**0.5) if rank is None else (X.split(90)[rank], 1.0)
+    optimizer = tls.LevenbergMarquardt(network.parameters(), max_iter=3, solver=solver, **options)
+    optimizer.step(lambda: weight * (network(X)[:, 0] - X.prod(dim=1)))
+    return nn.utils.parameters_to_vector(network.parameters()).detach(), optimizer.result.loss
+
+
 def disagreeing(method, rank, group, spoil=None, **options):
     x, calls = leaf([3.0], "cpu"), []
 
@@ -228,6 +239,8 @@ def scenarios(rank, group, folder):
     yield "batches, group alone", on_batches(tls.StochasticLineSearch, rank, False, process_group=group)
     for name, method in ON_BATCHES.items():
         yield f"batches {name}", on_batches(method, rank, process_group=group)
+    for width, solver in ((20, "dense"), (60, "dense"), (20, "cg")):
+        yield f"network {width} {solver}", fitted_network(width, solver, rank, process_group=group)
     yield "nan trial", disagreeing(tls.LBFGS, rank, group, spoil=2 if rank else None)
     yield "nan start", disagreeing(tls.LBFGS, rank, group, spoil=1 if rank else None)
     yield "stop", disagreeing(tls.LBFGS, rank, group, **stop_here)

@@ -11,7 +11,7 @@ import torch
 import torchopt_ls as tls
 
 from ..support import EIGHT, METHODS, assert_close
-from ..two_ranks import ON_BATCHES, SHARDED, nearly_collinear, on_batches, shard, trained
+from ..two_ranks import ON_BATCHES, SHARDED, fitted_network, nearly_collinear, on_batches, shard, trained
 
 LOOPBACK = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
@@ -36,6 +36,7 @@ def test_two_ranks(tmp_path):
         assert repr(outcome) == repr(other[name]), name
     check_optimisers(seen, other)
     check_batches(seen, other)
+    check_networks(seen, other)
     check_fits(seen)
     check_agreement(seen, other)
     assert [path.name for path in tmp_path.glob("log*")] == ["log0"]
@@ -59,6 +60,14 @@ def check_batches(seen, other):
     for scenario, method in methods.items():
         assert torch.equal(seen[scenario], other[scenario]), scenario
         assert_close(seen[scenario], on_batches(method), 1e-6)
+
+
+def check_networks(seen, other):
+    for width in (20, 60):
+        assert torch.equal(seen[f"network {width} dense"][0], other[f"network {width} dense"][0])
+        assert_close(seen[f"network {width} dense"][0], fitted_network(width, "dense")[0], 1e-7)
+    assert torch.equal(seen["network 20 cg"][0], other["network 20 cg"][0])
+    assert seen["network 20 cg"][1] < 5 * fitted_network(20, "cg")[1]
 
 
 def check_agreement(seen, other):

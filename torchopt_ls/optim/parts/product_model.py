@@ -34,13 +34,13 @@ class ProductModel:
     def __init__(
         self, problem: ResidualProblem, point: Point, free: Tensor | None, earlier: Tensor | None
     ) -> None:
-        """``earlier`` is the last iteration's ``units``, which this one's do not fall below."""
+        """``earlier`` is the last iteration's ``units``, which at most halve, to smooth the estimates."""
         self.problem, self.point, self.vector = problem, point, problem.vector
         self.roots = None if problem.spec.decay is None else problem.spec.decay.curvatures().sqrt()
         self._build_graph()
         self._check_products()
         lengths = self._column_lengths()
-        self.units = lengths if earlier is None else torch.maximum(lengths, earlier)
+        self.units = lengths if earlier is None else torch.maximum(lengths, earlier / 2)
         # An unknown that is held, or that no residual uses, gets no step.
         moves = self.units > 0 if free is None else free & (self.units > 0)
         self.inverse_units = torch.where(moves, 1 / self.units, 0.0)
