@@ -3,6 +3,7 @@
 import argparse
 import os
 import platform
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
@@ -24,6 +25,7 @@ from . import (
     sweep,
 )
 from .minibatch import race
+from .physics import race as physics
 
 BENCHMARKS = {
     "grid": grid.run,
@@ -42,7 +44,8 @@ BENCHMARKS = {
     "classic": optimisers.classic,
     "cutest": cutest.run,
     "networks": networks.run,
-    "physics": optimisers.physics,
+    "physics": physics.run,
+    "physics-float32": partial(physics.run, dtype=torch.float32),
     "minibatch": race.losses,
     "minibatch-cost": race.costs,
     "minibatch-methods": race.methods,

@@ -1,6 +1,5 @@
 """The optimisers themselves: L-BFGS's own time, a physics-informed network, mini-batches, logging."""
 
-import math
 import statistics
 import tempfile
 import time
@@ -62,52 +61,6 @@ def overhead(options):
         print(
             f"LBFGS outside the closure, {size:,} parameters, history {history}: {ours * 1e3:.2f} ms against "
             f"torch's {theirs * 1e3:.2f} ms, {theirs / ours:.2f}x",
-            flush=True,
-        )
-
-
-def poisson_error(make, seed, seconds, device):
-    """The relative error in u, for -u'' = f with u = sin(pi x) + sin(4 pi x) / 2."""
-    torch.manual_seed(seed)
-    layers = (
-        torch.nn.Linear(1, 20),
-        torch.nn.Tanh(),
-        torch.nn.Linear(20, 20),
-        torch.nn.Tanh(),
-        torch.nn.Linear(20, 1),
-    )
-    network = torch.nn.Sequential(*layers).to(device, torch.float64)
-    x = torch.linspace(-1, 1, 128, dtype=torch.float64, device=device)[:, None].requires_grad_()
-    source = (math.pi**2 * (torch.sin(math.pi * x) + 8 * torch.sin(4 * math.pi * x))).detach()
-    optimizer = make(network.parameters())
-
-    def closure():
-        optimizer.zero_grad()
-        (slope,) = torch.autograd.grad(((1 - x**2) * network(x)).sum(), x, create_graph=True)
-        (bend,) = torch.autograd.grad(slope.sum(), x, create_graph=True)
-        loss = (bend + source).square().mean()
-        loss.backward()
-        return loss
-
-    end = time.perf_counter() + seconds
-    while time.perf_counter() < end:
-        optimizer.step(closure)
-    grid = torch.linspace(-1, 1, 1001, dtype=torch.float64, device=device)[:, None]
-    exact = torch.sin(math.pi * grid) + torch.sin(4 * math.pi * grid) / 2
-    return (((1 - grid**2) * network(grid) - exact).norm() / exact.norm()).item()
-
-
-def physics(options):
-    seconds, seeds = (0.5, 1) if options.quick else (15, 3)
-    makers = (
-        lambda params: tls.BFGS(params, update="ssbroyden", max_iter=20),
-        lambda params: torch.optim.LBFGS(params, **TORCH_SETTINGS),
-    )
-    for seed in range(seeds):
-        ours, theirs = (poisson_error(make, seed, seconds, options.device) for make in makers)
-        print(
-            f"Physics-informed network after {seconds} s, seed {seed}: error {ours:.1e} against "
-            f"torch LBFGS's {theirs:.1e}, {theirs / ours:.0f}x lower",
             flush=True,
         )
 
