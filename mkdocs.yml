@@ -9,6 +9,7 @@ nav:
   - The command: command-line.md
   - Choosing a method: choosing.md
   - Closures and training loops: training.md
+  - Least squares: least-squares.md
   - Moving from torch's LBFGS: from-torch-lbfgs.md
   - Functions, batches and gradients: batches.md
   - Statistical models: objectives.md

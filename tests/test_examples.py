@@ -24,7 +24,7 @@ SHOWS = {
     "linear_probe": r"best(.|\n)*new process: 0\.(8[5-9]|9)",
     "majorise_minimise": r"(never rising(.|\n)*){3}",
     "newton_basins": r"default\n([GL ]+\n){4}",
-    "physics_informed": r"relative error \d\.\de-0[2-9]\n$",
+    "physics_informed": r"LevenbergMarquardt: relative error \d\.\de-(0[5-9]|1\d)",
     "ranking": r"p\nOak(.|\n)*home advantage",
     "robust_regression": r"median +[\d.]+ \+ (1\.9|2\.0)",
     "rosenbrock_orders": r"Newton .* order (1\.[5-9]|2\.[01])",

@@ -2,6 +2,9 @@
 
 import math
 import os
+import re
+import warnings
+from pathlib import Path
 
 import pytest
 import torch
@@ -114,3 +117,23 @@ def test_neurodiffeq():
     solver.fit(max_epochs=5, tqdm_file=None)
     t = torch.linspace(0, 2, 5)
     assert (solver.get_solution()(t) - (-t).exp()).abs().max() < 2e-3
+
+
+def test_the_manuals_recipe_trains_a_deepxde_model(monkeypatch):
+    monkeypatch.setitem(os.environ, "DDE_BACKEND", "pytorch")
+    import deepxde as dde
+
+    names = {"torch": torch, "tls": tls}
+    page = (Path(__file__).parents[2] / "docs" / "least-squares.md").read_text("utf-8")
+    exec(re.search(r"```python\n(def train_deepxde.*?)```", page, re.DOTALL)[1], names)
+    dde.config.set_default_float("float64")
+    dde.config.set_random_seed(0)
+    line = dde.geometry.Interval(-1, 1)
+    ends = dde.icbc.DirichletBC(line, lambda x: 0 * x, lambda x, on_boundary: on_boundary)
+    data = dde.data.PDE(line, lambda x, u: dde.grad.hessian(u, x) + 2, ends, 300, 2)
+    model = dde.Model(data, dde.nn.FNN([1, 16, 16, 1], "tanh", "Glorot uniform"))
+    model.compile("L-BFGS", verbose=0)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "Each Jacobian")
+        names["train_deepxde"](model, 30)
+    assert model.predict([[0.0], [0.5]])[:, 0] == pytest.approx([1, 0.75], abs=1e-7)  # u = 1 - x^2
