@@ -16,6 +16,7 @@ from . import (
     files,
     grid,
     harness,
+    large,
     logistic,
     models,
     networks,
@@ -26,6 +27,7 @@ from . import (
 )
 from .minibatch import race
 from .physics import race as physics
+from .physics import regression
 
 BENCHMARKS = {
     "grid": grid.run,
@@ -46,6 +48,8 @@ BENCHMARKS = {
     "networks": networks.run,
     "physics": physics.run,
     "physics-float32": partial(physics.run, dtype=torch.float32),
+    "regression": regression.run,
+    "large": large.run,
     "minibatch": race.losses,
     "minibatch-cost": race.costs,
     "minibatch-methods": race.methods,
