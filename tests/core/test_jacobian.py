@@ -1,5 +1,7 @@
 """The Jacobian by rows, against autograd's own."""
 
+import gc
+import weakref
 from functools import partial
 from unittest import mock
 
@@ -136,6 +138,20 @@ def test_each_kind_of_layer(name, device):
     parameters = [parameter for parameter in network.parameters() if parameter.requires_grad]
     found, expected = by_rows(lambda: flat([laplacian(network(x), x), network(x[:5])]), parameters)
     torch.testing.assert_close(found, expected)
+
+
+def test_the_traced_graph_is_freed(device):
+    x, traced = points(device), []
+    network = tanh_network().to(x)
+
+    def call():
+        hidden = network[:2](x)
+        traced.append(weakref.ref(hidden))
+        return flat(laplacian(network[2:](hidden), x))
+
+    by_rows(call, network.parameters())
+    gc.collect()
+    assert [reference() for reference in traced] == [None, None]
 
 
 def test_a_dependence_that_appears_later_is_found(device):

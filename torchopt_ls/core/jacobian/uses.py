@@ -65,7 +65,7 @@ class _Product(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         use, reached = ctx.use, None
         if use.factors is not None and not torch.is_grad_enabled():
-            (x,) = ctx.saved_tensors
+            x = ctx.saved_tensors[0].detach()  # or the use would hold the graph that holds it
             use.factors.append((x, gradient) if ctx.transposed else (gradient, x))
             reached = gradient.abs().sum(dim=1)  # the handle's gradient says only which rows the pass reached
         onward = use.times(gradient, not ctx.transposed) if ctx.needs_input_grad[0] else None
