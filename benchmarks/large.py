@@ -1,6 +1,5 @@
 """The optimisers on pictures, and the dense methods on thousands of unknowns."""
 
-import resource
 import statistics
 import time
 import warnings
@@ -10,6 +9,8 @@ import torch
 from sklearn.datasets import load_sample_image
 
 import torchopt_ls as tls
+
+from .memory import TensorMemory
 
 
 def median_seconds(*actions):
@@ -25,12 +26,16 @@ def median_seconds(*actions):
 
 def smoothing(size):
     noisy = torch.randn(size, size, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    x, start = torch.zeros_like(noisy, requires_grad=True), time.perf_counter()
-    optimizer = tls.LevenbergMarquardt([x], solver="cg")
-    result = optimizer.solve(lambda: [x - noisy, 3 * x.diff(dim=0), 3 * x.diff(dim=1)])
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024  # Linux counts in kB
-    seconds = time.perf_counter() - start
-    print(f"Smoothing {size**2:,} pixels: {result.status.name} in {seconds:.1f} s, peak {peak:.0f} MB")
+
+    def solve():
+        x = torch.zeros_like(noisy, requires_grad=True)
+        optimizer = tls.LevenbergMarquardt([x], solver="cg")
+        return optimizer.solve(lambda: [x - noisy, 3 * x.diff(dim=0), 3 * x.diff(dim=1)])
+
+    with TensorMemory() as memory:
+        status = solve().status.name
+    (seconds,) = median_seconds(solve)
+    print(f"Smoothing {size**2:,} pixels: {status} in {seconds:.1f} s, with {memory.peak / 1e6:.0f} MB")
 
 
 def deblurring(size):
