@@ -95,6 +95,7 @@ CLOSURES = {
     "neighbours": lambda network, x, k: network(x).diff(n=2, dim=0),
     "an integral": lambda network, x, k: [network(x), network(x).square().mean()],
     "a mask": lambda network, x, k: network(x)[x[:, 0] > -1],
+    "an empty part": lambda network, x, k: [network(x), network(x[:0])],
     "a grid": lambda network, x, k: k * network(x.view(10, -1, 2)),
 }
 

@@ -75,6 +75,32 @@ def test_a_bounded_parameter_beside_a_network(device):
     assert speed.item() == 0.65  # the data ask for 0.7
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e11])
+def test_a_physical_constant_may_have_any_units(unit, device):
+    torch.manual_seed(0)
+    network = Maker(device=device).network(1, 10, 10, 1)
+    t, rate = torch.linspace(0, 1, 70).double()[:, None].to(device).requires_grad_(), leaf(unit, device)
+
+    def residuals():
+        u = network(t)
+        (slope,) = torch.autograd.grad(u.sum(), t, create_graph=True)
+        return [slope + rate / unit * u, u - torch.exp(-2 * t.detach())]
+
+    tls.LevenbergMarquardt([*network.parameters(), rate]).solve(residuals, max_iter=40)
+    assert rate.item() / unit == pytest.approx(2, abs=1e-5)
+
+
+@both
+def test_an_ill_scaled_fit_with_two_products_is_not_taken_for_a_network(method, device):
+    torch.manual_seed(0)
+    units = torch.logspace(-5, 5, 70, dtype=torch.float64).to(device)
+    X, Z = torch.randn(300, 70).to(units) * units, torch.randn(300, 5).to(units)
+    a, b = leaf([0.0] * 5, device), (0.5 / units).requires_grad_()
+    y = X @ (1 / units) * (Z.sum(dim=1) / 10).exp()
+    method([a, b]).solve(lambda: (X * (Z @ a).exp()[:, None]) @ b - y, max_iter=25)
+    assert_close(b * units, 1, 1e-8)
+
+
 def test_a_network_with_weight_decay_ends_at_a_stationary_point(device):
     task, _ = poisson(device, width=8, points=100)
     result = tls.LevenbergMarquardt(task.parameters(), weight_decay=0.3).solve(task.residuals, max_iter=2000)

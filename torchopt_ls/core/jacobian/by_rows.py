@@ -48,11 +48,13 @@ class RowJacobian:
     Attributes:
         is_network: whether the closure has several layers of weights.
         has_layers: whether it has any, or had when an error ended the trace.
+        beside_layers: for each parameter, whether it is small and no layer's, as a physical constant is.
         refusal: why it was last refused, if it was.
     """
 
     def __init__(self) -> None:
         self.is_network = self.has_layers = False
+        self.beside_layers: list[bool] = []
         self.refusal: str | None = None
         self._shape: tuple[int, int] | None = None  # of the Jacobian that these two describe
         self._passes: list[Pass] = []
@@ -80,7 +82,10 @@ class RowJacobian:
             self.refusal = f"the closure cannot be traced ({first_line})"
         finally:
             self.is_network = trace.is_network
-            self.has_layers = bool(trace.layers)
+            self.has_layers = bool(trace.in_layers)
+            self.beside_layers = [
+                id(p) not in trace.in_layers and p.numel() <= SMALL for p in vector.parameters
+            ]
         return None
 
     def _compute(
@@ -122,7 +127,7 @@ def _plan(residuals: Tensor, uses: Sequence[Use], most_passes: int) -> list[Pass
         reached = [
             use.handle.new_zeros(len(use.handle), dtype=torch.bool)
             if gradient is None
-            else (gradient != 0).reshape(len(gradient), -1).any(dim=1)
+            else (gradient[..., None] != 0).flatten(1).any(dim=1)
             for use, gradient in zip(uses, gradients, strict=True)
         ]
         return torch.cat(reached).numpy(force=True)

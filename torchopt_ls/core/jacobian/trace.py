@@ -26,12 +26,9 @@ class Trace(TorchFunctionMode):
         # The parameters, and what is computed from them before it meets a batch.
         self.shared = {id(parameter): parameter for parameter in parameters}
         self.uses: list[Use] = []
-        self.layers: list[bool] = []  # for each product or convolution, whether its input has a graph
-
-    @property
-    def is_network(self) -> bool:
-        """Whether there are several layers of weights, one of which does not work on the raw data."""
-        return len(self.layers) > 1 and any(self.layers)
+        self.in_layers: set[int] = set()  # the weights and biases of products and convolutions
+        self.is_network = False  # whether a layer with a computed input follows one with several outputs
+        self._has_hidden = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -69,10 +66,10 @@ class Trace(TorchFunctionMode):
     def _linear(self, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor | None:
         if weight.ndim != 2 or input.layout != torch.strided:
             return None
-        x = input.reshape(-1, input.shape[-1])
+        x = input.reshape(math.prod(input.shape[:-1]), input.shape[-1])
         if self._is_shared(weight):
             self.uses.append(use := ProductUse(weight, len(x)))
-            self.layers.append(input.grad_fn is not None)
+            self._note_layer(input, weight, bias)
             y = use.times(x)
         else:
             y = x @ weight.T
@@ -93,9 +90,14 @@ class Trace(TorchFunctionMode):
         if x.ndim != weight.ndim or not self._is_shared(weight):
             return None
         self.uses.append(use := Use(weight, len(x)))
-        self.layers.append(x.grad_fn is not None)
+        self._note_layer(x, weight, bias)
         y = torch.vmap(convolve)(x[:, None], use.handle)[:, 0]
         return y if bias is None else self._apply(torch.add, y, self._reshaped(bias, -1, *[1] * (y.ndim - 2)))
+
+    def _note_layer(self, x: Tensor, weight: Tensor, bias: Tensor | None) -> None:
+        self.in_layers |= {id(weight), id(bias)}
+        self.is_network |= self._has_hidden and x.grad_fn is not None
+        self._has_hidden |= len(weight) > 1
 
     def _layer_norm(
         self,

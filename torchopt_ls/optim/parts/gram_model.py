@@ -15,19 +15,24 @@ from ...core.vector import widest_dtype
 STRIP = 128
 # float32 serves while the damping is this many times the rounding error of the Gram matrix's trace.
 NARROW_DAMPING = 10.0
+# A constant keeps its own units if its column is between this share of the network's longest and all of it.
+SHORTEST_COLUMN = 1e-2
 
 
 class GramModel:
-    """``|r + J s|^2 + damping |s|^2``. A network's weights have like sizes, so all are damped alike.
+    """``|r + J s|^2 + damping |s / units|^2``. A network's weights have like sizes, so their units are 1.
 
     With fewer residuals than unknowns, it uses ``(J'J + damping I)^-1 J' = J' (J J' + damping I)^-1``.
     """
 
     corrections = 8
 
-    def __init__(self, jacobian: Tensor, ranks: Ranks, damping: float) -> None:
-        """``damping`` is about the one that will be used, and decides the precision."""
+    def __init__(self, jacobian: Tensor, ranks: Ranks, damping: float, units: Tensor | None = None) -> None:
+        """``damping`` is about the one that will be used, and decides the precision. ``J`` is overwritten."""
         self.ranks, self.dtype = ranks, jacobian.dtype
+        self.units = 1.0 if units is None else units
+        if units is not None:
+            jacobian.mul_(units)
         self.scale = ranks.mean(torch.linalg.vector_norm(jacobian).square()).item()
         if damping < NARROW_DAMPING * torch.finfo(self.dtype).eps * self.scale:
             jacobian = jacobian.to(widest_dtype(jacobian.device))
@@ -57,10 +62,10 @@ class GramModel:
             step = self._inverse_times(self._join(residuals)) @ self.joined
         else:
             step = self._inverse_times(self.ranks.mean(residuals @ self.jacobian))
-        return -step.to(self.dtype)
+        return -step.to(self.dtype) * self.units
 
     def times(self, step: Tensor) -> Tensor:
-        return self.jacobian.mv(step.to(self.gram.dtype)).to(self.dtype)
+        return self.jacobian.mv((step / self.units).to(self.gram.dtype)).to(self.dtype)
 
     def _inverse_times(self, vector: Tensor) -> Tensor:
         half = torch.linalg.solve_triangular(self.factor, vector[:, None], upper=False)
@@ -72,6 +77,13 @@ class GramModel:
             return rows
         padded = torch.cat([rows, rows.new_zeros((self.longest - len(rows), *rows.shape[1:]))])
         return self.ranks.stack(padded).flatten(0, 1) / self.ranks.size**0.5
+
+
+def constants_units(lengths: Tensor, is_constant: Tensor) -> Tensor:
+    """Units in which a physical constant's column is about as long as the network's longest."""
+    longest = lengths.masked_fill(is_constant, 0).max()
+    wanted = lengths.clamp(SHORTEST_COLUMN * longest, longest)
+    return torch.where(is_constant & (lengths > 0) & (longest > 0), wanted / lengths, 1.0)
 
 
 def _lower_gram(rows: Tensor) -> Tensor:

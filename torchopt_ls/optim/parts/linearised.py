@@ -20,7 +20,7 @@ from ...core.vector import read_scalars, to_host
 from ...search.line import LineSearch
 from ..direction import DirectionMethod
 from .damped import DampedModel
-from .gram_model import GramModel
+from .gram_model import GramModel, constants_units
 from .product_model import ProductModel
 from .trust_region import Proposal, damping_for_radius
 
@@ -111,7 +111,12 @@ class LeastSquaresMethod(DirectionMethod):
         assert self._by_rows is not None
         if not self.ranks.any(self._by_rows.is_network):
             return jacobian
-        return GramModel(jacobian if free is None else jacobian.mul_(free), self.ranks, damping)
+        units = None
+        if self.ranks.any(any(self._by_rows.beside_layers)):
+            lengths = self.ranks.mean(torch.linalg.vector_norm(jacobian, dim=0))
+            lengths = self.memory["units"] = torch.maximum(lengths, self.memory.get("units", lengths))
+            units = constants_units(lengths, problem.vector.spread(self._by_rows.beside_layers) > 0)
+        return GramModel(jacobian if free is None else jacobian.mul_(free), self.ranks, damping, units)
 
     def jacobian(self, problem: ResidualProblem, point: Point) -> Tensor:
         """This rank's ``J``."""
