@@ -42,7 +42,7 @@ def test_many_active_bounds_keep_the_history_short(device):
     settings = {"jac": True, "bounds": scipy.optimize.Bounds(0, 0.2), "options": {"ftol": 0}}
     peer = scipy.optimize.minimize(for_scipy, torch.zeros(len(x)), method="L-BFGS-B", **settings)
     assert result.loss < peer.fun * (1 + 1e-8)
-    assert entries_in(optimizer.state_dict()) < 50 * len(x)
+    assert entries_in(optimizer.state_dict()) < 2 * 32 * len(x)
 
 
 def quadratic(size, device):

@@ -21,7 +21,7 @@ from ..search.line import LineSearch
 from ..search.wolfe import StrongWolfe
 from .parts import batch_pairs, torch_checkpoint
 from .parts.batches import MOMENTUM, BatchMethod
-from .parts.bounds import SHORT_HISTORY, Bounded, bounded_direction, has_many_active
+from .parts.bounds import Bounded, affordable_history, bounded_direction
 from .parts.compact import FLOAT64_STATE, History, LBFGSMemory
 from .parts.quasi_newton import QuasiNewton
 
@@ -46,8 +46,8 @@ class LBFGS(Bounded, QuasiNewton, BatchMethod, torch.optim.LBFGS):
         tolerance_grad: stop when the largest (projected) gradient entry is at most this.
         tolerance_change: stop when the largest change in a parameter, or the change in the
             loss, is at most this.
-        history_size: the pairs kept. Each takes two vectors. Once over 4,096 bounds are active, it is at
-            most 10.
+        history_size: the pairs kept. Each takes two vectors. Fewer are kept while over 4,096 bounds
+            are active.
         line_search_fn: ``"strong_wolfe"``, or ``None`` for fixed steps.
         line_search: a search to use in place of ``line_search_fn``.
         bounds: ``(low, high)``. Each is ``None``, a number, a tensor that broadcasts to every
@@ -146,11 +146,10 @@ class LBFGS(Bounded, QuasiNewton, BatchMethod, torch.optim.LBFGS):
 
     def direction(self, problem: Problem, point: Point) -> Tensor | None:
         box = problem.region
-        many_active = isinstance(box, Box) and has_many_active(box, point)
-        if many_active and "short_history" not in self.memory:
-            if self._history().count > 2 * SHORT_HISTORY:
+        if isinstance(box, Box) and (most_pairs := affordable_history(box, point)):
+            if self._history().count > 2 * most_pairs:  # a ring cannot shrink
                 self.restart()
-            self.memory["short_history"] = True
+            self.memory["most_pairs"] = min(most_pairs, self.memory.get("most_pairs", most_pairs))
         history = self._history()
         memory = history.memory
         if not history.count:
@@ -159,7 +158,7 @@ class LBFGS(Bounded, QuasiNewton, BatchMethod, torch.optim.LBFGS):
             history.look_at(point.gradient)
             memory["products_at"] = point.fingerprint
         if isinstance(box, Box):
-            return bounded_direction(history, box, point, many_active)
+            return bounded_direction(history, box, point)
         return history.descent(point.gradient)
 
     def learn(self, problem: Problem, step: Step) -> bool:
@@ -205,8 +204,7 @@ class LBFGS(Bounded, QuasiNewton, BatchMethod, torch.optim.LBFGS):
 
     def _history(self) -> History:
         size = self.options["history_size"]
-        if "short_history" in self.memory:
-            size = min(size, SHORT_HISTORY)
+        size = min(size, self.memory.get("most_pairs", size))
         if self._cached is None or not self._cached.is_for(self.memory, size):
             self._cached = History(self.memory, size)
         return self._cached

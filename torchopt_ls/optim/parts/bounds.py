@@ -19,9 +19,9 @@ from .compact import History
 
 # Times the model may be minimised for one step. More than this saved no evaluations.
 ROUNDS = 4
-# Each active bound costs the square of the history's length. Past this many, it is kept to this length,
-# and a step that goes downhill is taken at once.
-MANY_ACTIVE, SHORT_HISTORY = 4096, 10
+# Each active bound costs the square of the history's length. Past this many, the history is shortened to
+# keep that product under the second figure, but to no less than the third.
+MANY_ACTIVE, MOST_WORK, SHORTEST_HISTORY = 4096, 4e6, 10
 
 
 class Bounded(Optimizer):
@@ -44,13 +44,15 @@ class Bounded(Optimizer):
         return extras
 
 
-def has_many_active(box: Box, point: Point) -> bool:
+def affordable_history(box: Box, point: Point) -> int | None:
+    """The most pairs to keep at this point, or ``None`` for no limit."""
     if len(point.x) <= MANY_ACTIVE:
-        return False
-    return ((point.x <= box.low) | (point.x >= box.high)).sum().item() > MANY_ACTIVE
+        return None
+    active = ((point.x <= box.low) | (point.x >= box.high)).sum().item()
+    return max(int(math.sqrt(MOST_WORK / active)), SHORTEST_HISTORY) if active > MANY_ACTIVE else None
 
 
-def bounded_direction(history: History, box: Box, point: Point, many_active: bool) -> Tensor:
+def bounded_direction(history: History, box: Box, point: Point) -> Tensor:
     """A feasible descent step towards the model's minimum in the box.
 
     The model is minimised over the entries that no bound blocks. Where that leaves the box,
@@ -65,8 +67,6 @@ def bounded_direction(history: History, box: Box, point: Point, many_active: boo
         projected = box.project(wanted)
         outside = projected != wanted
         leaving, slope = read_scalars(outside.sum().to(x.dtype), gradient.dot(projected - x))
-        if many_active and slope < 0:
-            return (projected - x) * box.overshoot
         if not leaving or (leaving > rounds_left and slope < 0):
             target = projected
         else:

@@ -45,7 +45,7 @@ class LBFGSMemory(QuasiNewtonMemory, total=False):
     y_products: Tensor  # Y Y'
     curvatures: Tensor  # D
     gamma: Tensor
-    short_history: bool  # set once many bounds are active
+    most_pairs: int  # a limit while many bounds are active
     unexplained: float  # on batches, the running mean of `History.unexplained`
     stiffness: float  # and of |y| / |s|
     first_stiffness: float  # that, when the pairs began to count
