@@ -165,9 +165,8 @@ class Loop:
     def needs_rule(self, tolerated_gain: float) -> bool:
         """Several steps on each loss are meant to solve it, so they keep the search."""
         shown = self.last_age == 1 and self.evidence.shows_waste(tolerated_gain, FEWEST_CHANGES)
-        resumed = (
-            self.had_rule and not self.evidence.changes
-        )  # after one loss has lasted, or parameters were added
+        # Batches that follow a spell on one loss, or new parameters, need no new evidence.
+        resumed = self.had_rule and not self.evidence.changes
         return (self.changed or self.steps == 1) and self.may_be_batches and (shown or resumed)
 
     @property
