@@ -43,10 +43,14 @@ class OnCard(torch.Tensor):
 
 
 class Accelerator(TorchDispatchMode):
-    """Counts kernels launched, waits of the host, bytes across the bus, and products by their dtype."""
+    """Counts kernels launched, waits of the host, bytes across the bus, and products by their dtype.
 
-    def __init__(self):
+    It lacks the operators whose names contain any of ``without``, and lists those that it has run.
+    """
+
+    def __init__(self, without=()):
         super().__init__()
+        self.without = ("sparse", *without)
         self.reset()
 
     def __enter__(self):
@@ -62,6 +66,7 @@ class Accelerator(TorchDispatchMode):
 
     def reset(self):
         self.launches = self.waits = self.bytes = 0
+        self.operators = set()
         self.multiplications = {torch.float32: 0, torch.float64: 0}
 
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
@@ -73,7 +78,8 @@ class Accelerator(TorchDispatchMode):
         if not from_card and not to_card:
             return operator(*args, **kwargs)
 
-        if "sparse" in name:
+        self.operators.add(name)
+        if any(part in name for part in self.without):
             raise NotImplementedError(f"the card has no {name}")
         from_host = [tensor for tensor in tensors if not isinstance(tensor, OnCard)]
         assert name in TRANSFERS or not any(tensor.ndim for tensor in from_host), f"{name} mixes devices"

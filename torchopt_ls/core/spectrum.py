@@ -30,6 +30,23 @@ def scattered_signs(like: Tensor, pattern: int) -> Tensor:
     return signs.to(like.device, like.dtype)
 
 
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvalues, ascending, and their vectors. The host finds them for a device that cannot."""
+    try:
+        return torch.linalg.eigh(matrix)
+    except NotImplementedError:
+        values, vectors = torch.linalg.eigh(matrix.cpu())
+        return values.to(matrix.device), vectors.to(matrix.device)
+
+
+def eigvalsh(matrix: Tensor) -> Tensor:
+    """The eigenvalues alone."""
+    try:
+        return torch.linalg.eigvalsh(matrix)
+    except NotImplementedError:
+        return eigh(matrix)[0]
+
+
 def lanczos(multiply: Operator, start: Tensor, steps: int) -> Tensor:
     """Ritz values, ascending. The extreme ones converge first."""
     basis = start.new_zeros((min(steps, len(start)), len(start)))
@@ -46,7 +63,7 @@ def lanczos(multiply: Operator, start: Tensor, steps: int) -> Tensor:
         if not left > 100 * torch.finfo(start.dtype).eps * whole:
             break
         vector = vector / left
-    return torch.linalg.eigvalsh(projected[:used, :used].nan_to_num(0.0, 0.0, 0.0))
+    return eigvalsh(projected[:used, :used].nan_to_num(0.0, 0.0, 0.0))
 
 
 def negative_curvature(multiply: Operator, start: Tensor, steps: int, share: float) -> Tensor | None:
@@ -89,7 +106,7 @@ def _recurrence(multiply: Operator, start: Tensor, steps: int) -> Iterator[tuple
 def extreme_eigenvalues(matrix: Tensor, of_inverse: bool = False) -> dict[str, float]:
     """The ends of the spectrum for a log: exact for a small matrix, else inner estimates."""
     if len(matrix) <= EXACT_SPECTRUM:
-        values = torch.linalg.eigvalsh(matrix.nan_to_num(0.0, 0.0, 0.0))
+        values = eigvalsh(matrix.nan_to_num(0.0, 0.0, 0.0))
     else:
         values = lanczos(matrix.mv, generic_vector(matrix[0]), 12)
     lowest, highest = read_scalars(*(1 / values if of_inverse else values).aminmax())

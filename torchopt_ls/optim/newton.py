@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, Any, ClassVar, cast
 
-import torch
 from torch import Tensor
 
 from ..core import checks
@@ -14,7 +13,7 @@ from ..core.evaluation.parameter_line import ParameterLine
 from ..core.evaluation.problem import Problem
 from ..core.options import Options
 from ..core.points import Point, Step
-from ..core.spectrum import conjugate_gradient, extreme_eigenvalues, generic_vector, negative_curvature
+from ..core.spectrum import conjugate_gradient, eigh, extreme_eigenvalues, generic_vector, negative_curvature
 from ..core.vector import FlatVector
 from ..search.line import LineSearch
 from ..search.wolfe import StrongWolfe
@@ -188,7 +187,7 @@ def _lowest_eigenvector(hessian: Hessian, eps: float) -> Tensor | None:
     if not matrix.isfinite().all() or not matrix.any():
         return None
     unit = equilibration(matrix)
-    values, vectors = torch.linalg.eigh(matrix / unit / unit[:, None])
+    values, vectors = eigh(matrix / unit / unit[:, None])
     if not hessian.exact and -values[0] <= difference_error(columns / unit / unit[:, None], eps):
         return None
     if not values[0] < -(eps**0.5) * values.abs().max():

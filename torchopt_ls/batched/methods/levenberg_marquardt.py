@@ -99,7 +99,8 @@ class LevenbergMarquardt(Method[TrustState]):
         accepted = finite & (first | (ratio > ACCEPTABLE))
 
         length = norm(state.units * (state.trial - state.x))
-        shrunk = torch.where(ratio < -1, 0.25, 0.5) * length.minimum(state.radius)
+        halved = length.minimum(state.radius) / 2
+        shrunk = torch.where(ratio < -1, halved / 2, halved)
         grown = torch.where(ratio > GOOD, state.radius.maximum(2 * length), state.radius)
         state.radius = torch.where(ratio < POOR, shrunk, grown)
         state.factor = choose(accepted, factor, state.factor)

@@ -11,6 +11,7 @@ from ...core.records import Status
 from ..stack import Stack
 from .base import choose, dot, norm
 from .line_search import LineSearchMethod, SearchState
+from .shifted import descend
 
 # A gain must pass the noise by this factor to be worth finding.
 CLEAR = 8.0
@@ -48,7 +49,6 @@ class Newton(LineSearchMethod[NewtonState]):
         state.hessian = choose(accepted, more.nan_to_num(0.0, 0.0, 0.0), state.hessian)
 
     def propose(self, state: NewtonState, steepest: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
-        """Each eigenvalue is replaced by its size, so the direction always leads down."""
         steepest = steepest.nan_to_num(0.0)
         sizes = torch.where(state.reach > 0, state.reach, 1.0)
         hessian = state.hessian.masked_fill(~(free[:, None] & free[:, :, None]), 0)
@@ -58,17 +58,14 @@ class Newton(LineSearchMethod[NewtonState]):
         units = units.masked_fill(units == 0, 1)
         scaled = (hessian / units[:, None] / units[:, :, None]).nan_to_num(0.0, 0.0, 0.0)
         scaled = scaled + torch.diag_embed((diagonal == 0) & (curved > 0) | ~free)
-        values, vectors = torch.linalg.eigh(scaled)
-        rounding = 4 * self.eps * values.abs().amax(dim=1, keepdim=True).clamp(min=1)
-        along = dot(vectors.mT, (steepest / units)[:, None])
-        lengths = along / values.abs().maximum(rounding)
-        gain = dot(along, lengths) / 2
-        direction = -dot(vectors, lengths[:, None]) / units
+        step, bend, curvature = descend(scaled, steepest / units, self.eps)
+        direction = step / units
+        gain = -dot(steepest, direction) / 2
 
         state.units = diagonal.sqrt()
         state.noise = state.noise + 4 * self.eps**2 * dot(diagonal, state.reach * state.reach)
-        state.saddle = (values[:, 0] < -(self.eps**0.5)) & (gain <= CLEAR * state.noise)
-        downhill = vectors[:, :, 0] / units * torch.where(along[:, :1] > 0, -1.0, 1.0)
+        state.saddle = (curvature < -(self.eps**0.5)) & (gain <= CLEAR * state.noise)
+        downhill = choose(dot(steepest, bend / units) > 0, -bend, bend) / units
         direction = choose(
             state.saddle, downhill / (downhill / sizes).abs().amax(dim=1, keepdim=True), direction
         )

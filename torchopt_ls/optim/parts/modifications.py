@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...core.evaluation.hessians import symmetric
+from ...core.spectrum import eigh, eigvalsh
 from ...core.vector import read_scalars
 
 MODIFICATIONS = ("auto", "clip", "abs", "shift", None)
@@ -23,7 +24,7 @@ def newton_direction(hessian: Tensor, gradient: Tensor, modification: str | None
     if not usable:
         return None
     unit = equilibration(hessian) if modification == "auto" else torch.ones_like(gradient)
-    values, vectors = torch.linalg.eigh(hessian / unit / unit[:, None])
+    values, vectors = eigh(hessian / unit / unit[:, None])
     along = vectors.T.mv(gradient / unit)
     # Along a flat direction, a gradient at rounding level must not be blown up into a step.
     flat = values.abs() < 16 * eps * values.abs().max()
@@ -36,7 +37,7 @@ def floored_direction(hessian: Tensor, gradient: Tensor, modification: str, floo
     """``-H^-1 g``, with ``H`` modified so that no eigenvalue is under ``floor``, even if it is definite."""
     if not hessian.isfinite().all():
         return None
-    values, vectors = torch.linalg.eigh(hessian)
+    values, vectors = eigh(hessian)
     if modification == "shift":
         values = values + (floor - values[0]).clamp(min=0)
     else:
@@ -60,7 +61,7 @@ def is_resolved(columns: Tensor, eps: float) -> bool:
         return True  # there is nothing to resolve
     unit = equilibration(symmetric(columns))
     scaled = (columns / unit / unit[:, None]).nan_to_num(0.0, 0.0, 0.0)
-    return bool(torch.linalg.eigvalsh(symmetric(scaled)).abs().min() > difference_error(scaled, eps))
+    return bool(eigvalsh(symmetric(scaled)).abs().min() > difference_error(scaled, eps))
 
 
 def equilibration(matrix: Tensor) -> Tensor:

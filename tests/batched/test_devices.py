@@ -1,0 +1,64 @@
+"""What a batch asks of a device, and the settings of torch that it must not depend on."""
+
+import pytest
+import torch
+
+import torchopt_ls as tls
+
+from ..accelerator import CARD, Accelerator
+from ..support import assert_close
+
+every_method = pytest.mark.parametrize("method", ["lm", "bfgs", "lbfgs", "newton"])
+# On CUDA these loop over the batch, wait for an error code or take much workspace. Apple's devices lack most.
+AVOIDED = ("eig", "svd", "_qr", "lstsq", "linalg_inv", "solve_ex", "cholesky_solve", "check_errors")
+
+
+def wells(x):
+    """Its Hessian is indefinite near 0."""
+    return torch.cat([x[:, :1] ** 2 - 1, x[:, 1:] - x[:, :1]], dim=1)
+
+
+@every_method
+def test_a_batch_needs_no_operator_that_is_slow_or_absent_on_a_gpu(method):
+    with Accelerator(without=AVOIDED) as card:
+        starts = torch.linspace(0.01, 0.3, 20).view(10, 2).to(CARD)
+        fits = tls.least_squares(wells, starts, batch_dims=1, method=method, vectorized=True)
+        x, errors = fits.x.cpu(), fits.standard_errors(scale=False).cpu()
+    assert_close(x, torch.ones(10, 2), 1e-4)
+    assert_close(errors, torch.tensor([0.25, 1.25]).sqrt().expand(10, 2), 1e-3)
+    assert card.operators
+
+
+def test_the_kernels_launched_do_not_grow_with_the_batch():
+    def launches(count):
+        with Accelerator() as card:
+            starts = torch.full((count, 2), 0.1).to(CARD)
+            tls.least_squares(wells, starts, batch_dims=1, method="newton", vectorized=True)
+        return card.launches
+
+    assert launches(500) == launches(5)
+
+
+def test_damped_newton_works_on_a_device_without_eigh():
+    with Accelerator(without=("eig",)):
+        x = torch.tensor([0.1, 0.1]).to(CARD).requires_grad_()
+        result = tls.DampedNewton([x]).solve(lambda: wells(x[None]).square().sum())
+        found = x.detach().cpu()
+    assert result.converged
+    assert_close(found, [1, 1], 1e-4)
+
+
+@every_method
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("default", [torch.float32, torch.float64])
+def test_the_default_dtype_changes_nothing(method, dtype, default):
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(default)
+    try:
+        starts = torch.tensor([[0.0, 0.0], [0.3, 2.0]], dtype=dtype)
+        fits = tls.least_squares(wells, starts, batch_dims=1, method=method, vectorized=True, bounds=(-5, 5))
+        errors = fits.standard_errors(scale=False)
+    finally:
+        torch.set_default_dtype(before)
+    assert fits.x.dtype == errors.dtype == dtype
+    assert_close(fits.x.abs(), torch.ones(2, 2), 1e-4)
