@@ -25,6 +25,7 @@ from . import (
     scaling,
     sweep,
 )
+from .fits import verdicts
 from .minibatch import race
 from .physics import race as physics
 from .physics import regression
@@ -40,6 +41,7 @@ BENCHMARKS = {
     "lasso": models.lasso,
     "bradley-terry": models.bradley_terry,
     "batches": batches.run,
+    "verdicts": verdicts.run,
     "files": files.run,
     "overhead": optimisers.overhead,
     "evaluations": evaluations.run,
@@ -67,7 +69,7 @@ parser.add_argument(
     "--quick", action="store_true", help="tiny sizes, to check that it runs: the ratios mean nothing"
 )
 parser.add_argument("--nist", type=Path, help="the folder of NIST's nonlinear regression files")
-parser.add_argument("--seed", type=int, help="draw the grid's sizes, and CUTEst's units, with this seed")
+parser.add_argument("--seed", type=int, help="draw the grid, CUTEst's units and the fits with this seed")
 parser.add_argument(
     "--output",
     type=Path,
