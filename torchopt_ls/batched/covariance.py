@@ -49,7 +49,7 @@ def _inverse(factor: Tensor, units: Tensor, regular: Tensor) -> Tensor:
 
 
 def _of_loss(stack: Stack, x: Tensor, free: Tensor) -> Tensor:
-    return _inverse(*factor_hessian(stack.with_hessian(x)[2], free, stack.function.eps))
+    return _inverse(*factor_hessian(stack.with_hessian(x, torch.ones_like(x))[2], free, stack.function.eps))
 
 
 def _of_squares(stack: Stack, x: Tensor, free: Tensor, scale: bool) -> Tensor:

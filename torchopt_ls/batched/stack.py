@@ -38,6 +38,14 @@ class Stack:
     def project(self, x: Tensor) -> Tensor:
         return x if self.bounds is None else x.clamp(*self.bounds)
 
+    def to_first_bound(self, x: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        """Where ``step`` first meets a bound that ``x`` is not on, or else ends; and that share of it."""
+        projected = self.project(x + step)
+        crossing = (projected != x + step) & (projected != x)
+        shares = torch.where(crossing, (projected - x) / step, 1.0)
+        share = shares.amin(dim=1, keepdim=True)
+        return torch.where(shares == share, projected, self.project(x + share * step)), share[:, 0]
+
     def blocked(self, x: Tensor, direction: Tensor) -> Tensor:
         """A mask of the unknowns that a bound keeps from moving that way."""
         if self.bounds is None:
@@ -51,6 +59,10 @@ class Stack:
             return torch.zeros_like(x, dtype=torch.bool)
         lower, upper = self.bounds
         return torch.where(x < 0, lower, upper).abs() < math.inf
+
+    def fixed(self, x: Tensor) -> Tensor:
+        """A mask of the unknowns whose bounds are equal."""
+        return torch.zeros_like(x, dtype=torch.bool) if self.bounds is None else torch.eq(*self.bounds)
 
     def at_bound(self, x: Tensor) -> Tensor:
         return self.blocked(x, torch.zeros_like(x))
@@ -88,13 +100,14 @@ class Stack:
             loss = self.loss(x)
             return loss.detach(), pull_back(loss, x, torch.ones_like(loss), create_graph)
 
-    def with_hessian(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The loss, the gradient and the Hessian."""
+    def with_hessian(self, x: Tensor, scales: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The loss, the gradient, and the Hessian by the unknowns in units of ``scales``."""
         if not self.function.twice:
-            return self._with_differences(x)
+            return self._with_differences(x, scales)
         x = x.detach().requires_grad_()
-        loss, gradient = self.loss_and_gradient(x, create_graph=True)
-        return loss, gradient.detach(), derivatives_of(gradient, x)
+        with torch.enable_grad():
+            loss, gradient = self.loss_and_gradient(x, create_graph=True)
+            return loss, gradient.detach(), derivatives_of(gradient * scales, x) * scales[:, None]
 
     def linearised(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
         """``residuals``, and the columns of their Jacobian."""
@@ -118,7 +131,7 @@ class Stack:
                 columns = list(derivatives_of(residuals, x).unbind(2))
         return self.weighed(residuals.detach()), [self.weighed(column) for column in columns]
 
-    def _with_differences(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _with_differences(self, x: Tensor, scales: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For a function that autograd can differentiate only once."""
         loss, gradient = self.loss_and_gradient(x)
         lengths = self.function.eps**0.5 * torch.where(x == 0, 1.0, x.abs())
@@ -126,10 +139,9 @@ class Stack:
         rows = []
         for unit in torch.diag(x.new_ones(x.shape[1])):
             moved = self.project(x + lengths * unit)
-            distance = (moved - x).sum(dim=1, keepdim=True)
-            rows.append(
-                torch.where(distance == 0, 0.0, (self.loss_and_gradient(moved)[1] - gradient) / distance)
-            )
+            distance = ((moved - x) / scales).sum(dim=1, keepdim=True)
+            change = (self.loss_and_gradient(moved)[1] - gradient) * scales
+            rows.append((change / distance).masked_fill(distance == 0, 0))
         hessian = torch.stack(rows, dim=1)
         return loss, gradient, (hessian + hessian.mT) / 2
 

@@ -26,6 +26,8 @@ RUNNING, UNCHECKED = -1, -2
 MARCHING_STEPS, UNDIMINISHED, NOTABLE = 8, 0.7, 1e-3
 # Its loss has levelled off if the gain has meanwhile fallen to this share, and below the noise.
 LEVELLED = 1e-3
+# An unknown climbs while its steps enlarge it by more than this share.
+CLIMB = 0.1
 
 
 @dataclass
@@ -37,7 +39,8 @@ class State:
         trial: the point that the next round evaluates.
         first_loss: at the start.
         least_loss: so far. Rounding may leave ``loss`` a little above it.
-        reach: each unknown's largest size so far.
+        reach: each unknown's largest size so far. It chooses trials, and is no evidence of convergence.
+        dwindled: the share of ``reach`` under which a step leads to a trial at 0.
         stride: the last step's largest move outwards.
         marching: the steps in a row that went on outwards.
         first_gain: what the model promised when they began, and ``last_gain`` in the last round.
@@ -55,6 +58,7 @@ class State:
     least_loss: Tensor
     first_size: Tensor
     reach: Tensor
+    dwindled: Tensor
     stride: Tensor
     marching: Tensor
     first_gain: Tensor
@@ -88,7 +92,19 @@ def dot(left: Tensor, right: Tensor) -> Tensor:
 
 
 def norm(vectors: Tensor) -> Tensor:
-    return dot(vectors, vectors).sqrt()
+    """Of vectors whose squares may be out of the dtype's range."""
+    peaks = largest(vectors)
+    return torch.linalg.vector_norm(vectors / peaks[..., None], dim=-1) * peaks
+
+
+def largest(vectors: Tensor) -> Tensor:
+    """The largest size of an entry, as a divisor: it is never 0."""
+    return vectors.abs().amax(dim=-1).clamp(min=torch.finfo(vectors.dtype).tiny)
+
+
+def climbs(x: Tensor, step: Tensor) -> Tensor:
+    """A mask of the unknowns that ``step`` notably enlarges. Near a pole, such steps gain little at first."""
+    return (x != 0) & (step / x > CLIMB)
 
 
 def times(left: Tensor, right: Tensor) -> Tensor:
@@ -138,6 +154,7 @@ class Method(ABC, Generic[S]):
             "least_loss": torch.full_like(unknown, math.inf),
             "first_size": x.abs().amax(dim=1).clamp(min=1),
             "reach": x.abs(),
+            "dwindled": torch.full_like(x[:, :1], self.eps**0.5),
             "stride": torch.zeros_like(unknown),
             "marching": torch.zeros_like(ids),
             "first_gain": torch.zeros_like(unknown),
@@ -167,7 +184,7 @@ class Method(ABC, Generic[S]):
         state.reach = state.reach.maximum(state.x.abs())
         state.end(first & ~finite, Status.NON_FINITE)
 
-    def test_limits(self, state: S, steepest: Tensor, gain: Tensor, noise: Tensor) -> None:
+    def test_limits(self, state: S, stack: Stack, steepest: Tensor, gain: Tensor, noise: Tensor) -> None:
         """End the runs that have met the user's tolerance, and those that have no minimum.
 
         ``steepest`` is the gradient, less what the bounds block, and ``gain`` is what the model promises.
@@ -184,7 +201,9 @@ class Method(ABC, Generic[S]):
         state.last_gain = gain
         vanished = state.loss.abs() <= self.eps**3 * state.first_loss
         levelled = (gain <= noise) & (gain <= LEVELLED * state.first_gain)
-        state.end((vanished | levelled) & (state.marching >= MARCHING_STEPS), Status.UNBOUNDED)
+        # A sum of squares cannot fall for ever, so there it is as low as it can be.
+        ending = Status.PRECISION_LIMIT if stack.function.squares else Status.UNBOUNDED
+        state.end((vanished | levelled) & (state.marching >= MARCHING_STEPS), ending)
 
     def has_run_off(self, state: S) -> Tensor:
         """Whether a run that fails is so far out that it has more likely met an overflow than a kink."""
@@ -196,6 +215,13 @@ class Method(ABC, Generic[S]):
             return (step == 0).all(dim=1)
         return norm(step * units) <= self.accuracy * norm(state.x * units)
 
-    def is_at_zero(self, state: S, step: Tensor) -> Tensor:
-        """A singular minimum at zero is approached for ever, by steps that stay large beside the unknowns."""
-        return (step.abs() <= self.eps * state.reach).all(dim=1)
+    def try_zero(self, state: S, stack: Stack, step: Tensor) -> None:
+        """A minimum at zero is approached for ever, by steps that stay large beside the unknowns.
+
+        So is a tiny one for a while. A trial at zero tells them apart.
+        """
+        small = state.x.abs() <= self.eps**0.25 * state.reach
+        fading = small & (step / state.x < -NOTABLE)
+        due = (step.abs() <= state.dwindled * state.reach).all(dim=1) & fading.any(dim=1)
+        state.trial = choose(due, stack.project(state.x.masked_fill(small, 0)), state.trial)
+        state.dwindled = choose(due, self.eps**0.25 * state.dwindled, state.dwindled)

@@ -19,6 +19,12 @@ from .linear_squares import LinearModel, triangularise
 ACCEPTABLE, POOR, GOOD = 1e-4, 0.25, 0.75
 # Rounds below the noise in which the model's gain does not fall, before the run ends.
 PATIENCE = 2
+# In a curved valley a step lands on the side. Past so many iterations a trial that is not good is corrected,
+# by a step from there of this share of the radius.
+CORRECTED_FROM, CORRECTION = 4, 1 / 32
+# Where the residuals stay large the model lacks curvature. Newton's method takes over after so many trials
+# that it misjudged, though each promised less than this share of the loss.
+MISJUDGED, SMALL_GAIN = 6, 1e-2
 # A gain must pass the noise by this factor to be worth finding.
 CLEAR = 8.0
 
@@ -34,7 +40,9 @@ class TrustState(State):
         predicted: the model's gain at the trial.
         noise: in the loss.
         least_gain: the least that the Gauss-Newton step has promised.
-        idle: the rounds since that fell.
+        idle: the rounds below the noise since that, or the loss, fell.
+        misjudged: the small steps whose gain was not as predicted.
+        corrected: whether the trial is the correction of another, whose ratio was ``first_ratio``.
     """
 
     factor: Tensor
@@ -46,6 +54,9 @@ class TrustState(State):
     noise: Tensor
     least_gain: Tensor
     idle: Tensor
+    misjudged: Tensor
+    corrected: Tensor
+    first_ratio: Tensor
 
 
 class LevenbergMarquardt(Method[TrustState]):
@@ -62,6 +73,9 @@ class LevenbergMarquardt(Method[TrustState]):
             noise=zeros,
             least_gain=zeros + math.inf,
             idle=torch.zeros_like(ids),
+            misjudged=torch.zeros_like(ids),
+            corrected=torch.zeros_like(ids, dtype=torch.bool),
+            first_ratio=zeros,
         )
 
     def numbers(self, unknowns: int, outputs: int) -> int:
@@ -69,73 +83,99 @@ class LevenbergMarquardt(Method[TrustState]):
 
     def advance(self, state: TrustState, stack: Stack) -> None:
         first = state.evaluations == 0
-        self._judge_trial(state, stack, first)
-        lengths = norm(state.factor.mT)
+        residuals, columns = stack.linearised(state.trial)
+        factor, rotated = triangularise(columns, residuals)
+        clear_fall = self._judge_trial(state, stack, dot(residuals, residuals) / 2, factor, rotated)
+
+        # A correction starts from the trial, and any other step from the last accepted point.
+        correcting = state.corrected
+        base = choose(correcting, state.trial, state.x)
+        factor = choose(correcting, factor, state.factor)
+        lengths = norm(factor.mT)
+        model = LinearModel(factor, choose(correcting, rotated, state.rotated), lengths, self.eps)
+
         misfit = (2 * state.loss).sqrt()
-        state.units = state.units.maximum(lengths)
+        state.units = choose(correcting, state.units, state.units.maximum(lengths))
         size = norm(state.units * state.x)
         state.radius = choose(first, torch.where(size > TINY_START * misfit, size, misfit), state.radius)
         # Each residual errs by a rounding of the terms that make it.
         error = 2 * self.eps * (norm(lengths * state.x) + misfit)
-        state.noise = error * (misfit + error)
+        state.noise = choose(correcting, state.noise, error * (misfit + error))
 
-        free = ~stack.blocked(state.x, -state.gradient)
-        model = LinearModel(state.factor, state.rotated, lengths, self.eps)
-        newton, step, state.damping = model.steps(state, stack, free)
-        state.trial, state.predicted = _within_bounds(model, state.x, step, stack)
-        self.test_limits(state, state.gradient.masked_fill(~free, 0), state.predicted, state.noise)
-        self._test_convergence(state, newton, model.gain(newton), lengths, error)
+        radius = choose(correcting, CORRECTION * state.radius, state.radius)
+        newton, step, damping = model.steps(base, stack, state.units, radius, state.damping)
+        state.damping = choose(correcting, state.damping, damping)
+        state.trial = _within_bounds(model, base, step, stack)
+        self.try_zero(state, stack, newton)
+        state.predicted = choose(correcting, state.predicted, model.gain(state.trial - base))
 
-    def _judge_trial(self, state: TrustState, stack: Stack, first: Tensor) -> None:
-        residuals, columns = stack.linearised(state.trial)
-        loss = dot(residuals, residuals) / 2
-        factor, rotated = triangularise(columns, residuals)
+        steepest = state.gradient.masked_fill(stack.blocked(state.x, -state.gradient), 0)
+        self.test_limits(state, stack, steepest, state.predicted, state.noise)
+        gain = model.gain(newton).masked_fill(correcting, math.inf)
+        self._count_idle_rounds(state, gain, clear_fall)
+        self._conclude(state, newton, gain, lengths, error)
+
+    def _judge_trial(
+        self, state: TrustState, stack: Stack, loss: Tensor, factor: Tensor, rotated: Tensor
+    ) -> Tensor:
+        """Accept, reject or correct it. Returns whether the loss fell by more than its noise."""
         gradient = dot(factor.mT, rotated[:, None])
         finite = (loss + gradient.sum(dim=1)).isfinite()
         ratio = (state.loss - loss) / state.predicted
         # Below the noise the loss cannot judge a step, and the model still can.
         hidden = (state.predicted <= state.noise) & (loss <= state.least_loss + state.noise)
         ratio = torch.where(finite, ratio.masked_fill(hidden, 1.0), -math.inf).nan_to_num(-math.inf)
-        accepted = finite & (first | (ratio > ACCEPTABLE))
+        late = (state.iterations >= CORRECTED_FROM) & (state.predicted > CLEAR * state.noise)
+        correcting = late & finite & (ratio < GOOD) & ~state.corrected
+        accepted = finite & ~correcting & ((state.evaluations == 0) | (ratio > ACCEPTABLE))
+
+        large = state.predicted > SMALL_GAIN * state.loss
+        mended = state.corrected & (1 - ratio < POOR * (1 - state.first_ratio))
+        misjudged = ((ratio - 1).abs() > 1 - GOOD) & ~correcting
+        state.misjudged = (state.misjudged + misjudged).masked_fill(large | mended, 0)
+        state.corrected = correcting
+        state.first_ratio = ratio
 
         length = norm(state.units * (state.trial - state.x))
-        halved = length.minimum(state.radius) / 2
-        shrunk = torch.where(ratio < -1, halved / 2, halved)
-        grown = torch.where(ratio > GOOD, state.radius.maximum(2 * length), state.radius)
-        state.radius = torch.where(ratio < POOR, shrunk, grown)
+        state.radius = choose(correcting, state.radius, _next_radius(state.radius, length, ratio))
         state.factor = choose(accepted, factor, state.factor)
         state.rotated = choose(accepted, rotated, state.rotated)
+        clear_fall = accepted & (loss < state.least_loss - state.noise)
         self.commit(state, stack, accepted, finite, loss, gradient)
+        return clear_fall
 
-    def _test_convergence(
+    def _count_idle_rounds(self, state: TrustState, gain: Tensor, clear_fall: Tensor) -> None:
+        progress = clear_fall | (gain < 0.9 * state.least_gain)
+        hidden = ~(state.predicted > state.noise)
+        state.idle = (state.idle + hidden).masked_fill(progress, 0)
+        state.least_gain = torch.where(clear_fall, gain, state.least_gain.minimum(gain))
+
+    def _conclude(
         self, state: TrustState, newton: Tensor, gain: Tensor, lengths: Tensor, error: Tensor
     ) -> None:
-        close = (gain <= CLEAR * self.eps * state.loss + error**2) & self.is_negligible(
-            state, newton, lengths
-        )
+        resolution = CLEAR * self.eps * state.loss + error**2
+        close = (gain <= resolution) & self.is_negligible(state, newton, lengths)
+        at_limit = (state.idle >= PATIENCE) & (gain <= CLEAR * state.noise)
         # The model cannot see a saddle, as where two terms of a sum are equal. There J is singular.
         singular = (state.factor.diagonal(dim1=1, dim2=2) <= self.eps**0.5 * lengths).any(dim=1)
-        state.end(close & singular & (state.loss > state.noise), UNCHECKED)
-        state.end(close | self.is_at_zero(state, newton), Status.CONVERGED)
-
-        hidden = ~(state.predicted > state.noise)
-        state.idle = torch.where(hidden & ~(gain < 0.9 * state.least_gain), state.idle + 1, 0)
-        state.least_gain = torch.where(hidden, state.least_gain.minimum(gain), gain)
-        state.end((state.idle >= PATIENCE) & (gain <= CLEAR * state.noise), Status.PRECISION_LIMIT)
-        # Where the residuals stay large, the model can promise a gain that is not there.
-        state.end(state.idle >= 3 * PATIENCE, UNCHECKED)
+        state.end((close | at_limit) & singular & (state.loss > state.noise), UNCHECKED)
+        state.end(close, Status.CONVERGED)
+        state.end(at_limit, Status.PRECISION_LIMIT)
+        state.end((state.idle >= 3 * PATIENCE) | (state.misjudged >= MISJUDGED), UNCHECKED)
         state.end(state.iterations >= self.max_iter, Status.MAX_ITER)
 
 
-def _within_bounds(model: LinearModel, x: Tensor, step: Tensor, stack: Stack) -> tuple[Tensor, Tensor]:
-    """The trial and its predicted gain: the step's projection, or the step cut short at the first bound."""
+def _next_radius(radius: Tensor, length: Tensor, ratio: Tensor) -> Tensor:
+    halved = length.minimum(radius) / 2
+    shrunk = torch.where(ratio < -1, halved / 2, halved)
+    grown = torch.where(ratio > GOOD, radius.maximum(2 * length), radius)
+    return torch.where(ratio < POOR, shrunk, grown)
+
+
+def _within_bounds(model: LinearModel, x: Tensor, step: Tensor, stack: Stack) -> Tensor:
+    """The step's projection, or the step cut short at the first bound if that promises more."""
     projected = stack.project(x + step)
-    projected_gain = model.gain(projected - x)
     if stack.bounds is None:
-        return projected, projected_gain
-    crossing = (projected != x + step) & (projected != x)
-    reaches = torch.where(crossing, (projected - x) / step, 1.0)
-    share = reaches.amin(dim=1, keepdim=True)
-    cut = torch.where(reaches == share, projected, stack.project(x + share * step))  # exactly on that bound
-    cut_gain = model.gain(cut - x)
-    return choose(cut_gain > projected_gain, cut, projected), cut_gain.maximum(projected_gain)
+        return projected
+    cut = stack.to_first_bound(x, step)[0]
+    return choose(model.gain(cut - x) > model.gain(projected - x), cut, projected)

@@ -12,12 +12,14 @@ from torch import Tensor
 
 from ...core.records import Status
 from ..stack import Stack
-from .base import Method, State, choose, dot
+from .base import Method, State, choose, climbs, dot
 
 # The share of the predicted fall that a step must achieve.
 ARMIJO = 1e-4
 # A step that leaves more than this share of the slope was too short, and the next is so many times longer.
 STEEP, GROWTH = 0.9, 4.0
+# For a step that climbs the share is less. Newton's step leaves half of a logarithm's slope.
+STEEP_CLIMB = 0.45
 # A rejected step is cut to between these shares.
 LEAST_CUT, MOST_CUT = 0.5, 0.1
 # Accepted steps below the noise, in which the promised gain does not fall, before the run has stalled.
@@ -45,6 +47,29 @@ class SearchState(State):
     idle: Tensor
 
 
+@dataclass
+class Trial:
+    """What one round has shown of each problem's ``move``. The slopes are along it, at its two ends.
+
+    Attributes:
+        hidden: whether the noise hides the change in the loss.
+        climbing: whether an unknown has notably grown, and its slope still leads on.
+    """
+
+    move: Tensor
+    fall: Tensor
+    slope: Tensor
+    end_slope: Tensor
+    hidden: Tensor
+    climbing: Tensor
+    finite: Tensor
+    accepted: Tensor
+
+    @property
+    def clear_fall(self) -> Tensor:
+        return self.accepted & ~self.hidden
+
+
 T = TypeVar("T", bound=SearchState)
 
 
@@ -60,8 +85,8 @@ class LineSearchMethod(Method[T]):
         """Update the curvature, before the move. ``change`` is that of the gradient."""
 
     @abstractmethod
-    def propose(self, state: T, steepest: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
-        """A direction that is 0 outside ``free``, and the gain that it promises."""
+    def propose(self, state: T, stack: Stack, steepest: Tensor) -> tuple[Tensor, Tensor]:
+        """A direction, and the gain that it promises. ``steepest`` is the gradient that is not blocked."""
 
     @abstractmethod
     def conclude(self, state: T, stalled: Tensor) -> None:
@@ -81,49 +106,72 @@ class LineSearchMethod(Method[T]):
 
     def advance(self, state: T, stack: Stack) -> None:
         loss, gradient, more = self.evaluate(state, stack)
-        first = state.evaluations == 0
-        finite = (loss + gradient.sum(dim=1)).isfinite()
-        move = state.trial - state.x
-        slope, end_slope = dot(state.gradient, move), dot(gradient, move)
-        fall = state.loss - loss
-        # Where rounding hides the fall, the slopes show it: Hager and Zhang's approximate condition.
-        hidden = (fall <= state.noise) & (loss <= state.least_loss + state.noise)
-        enough = torch.where(hidden, (slope < 0) & (end_slope <= -0.8 * slope), fall > ARMIJO * slope.abs())
-        accepted = finite & (first | enough)
+        trial = self._measure(state, loss, gradient)
+        self._note_scatter(state, trial)
+        held = stack.blocked(state.x, -state.gradient) & (trial.move == 0)
+        self.learn(state, trial.accepted, (gradient - state.gradient).masked_fill(held, 0), more)
+        self.commit(state, stack, trial.accepted, trial.finite, loss, gradient)
 
-        # Over a short move, the mean slope gives the fall to rounding. The rest is the loss's own error.
-        short = finite & (move.abs() <= self.eps ** (1 / 3) * state.reach).all(dim=1)
-        error = torch.where(short, fall + (slope + end_slope) / 2, 0.0).abs().nan_to_num(0.0)
-        clear_fall = accepted & ~hidden
-        state.scatter = state.scatter.maximum(error).masked_fill(clear_fall & (fall > 4 * error), 0)
-
-        held = stack.blocked(state.x, -state.gradient) & (move == 0)
-        self.learn(state, accepted, (gradient - state.gradient).masked_fill(held, 0), more)
-        self.commit(state, stack, accepted, finite, loss, gradient)
-        free = ~stack.blocked(state.x, -state.gradient)
-        steepest = state.gradient.masked_fill(~free, 0)
+        steepest = state.gradient.masked_fill(stack.blocked(state.x, -state.gradient), 0)
         state.noise = 4 * self.eps * (state.loss.abs() + dot(steepest.abs(), state.x.abs()))
-        direction, gain = self.propose(state, steepest, free)
-        state.direction = choose(
-            accepted, direction.masked_fill(stack.blocked(state.x, direction), 0), state.direction
-        )
-        state.gain = choose(accepted, gain, state.gain)
+        direction, gain = self.propose(state, stack, steepest)
+        direction = direction.masked_fill(stack.blocked(state.x, direction), 0)
+        state.direction = choose(trial.accepted, direction, state.direction)
+        state.gain = choose(trial.accepted, gain, state.gain)
+        state.step = _next_step(state, stack, trial)
+        self._count_idle_steps(state, trial)
 
-        # The minimum of the parabola through the two losses and the first slope.
-        cut = (slope / (2 * (fall + slope))).nan_to_num(0.0).clamp(MOST_CUT, LEAST_CUT)
-        too_short = (end_slope < STEEP * slope) & (state.step >= 1)
-        state.step = torch.where(accepted, torch.where(too_short, GROWTH * state.step, 1.0), cut * state.step)
-        state.trial = stack.project(state.x + state.step[:, None] * state.direction)
-
-        no_progress = ~clear_fall & ~(gain < 0.9 * state.least_gain)
-        state.idle = choose(accepted, torch.where(no_progress, state.idle + 1, 0), state.idle)
-        state.least_gain = choose(
-            accepted, torch.where(clear_fall, gain, state.least_gain.minimum(gain)), state.least_gain
-        )
-        still = ((state.trial - state.x).abs() <= self.eps**2 * state.reach).all(dim=1) | (
-            state.step < self.eps**3
-        )
-        self.test_limits(state, steepest, state.gain, state.noise)
-        self.conclude(state, still | (state.idle >= PATIENCE) | ~state.trial.sum(dim=1).isfinite())
+        ahead = stack.project(state.x + state.step[:, None] * state.direction)
+        still = (ahead == state.x).all(dim=1) | (state.step < self.eps**3) | ~ahead.sum(dim=1).isfinite()
+        self.test_limits(state, stack, steepest, state.gain, state.noise)
+        self.conclude(state, still | (state.idle >= PATIENCE))
         state.end(state.iterations >= self.max_iter, Status.MAX_ITER)
         state.trial = stack.project(state.x + state.step[:, None] * state.direction)  # after any restart
+        self.try_zero(state, stack, state.direction)
+
+    def accepts(self, state: T, trial: Trial) -> Tensor:
+        """Armijo's condition. Where rounding hides the fall, the slopes show it, as Hager and Zhang found."""
+        by_slopes = (trial.slope < 0) & (trial.end_slope <= -0.8 * trial.slope)
+        return torch.where(trial.hidden, by_slopes, trial.fall > ARMIJO * trial.slope.abs())
+
+    def _measure(self, state: T, loss: Tensor, gradient: Tensor) -> Trial:
+        move, fall = state.trial - state.x, state.loss - loss
+        finite = (loss + gradient.sum(dim=1)).isfinite()
+        trial = Trial(
+            move=move,
+            fall=fall,
+            slope=dot(state.gradient, move),
+            end_slope=dot(gradient, move),
+            hidden=(fall <= state.noise) & (loss <= state.least_loss + state.noise),
+            climbing=(climbs(state.x, move) & (gradient.sign() == -move.sign())).any(dim=1),
+            finite=finite,
+            accepted=finite,
+        )
+        trial.accepted = finite & ((state.evaluations == 0) | self.accepts(state, trial))
+        return trial
+
+    def _note_scatter(self, state: T, trial: Trial) -> None:
+        """Over a short move, the mean slope gives the fall to rounding. The rest is the loss's own error."""
+        short = (trial.move.abs() <= self.eps ** (1 / 3) * state.x.abs()).all(dim=1) | (trial.fall == 0)
+        error = trial.fall + (trial.slope + trial.end_slope) / 2
+        error = error.masked_fill(~(trial.finite & short), 0).abs().nan_to_num(0.0)
+        outdated = trial.clear_fall & (trial.fall > 4 * error)
+        state.scatter = state.scatter.maximum(error).masked_fill(outdated, 0)
+
+    def _count_idle_steps(self, state: T, trial: Trial) -> None:
+        progress = trial.clear_fall | trial.climbing | (state.gain < 0.9 * state.least_gain)
+        state.idle = (state.idle + trial.accepted).masked_fill(trial.accepted & progress, 0)
+        state.least_gain = torch.where(trial.clear_fall, state.gain, state.least_gain.minimum(state.gain))
+
+
+def _next_step(state: SearchState, stack: Stack, trial: Trial) -> Tensor:
+    step = state.step
+    # The minimum of the parabola through the two losses and the first slope.
+    cut = (trial.slope / (2 * (trial.fall + trial.slope))).nan_to_num(0.0).clamp(MOST_CUT, LEAST_CUT)
+    if stack.bounds is not None:
+        # Projection bends the path, which may then lead up. Short trials would near that bound for ever.
+        share = stack.to_first_bound(state.x, step[:, None] * state.direction)[1]
+        cut = torch.where(share < 0.99, share * (1 + 1e-3), cut.masked_fill(share < 1, LEAST_CUT))
+    steep = torch.where(trial.climbing, STEEP_CLIMB * trial.slope, STEEP * trial.slope)
+    too_short = (trial.end_slope < steep) & (step >= 1)
+    return torch.where(trial.accepted, torch.where(too_short, GROWTH * step, 1.0), cut * step)

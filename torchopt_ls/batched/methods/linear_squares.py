@@ -5,16 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from ..stack import Stack
-from .base import dot, norm, times
-
-if TYPE_CHECKING:
-    from .levenberg_marquardt import TrustState
+from .base import dot, largest, norm, times
 
 # Newton steps towards the damping that gives the radius. The next round goes on from there.
 DAMPING_STEPS = 2
@@ -27,6 +23,8 @@ def triangularise(columns: Sequence[Tensor], right: Tensor) -> tuple[Tensor, Ten
     """
     count = len(columns)
     work = torch.stack([*columns, right], dim=1)
+    peaks = largest(work)
+    work /= peaks[:, :, None]  # so that no square is out of range
     factor = work.new_zeros((len(work), count, count + 1))
     for place in range(count):
         column = work[:, place : place + 1]
@@ -35,6 +33,7 @@ def triangularise(columns: Sequence[Tensor], right: Tensor) -> tuple[Tensor, Ten
         factor[:, place, place:] = (products / square.sqrt())[:, :, 0]
         if place + 1 < count:
             work[:, place + 1 :].addcmul_(products[:, 1:] / square, column, value=-1)
+    factor *= peaks[:, None]
     return factor[:, :, :count], factor[:, :, count]
 
 
@@ -71,25 +70,22 @@ class LinearModel:
         )
         return -back_substitute(factor, rotated), factor
 
-    def steps(self, state: TrustState, stack: Stack, free: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The Gauss-Newton step, the step within the trust radius, and the damping that gives it."""
+    def steps(
+        self, x: Tensor, stack: Stack, units: Tensor, radius: Tensor, guess: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The Gauss-Newton step, the step within the trust radius, and its damping, from a ``guess``."""
+        free = ~stack.blocked(x, -dot(self.factor.mT, self.rotated[:, None]))
         newton = -back_substitute(self.factor, self.rotated)
         regular = (self.factor.diagonal(dim1=1, dim2=2) > self.eps**0.5 * self.lengths) & free
-        plain = (regular & ~stack.blocked(state.x, newton)).all(dim=1) & (
-            norm(state.units * newton) <= state.radius
-        )
+        plain = (regular & ~stack.blocked(x, newton)).all(dim=1) & (norm(units * newton) <= radius)
         # Near the end most problems are plain, so the others are taken apart. This is one read by the host.
         rows = (~plain).nonzero()[:, 0]
-        damping = torch.zeros_like(state.damping)
+        damping = torch.zeros_like(guess)
         if not len(rows):
             return newton, newton, damping
         part = LinearModel(self.factor[rows], self.rotated[rows], self.lengths[rows], self.eps)
-        at_lower, at_upper = (
-            stack.blocked(state.x, sign * torch.ones_like(newton))[rows] for sign in (-1, 1)
-        )
-        own = part._bounded_steps(
-            free[rows], at_lower, at_upper, state.units[rows], state.radius[rows], state.damping[rows]
-        )
+        at_lower, at_upper = (stack.blocked(x, sign * torch.ones_like(x))[rows] for sign in (-1, 1))
+        own = part._bounded_steps(free[rows], at_lower, at_upper, units[rows], radius[rows], guess[rows])
         return (
             newton.index_copy(0, rows, own[0]),
             newton.index_copy(0, rows, own[1]),
@@ -115,6 +111,6 @@ class LinearModel:
 def _hebden_step(step: Tensor, factor: Tensor, units: Tensor, radius: Tensor) -> Tensor:
     """The change in the damping, by Newton's method on ``1 / |D step|``. That never overshoots from below."""
     length = norm(units * step)
-    direction = (units * units * step / length[:, None])[:, :, None]
+    direction = (units * (units * step / length[:, None]))[:, :, None]
     slope = torch.linalg.solve_triangular(factor.mT, direction, upper=False).square().sum(dim=(1, 2))
     return ((length / radius - 1) / slope).nan_to_num(0.0)

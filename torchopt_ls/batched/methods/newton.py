@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...core.records import Status
 from ..stack import Stack
-from .base import choose, dot, norm
-from .line_search import LineSearchMethod, SearchState
-from .shifted import descend
+from .base import choose, climbs, dot, norm
+from .exits import along_floor, from_saddle
+from .line_search import LineSearchMethod, SearchState, Trial
+from .shifted import definite_shift, shifted_factor, solve
 
 # A gain must pass the noise by this factor to be worth finding.
 CLEAR = 8.0
@@ -19,15 +21,26 @@ CLEAR = 8.0
 MOST_ROUNDINGS = 100.0
 # Where there is no curvature, a first trial moves no unknown by more than this many times its size.
 FARTHEST = 100.0
+# The most moves along a level floor.
+SLIDES = 8
 
 
 @dataclass
 class NewtonState(SearchState):
-    """``units`` are the roots of the Hessian's diagonal, and ``saddle`` says that it curves down."""
+    """The Hessian is kept in ``scales``, in which it is within the dtype's range.
+
+    Attributes:
+        units: the roots of its diagonal, for the unknowns that are free.
+        saddle: whether the direction is one in which the loss bends down.
+        sliding: whether it runs along a level floor, and ``slides`` how often one has.
+    """
 
     hessian: Tensor
+    scales: Tensor
     units: Tensor
     saddle: Tensor
+    sliding: Tensor
+    slides: Tensor
 
 
 class Newton(LineSearchMethod[NewtonState]):
@@ -35,51 +48,110 @@ class Newton(LineSearchMethod[NewtonState]):
         return NewtonState(
             **self.common_start(ids, x, iterations),
             hessian=x.new_zeros((*x.shape, x.shape[1])),
+            scales=torch.ones_like(x),
             units=torch.ones_like(x),
             saddle=torch.zeros_like(ids, dtype=torch.bool),
+            sliding=torch.zeros_like(ids, dtype=torch.bool),
+            slides=torch.zeros_like(ids),
         )
 
     def numbers(self, unknowns: int, outputs: int) -> int:
         return 8 * unknowns * (unknowns + 3) + 4 * outputs
 
-    def evaluate(self, state: NewtonState, stack: Stack) -> tuple[Tensor, Tensor, Tensor]:
-        return stack.with_hessian(state.trial)
+    def evaluate(self, state: NewtonState, stack: Stack) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor]]:
+        scales = state.trial.abs().maximum(self.eps * state.reach)
+        scales = scales.masked_fill(scales == 0, 1)
+        loss, gradient, hessian = stack.with_hessian(state.trial, scales)
+        return loss, gradient, (hessian, scales)
 
-    def learn(self, state: NewtonState, accepted: Tensor, change: Tensor, more: Tensor) -> None:
-        state.hessian = choose(accepted, more.nan_to_num(0.0, 0.0, 0.0), state.hessian)
+    def learn(self, state: NewtonState, accepted: Tensor, change: Tensor, more: Any) -> None:
+        hessian, scales = more
+        state.hessian = choose(accepted, hessian.nan_to_num(0.0, 0.0, 0.0), state.hessian)
+        state.scales = choose(accepted, scales, state.scales)
 
-    def propose(self, state: NewtonState, steepest: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
-        steepest = steepest.nan_to_num(0.0)
-        sizes = torch.where(state.reach > 0, state.reach, 1.0)
-        hessian = state.hessian.masked_fill(~(free[:, None] & free[:, :, None]), 0)
-        diagonal = hessian.diagonal(dim1=1, dim2=2).abs()
-        curved = diagonal.maximum(steepest.abs() / (FARTHEST * sizes))
-        units = torch.where(curved > 0, curved, hessian.abs().amax(dim=2)).sqrt()
-        units = units.masked_fill(units == 0, 1)
-        scaled = (hessian / units[:, None] / units[:, :, None]).nan_to_num(0.0, 0.0, 0.0)
-        scaled = scaled + torch.diag_embed((diagonal == 0) & (curved > 0) | ~free)
-        step, bend, curvature = descend(scaled, steepest / units, self.eps)
-        direction = step / units
-        gain = -dot(steepest, direction) / 2
+    def accepts(self, state: NewtonState, trial: Trial) -> Tensor:
+        # The way down from a saddle is given up when its trials are too short to show anything.
+        state.idle = state.idle + (state.saddle & trial.hidden & ~trial.climbing)
+        return super().accepts(state, trial) | (state.sliding & trial.hidden)
 
-        state.units = diagonal.sqrt()
-        state.noise = state.noise + 4 * self.eps**2 * dot(diagonal, state.reach * state.reach)
-        state.saddle = (curvature < -(self.eps**0.5)) & (gain <= CLEAR * state.noise)
-        downhill = choose(dot(steepest, bend / units) > 0, -bend, bend) / units
-        direction = choose(
-            state.saddle, downhill / (downhill / sizes).abs().amax(dim=1, keepdim=True), direction
-        )
-        excess = (direction / (FARTHEST * sizes)).abs().amax(dim=1, keepdim=True).clamp(min=1)
-        return (direction / excess).masked_fill(~free, 0), gain
+    def propose(self, state: NewtonState, stack: Stack, steepest: Tensor) -> tuple[Tensor, Tensor]:
+        """Newton's step. Where that promises nothing, any other way on that the Hessian shows."""
+        # An unknown that only rests on its bound is free, since the loss may bend down from there.
+        held = (steepest != state.gradient) | stack.fixed(state.x)
+        hessian = state.hessian.masked_fill(held[:, None] | held[:, :, None], 0)
+        state.units = hessian.diagonal(dim1=1, dim2=2).abs().sqrt() / state.scales
+        state.noise = state.noise + self._noise_of_terms(state, stack)
+        slopes = steepest.nan_to_num(0.0) * state.scales
+        sizes = torch.where(state.reach > 0, state.reach, 1.0) / state.scales
+
+        coupled = hessian if stack.bounds is None else _apart(hessian, _nearly_held(state, stack))
+        matrices, units = _equilibrated(coupled, slopes, sizes)
+        shift, factor, bend, curvature = definite_shift(matrices, self.eps)
+        step = -solve(factor, slopes / units)
+        if stack.bounds is not None:  # those that the step would take outside are held for this step
+            stuck = stack.blocked(state.x, step)
+            factor = shifted_factor(_apart(matrices, stuck), shift)[0]
+            step = -solve(factor, (slopes / units).masked_fill(stuck, 0))
+        gain = -dot(slopes / units, step) / 2
+        excess = (step / units / (FARTHEST * sizes)).abs().amax(dim=1, keepdim=True).clamp(min=1)
+        direction = step / units / excess
+
+        spent = gain <= CLEAR * state.noise
+        state.saddle = spent & (curvature < -(self.eps**0.5))
+        direction = choose(state.saddle, from_saddle(state, stack, bend, units, curvature, sizes), direction)
+        if stack.bounds is not None:
+            slide = along_floor(state, stack, held, (slopes == 0) & ~hessian.any(dim=2) & ~held, sizes)
+            state.sliding = spent & ~state.saddle & slide.any(dim=1) & (state.slides < SLIDES)
+            state.slides = state.slides + state.sliding
+            state.idle = state.idle.masked_fill(state.sliding, 0)
+            direction = choose(state.sliding, slide, direction)
+        return direction * state.scales, gain
+
+    def _noise_of_terms(self, state: NewtonState, stack: Stack) -> Tensor:
+        """What a rounding of the unknowns, or of each residual's terms, makes of the loss."""
+        error = 2 * self.eps * norm(state.units * state.x)
+        if not stack.function.squares:
+            return error**2
+        return error * (error + (2 * state.loss).sqrt()) + self.eps**0.8 * state.loss
 
     def conclude(self, state: NewtonState, stalled: Tensor) -> None:
         size = norm(state.units * state.x)
-        terms = state.loss.abs() + size**2
-        noise = state.noise.maximum(state.scatter.minimum(MOST_ROUNDINGS * self.eps * terms))
-        nothing_to_gain = state.gain <= CLEAR * noise
         resolution = CLEAR * self.eps * state.loss.abs() + (2 * self.eps * size) ** 2
         close = (state.gain <= resolution) & self.is_negligible(state, state.direction, state.units)
-        state.end((close | self.is_at_zero(state, state.direction)) & ~state.saddle, Status.CONVERGED)
-        state.end(stalled & nothing_to_gain, Status.PRECISION_LIMIT)
+        goes_on = state.saddle | state.sliding | climbs(state.x, state.direction).any(dim=1)
+        state.end(close & ~goes_on, Status.CONVERGED)
+
+        rounding = self.eps * (state.loss.abs() + size**2) + (self.eps * norm(state.units * state.reach)) ** 2
+        noise = state.noise.maximum(state.scatter.minimum(MOST_ROUNDINGS * rounding))
+        state.end(stalled & (state.gain <= CLEAR * noise), Status.PRECISION_LIMIT)
         state.end(stalled & self.has_run_off(state), Status.UNBOUNDED)
         state.end(stalled, Status.LINE_SEARCH_FAILED)
+
+
+def _nearly_held(state: NewtonState, stack: Stack) -> Tensor:
+    """A mask of the unknowns that a Newton step in each alone would take to a bound (after Bertsekas)."""
+    curvatures = state.hessian.diagonal(dim1=1, dim2=2).abs()
+    alone = state.x - state.gradient * state.scales / curvatures * state.scales
+    return (stack.project(alone) != alone) & (curvatures > 0)
+
+
+def _apart(matrices: Tensor, which: Tensor) -> Tensor:
+    """Without the terms that couple those unknowns to others."""
+    diagonal = torch.diag_embed(matrices.diagonal(dim1=1, dim2=2))
+    return torch.where(which[:, None] | which[:, :, None], diagonal, matrices)
+
+
+def _equilibrated(hessian: Tensor, slopes: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+    """The Hessian in units in which no entry passes 1, and those units."""
+    diagonal = hessian.diagonal(dim1=1, dim2=2).abs()
+    units = diagonal.maximum(slopes.abs() / (FARTHEST * sizes)).sqrt()
+    # Where two are coupled more strongly than that, the one with less effect on the loss gives way.
+    effects = units * sizes
+    couplings = torch.where(effects[:, None] > effects[:, :, None], hessian.abs() / units[:, None], 0.0)
+    units = units.maximum(couplings.amax(dim=2))
+    rows = hessian.abs().amax(dim=2)
+    linear = (diagonal == 0) & ((slopes != 0) | (rows == 0))
+    units = torch.where(units > 0, units, rows.sqrt())
+    units = units.masked_fill(units == 0, 1)
+    matrices = (hessian / units[:, None] / units[:, :, None]).nan_to_num(0.0, 0.0, 0.0)
+    return matrices + torch.diag_embed(linear), units

@@ -17,6 +17,8 @@ from .line_search import LineSearchMethod, SearchState
 HISTORY = 10
 # The first step moves this share of the length of `x`, or of 1 if that is 0.
 FIRST_STEP = 0.1
+# Newton's method takes over after so many rejected trials, and two more for each unknown.
+REJECTIONS = 15
 # A restart that lowers the loss by less than this many times its noise has gained nothing.
 CLEAR = 16.0
 
@@ -50,26 +52,28 @@ class QuasiNewton(LineSearchMethod[Q]):
         s, y = (choose(usable, vector / root, torch.zeros_like(vector)) for vector in (move, change))
         self.update(state, usable, s, y)
 
-    def propose(self, state: Q, steepest: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
+    def propose(self, state: Q, stack: Stack, steepest: Tensor) -> tuple[Tensor, Tensor]:
         size = norm(state.x)
         unit = steepest / steepest.abs().amax(dim=1, keepdim=True)  # whose squares cannot overflow
         first = unit * (FIRST_STEP * size.masked_fill(size == 0, 1) / norm(unit))[:, None]
         direction = -choose(
             state.scale > 0, self.inverse_hessian_times(state, steepest), first.nan_to_num(0.0)
         )
-        direction = direction.masked_fill(~free, 0)
+        direction = direction.masked_fill(stack.blocked(state.x, -state.gradient), 0)
         return direction, -dot(direction, steepest) / 2
 
     def seems_done(self, state: Q, stalled: Tensor, units: Tensor) -> Tensor:
         """Curvature that was never met can hide a gain, so this is only a claim."""
         close = self.is_negligible(state, state.direction, units)
-        return stalled | close | self.is_at_zero(state, state.direction)
+        dwindling = (state.direction.abs() <= self.eps * state.reach).all(dim=1)
+        return stalled | close | dwindling
 
     def conclude(self, state: Q, stalled: Tensor) -> None:
         state.end(stalled & self.has_run_off(state), Status.UNBOUNDED)
         # Newton's method also tells whether a loss that has all but vanished has a minimum.
         vanished = state.loss.abs() <= self.eps**2 * state.first_loss
-        state.end(self.seems_done(state, stalled, torch.ones_like(state.x)) | vanished, UNCHECKED)
+        misled = state.evaluations - state.iterations > REJECTIONS + 2 * state.x.shape[1]
+        state.end(self.seems_done(state, stalled, torch.ones_like(state.x)) | vanished | misled, UNCHECKED)
 
 
 @dataclass
@@ -173,9 +177,7 @@ class RestartedLBFGS(LBFGS):
         visible = (self.eps**0.5 * state.x / steepest).abs().nan_to_num(0.0, 0.0)
         metric = torch.where(state.moves == 0, metric.maximum(visible), metric)
         diagonal_gain = dot(steepest * metric, steepest) / 2
-        noise = state.noise + 4 * self.eps**2 * (state.reach * state.reach / metric).nan_to_num(0, 0).sum(
-            dim=1
-        )
+        noise = state.noise + 4 * self.eps**2 * (state.x * state.x / metric).nan_to_num(0, 0).sum(dim=1)
         fruitless = done & ((state.claimed - state.loss <= CLEAR * noise) | (steepest == 0).all(dim=1))
         nothing_to_gain = diagonal_gain <= CLEAR * noise.maximum(state.scatter)
         state.end(fruitless & nothing_to_gain & ~stalled, Status.CONVERGED)

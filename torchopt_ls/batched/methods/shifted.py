@@ -14,27 +14,27 @@ from .base import dot, norm
 BISECTIONS, INVERSE_ITERATIONS = 7, 6
 
 
-def descend(matrices: Tensor, gradient: Tensor, eps: float) -> tuple[Tensor, Tensor, Tensor]:
-    """``-(H + shift I)^-1 g``, and a unit vector of low curvature with that curvature.
+def definite_shift(matrices: Tensor, eps: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """A shift that makes each matrix definite, the factor then, and a unit vector with its low curvature.
 
-    The shift is rounding where ``H`` is definite, and the other two results are then 0. Elsewhere it is twice
-    the size of the lowest eigenvalue.
+    The shift is rounding for a definite matrix, whose vector is 0. Otherwise it is twice the size of the
+    lowest eigenvalue.
     """
     radius = matrices.abs().sum(dim=2).amax(dim=1).clamp(min=1)  # Gershgorin's, which no eigenvalue passes
-    rounding = 2 * eps * radius
-    factor, definite = _factor(matrices, rounding)
-    definite &= factor.diagonal(dim1=1, dim2=2).square().amin(dim=1) > rounding / 2
-    step = -solve(factor, gradient)
-    bend, curvature = torch.zeros_like(step), torch.zeros_like(radius)
+    shift = 2 * eps * radius
+    factor, definite = shifted_factor(matrices, shift)
+    definite &= factor.diagonal(dim1=1, dim2=2).square().amin(dim=1) > shift / 2
+    bend, curvature = torch.zeros_like(matrices[:, 0]), torch.zeros_like(radius)
     rows = (~definite).nonzero()[:, 0]  # one read by the host
     if len(rows):
         part = matrices[rows]
-        shift = _least_shift(part, rounding[rows], 2 * radius[rows])
-        step[rows] = -solve(_factor(part, 2 * shift)[0], gradient[rows])
-        vector = _inverse_iteration(_factor(part, shift)[0])
+        least = _least_shift(part, shift[rows], 2 * radius[rows])
+        vector = _inverse_iteration(shifted_factor(part, least)[0])
+        shift[rows] = 2 * least
+        factor[rows] = shifted_factor(part, 2 * least)[0]
         bend[rows] = vector
         curvature[rows] = dot(vector, dot(part, vector[:, None]))
-    return step, bend, curvature
+    return shift, factor, bend, curvature
 
 
 def solve(factor: Tensor, right: Tensor) -> Tensor:
@@ -43,7 +43,7 @@ def solve(factor: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor, half, upper=True)[:, :, 0]
 
 
-def _factor(matrices: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+def shifted_factor(matrices: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
     shifted = matrices.clone()
     shifted.diagonal(dim1=1, dim2=2).add_(shift[:, None])
     factor, failure = torch.linalg.cholesky_ex(shifted, upper=True)
@@ -54,7 +54,7 @@ def _least_shift(matrices: Tensor, too_small: Tensor, enough: Tensor) -> Tensor:
     """That makes each matrix definite, by bisection of its logarithm."""
     for _ in range(BISECTIONS):
         middle = too_small.sqrt() * enough.sqrt()
-        definite = _factor(matrices, middle)[1]
+        definite = shifted_factor(matrices, middle)[1]
         too_small = torch.where(definite, too_small, middle)
         enough = torch.where(definite, middle, enough)
     return enough
