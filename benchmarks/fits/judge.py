@@ -73,6 +73,10 @@ def gain_nearby(family, problem, x):
         if not np.isfinite(fit.loss(x)):
             return np.inf
         slopes = fit.gradient(x) * reach
+        # The width of a peak of height 0 has no effect. Any value of it is the same answer, so it stays.
+        ends = fit.terms(np.vstack([np.where(np.eye(len(x)), side, x) for side in (lower, upper)]))
+        idle = np.isclose(ends, fit.terms(x), 1e-14, 0).all(axis=1).reshape(2, -1).all(axis=0)
+        lower, upper = np.where(idle, x - 1e-9 * reach, lower), np.where(idle, x + 1e-9 * reach, upper)
         # Each unknown alone too: at a saddle on a bound its slope is 0, and the way in is still down.
         alone = np.diag(np.where((slopes > 0) | (x == upper), -reach, reach))
         directions = np.vstack([-reach * slopes / np.abs(slopes).max(), alone])

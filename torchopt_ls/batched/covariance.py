@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..core.robust import robust_variance
+from .derivatives import linearised_outputs, with_hessian
 from .function import Function
 from .methods.base import choose, dot, norm, times
 from .methods.linear_squares import triangularise
@@ -16,8 +18,9 @@ from .stack import Stack
 
 
 def covariance(function: Function, x: Tensor, converged: Tensor, scale: bool) -> Tensor:
+    function = replace(function, differenced=True)
     count, unknowns = x.shape
-    outputs = math.prod(function.output_shape)
+    outputs = function.outputs
     size = problems_at_once(function, 8 * unknowns * (unknowns + outputs))
     matrices = x.new_full((count, unknowns, unknowns), math.nan)
     for ids in converged.nonzero()[:, 0].split(size) if converged.any() else ():
@@ -49,14 +52,14 @@ def _inverse(factor: Tensor, units: Tensor, regular: Tensor) -> Tensor:
 
 
 def _of_loss(stack: Stack, x: Tensor, free: Tensor) -> Tensor:
-    return _inverse(*factor_hessian(stack.with_hessian(x, torch.ones_like(x))[2], free, stack.function.eps))
+    return _inverse(*factor_hessian(with_hessian(stack, x, torch.ones_like(x))[2], free, stack.function.eps))
 
 
 def _of_squares(stack: Stack, x: Tensor, free: Tensor, scale: bool) -> Tensor:
-    residuals, columns = stack.linearised_outputs(x)
-    jacobian = torch.stack(columns, dim=1).masked_fill(~free[:, :, None], 0)
+    residuals, columns = linearised_outputs(stack, x)
+    jacobian = columns.masked_fill(~free[:, :, None], 0)
     units = torch.where(free, norm(jacobian), 1.0)
-    factor = triangularise((jacobian / units[:, :, None]).unbind(1), residuals)[0] + torch.diag_embed(~free)
+    factor = triangularise(jacobian / units[:, :, None], residuals)[0] + torch.diag_embed(~free)
     regular = (factor.diagonal(dim1=1, dim2=2) > stack.function.eps**0.7).all(dim=1)
     matrices = _inverse(factor, units, regular)
     robust = stack.function.robust

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -34,6 +35,8 @@ class Function:
         gaps: the places of the ``args`` that have NaN. Even with no weight, it would spoil a gradient.
         fillable: for each problem, whether its loss is the same with a number in their place.
         robust: the loss of the weighed residuals, if it is not their square.
+        differenced: whether differences stand in for the derivatives that autograd leaves not finite.
+        magnifiers: for each problem, a factor that keeps the squares of its residuals in the dtype's range.
     """
 
     given: Callable[..., Any]
@@ -48,11 +51,18 @@ class Function:
     gaps: tuple[int, ...] = ()
     fillable: Tensor | None = None
     robust: RobustLoss | None = None
+    differenced: bool = False
+    magnifiers: Tensor | None = None
 
     @property
     def title(self) -> str:
         """The public function that was called, for a bar or a log."""
         return "least_squares" if self.squares else "minimize"
+
+    @property
+    def outputs(self) -> int:
+        """The numbers that it returns for each problem."""
+        return math.prod(self.output_shape)
 
     def arguments(self, ids: Tensor) -> tuple[list[Any], list[int | None]]:
         """Those problems' ``args``, and for each the dimension that runs over them, if any."""

@@ -7,7 +7,6 @@ is added here.
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,10 +17,11 @@ from torch import Tensor
 
 from ..core.records import ConvergenceWarning
 from .covariance import factor_hessian
+from .derivatives import derivatives_of, loss_and_gradient, pull_back, with_graph
 from .function import Function
 from .methods.base import choose, dot, norm
 from .plan import problems_at_once
-from .stack import Stack, derivatives_of, pull_back
+from .stack import Stack
 
 # Past this many unknowns, conjugate gradients take the place of a factor of the Hessian.
 MOST_DENSE = 256
@@ -47,7 +47,7 @@ def attach(function: Function, x: Tensor, usable: Tensor) -> Attached:
             "function must have second derivatives for gradients of its minimiser, and autograd finds none"
         )
     unknowns = x.shape[1]
-    numbers = 4 * unknowns * min(unknowns, MOST_DENSE) + 4 * math.prod(function.output_shape)
+    numbers = 4 * unknowns * min(unknowns, MOST_DENSE) + 4 * function.outputs
     size = problems_at_once(function, numbers)
     chunks = usable.nonzero()[:, 0].split(size) if usable.any() else ()
     parts = [_attach_some(Stack(function, ids), x[ids]) for ids in chunks]
@@ -62,7 +62,7 @@ def _attach_some(stack: Stack, x: Tensor) -> Attached:
     leaf = x.clone().requires_grad_()
     held = stack.at_bound(x)
     point = leaf if stack.bounds is None else _following_bounds(stack, leaf, held)
-    loss, gradient = stack.loss_and_gradient(point, create_graph=True)
+    loss, gradient = with_graph(stack, point)
     finite = (loss + gradient.detach().sum(dim=1)).isfinite()
     if not finite.all():  # a backward pass through them would put NaN into what the problems share
         return _attach_finite(stack, x, finite)
@@ -102,7 +102,7 @@ def _following_bounds(stack: Stack, leaf: Tensor, held: Tensor) -> Tensor:
     lower, upper = stack.bounds
     at_upper = leaf >= upper
     if (lower == upper).any():
-        at_upper = at_upper & ((lower != upper) | (stack.loss_and_gradient(leaf)[1] < 0))
+        at_upper = at_upper & ((lower != upper) | (loss_and_gradient(stack, leaf)[1] < 0))
     bound = torch.where(held, torch.where(at_upper, upper, lower), 0.0)
     return leaf + (bound - bound.detach())
 

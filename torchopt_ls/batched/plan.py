@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -67,6 +66,8 @@ def stages_for(
         )
     unknowns, first = function.batch.unknowns, BATCHED[optimiser]
     kinds: list[type[Method[Any]]] = [first] if first is newton.Newton else [first, newton.Newton]
+    if optimiser is LevenbergMarquardt:
+        kinds = [first, newton.NewtonInTurn]
     if first is quasi_newton.LBFGS and unknowns > MOST_FOR_CHECK:
         kinds = [quasi_newton.RestartedLBFGS]
     accuracy = max(DIFFERENTIABLE_ACCURACY if differentiable else ACCURACY, 32 * function.eps)
@@ -89,4 +90,4 @@ def problems_at_once(function: Function, numbers: int) -> int:
     if function.chunk_size is not None:
         return function.chunk_size
     budget = CPU_BUDGET if start.is_cpu else DEVICE_BUDGET
-    return max(budget // (own + GRAPHS * function.graph_bytes + 8 * math.prod(function.output_shape)), 1)
+    return max(budget // (own + GRAPHS * function.graph_bytes + 8 * function.outputs), 1)

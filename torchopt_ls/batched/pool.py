@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -12,13 +13,17 @@ from torch import Tensor
 
 from .batch import Batch
 from .function import Function
-from .methods.base import RUNNING, UNCHECKED, Method, State
+from .methods.base import AGAIN, RUNNING, UNCHECKED, Method, State, is_out_of_range
 from .stack import Stack
 
 
 @dataclass
 class Endings:
-    """A row for each problem of the batch."""
+    """A row for each problem of the batch.
+
+    Attributes:
+        flaw: the place of the first unknown whose slope is not finite, if there is one.
+    """
 
     x: Tensor
     loss: Tensor
@@ -26,6 +31,7 @@ class Endings:
     status: Tensor
     iterations: Tensor
     evaluations: Tensor
+    flaw: Tensor | None = None
 
     @classmethod
     def at_start(cls, batch: Batch) -> Endings:
@@ -41,28 +47,60 @@ class Endings:
             counts + UNCHECKED,
             counts,
             counts.clone(),
+            counts.clone(),
         )
 
     def record(self, state: State, stack: Stack, rows: Tensor) -> None:
         ids = state.ids[rows]
         steepest = state.gradient.masked_fill(stack.blocked(state.x, -state.gradient), 0)
         self.x[ids] = state.x[rows]
-        self.loss[ids] = state.loss[rows]
-        self.grad_norm[ids] = steepest[rows].abs().amax(dim=1)
+        self.loss[ids] = stack.reported(state.loss[:, None])[rows, 0]
+        self.grad_norm[ids] = stack.reported(steepest)[rows].abs().amax(dim=1)
+        if self.flaw is not None:
+            self.flaw[ids] = steepest[rows].isfinite().to(torch.int8).argmin(dim=1)
         self.status[ids] = state.status[rows]
         self.iterations[ids] = state.iterations[rows]
         self.evaluations[ids] += state.evaluations[rows]
 
 
 def run(
+    stages: list[tuple[Method[Any], int]],
+    function: Function,
+    endings: Endings,
+    report: Callable[[State], None],
+) -> None:
+    """The methods take turns at the problems that are ``UNCHECKED``, each with so many at a time."""
+    for method, size in itertools.cycle(stages):
+        waiting = (endings.status == UNCHECKED).nonzero()[:, 0]
+        if not len(waiting):
+            return
+        while len(waiting):
+            _work_through(waiting, method, function, endings, size, report)
+            waiting = (endings.status == AGAIN).nonzero()[:, 0]
+            if len(waiting):
+                function = _with_more_care(function, waiting, endings.x, size)
+
+
+def _with_more_care(function: Function, waiting: Tensor, x: Tensor, size: int) -> Function:
+    """With differences where autograd fails, and with residuals that are out of range brought near 1."""
+    function = replace(function, differenced=True)
+    if not function.squares:
+        return function
+    magnifiers = torch.ones_like(x[:, 0]) if function.magnifiers is None else function.magnifiers.clone()
+    for ids in waiting.split(size):
+        peaks = Stack(function, ids).residuals(x[ids]).abs().amax(dim=1)
+        magnifiers[ids] /= torch.where(is_out_of_range(peaks), peaks.log2().round().exp2(), 1.0)
+    return replace(function, magnifiers=magnifiers)
+
+
+def _work_through(
+    waiting: Tensor,
     method: Method[Any],
     function: Function,
     endings: Endings,
     size: int,
     report: Callable[[State], None],
 ) -> None:
-    """Run ``method`` on every problem that is ``UNCHECKED``, at most ``size`` at a time."""
-    waiting = (endings.status == UNCHECKED).nonzero()[:, 0]
     state = method.start(waiting[:0], endings.x[:0], endings.iterations[:0])
     while len(waiting) or len(state.ids):
         room = size - len(state.ids)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..core.records import Result, Status
+from ..core.stopping.faults import entry_name, nan_gradient
 from .covariance import covariance
 from .function import Function
 from .methods.base import CODES
@@ -104,12 +105,19 @@ class Solution:
         evaluations = int(self._endings.evaluations.view(self.status.shape)[index])
         return Result(
             status,
-            MESSAGES[status],
+            self._message(status, index),
             float(self.loss[index]),
             grad_norm,
             int(self.iterations[index]),
             evaluations,
         )
+
+    def _message(self, status: Status, index: Any) -> str:
+        flaws = self._endings.flaw
+        if status is not Status.NON_FINITE or flaws is None or not self.loss[index].isfinite():
+            return MESSAGES[status]
+        place = int(flaws.view(self.status.shape)[index])
+        return nan_gradient(entry_name("x", self._function.batch.unknown_shape, place))
 
     def __repr__(self) -> str:
         count = self.status.numel()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import math
 import os
 import warnings
 from collections.abc import Iterator
@@ -18,8 +17,9 @@ from . import plan, pool, single
 from .batch import Batch
 from .function import Function
 from .gradients import Attached, attach
+from .methods.base import CODES
 from .pool import Endings
-from .solution import MESSAGES, Solution, counts_by_status, is_converged, listed
+from .solution import Solution, counts_by_status, is_converged, listed
 from .watch import Watcher
 
 
@@ -55,8 +55,9 @@ def solve(function: Function, batch: Batch, settings: Settings, wants_gradients:
     attached = Attached(endings.x.clone() if settings.differentiable else endings.x)
     if wants_gradients:
         attached = attach(replace(function, batch=batch), endings.x, is_converged(endings.status))
-    _warn(endings, result, attached, wants_gradients)
-    return Solution(function, endings, attached.x, result)
+    solution = Solution(function, endings, attached.x, result)
+    _warn(solution, result, attached, wants_gradients)
+    return solution
 
 
 def _solve_batch(optimiser: Any, function: Function, settings: Settings) -> Endings:
@@ -64,33 +65,33 @@ def _solve_batch(optimiser: Any, function: Function, settings: Settings) -> Endi
     stages = plan.stages_for(
         optimiser, function, settings.max_iter, settings.tolerance, settings.differentiable
     )
-    outputs = math.prod(function.output_shape)
+    outputs = function.outputs
     sizes = [plan.problems_at_once(function, stage.numbers(batch.unknowns, outputs)) for stage in stages]
     endings = Endings.at_start(batch)
     watcher = Watcher(function.title, batch.count, settings.progress, settings.log_dir)
     with contextlib.closing(watcher), torch.no_grad():
-        for stage, size in zip(stages, sizes, strict=True):
-            pool.run(stage, function, endings, size, watcher)
+        pool.run(list(zip(stages, sizes, strict=True)), function, endings, watcher)
     return endings
 
 
-def _warn(endings: Endings, result: Result | None, attached: Attached, wants_gradients: bool) -> None:
+def _warn(solution: Solution, result: Result | None, attached: Attached, wants_gradients: bool) -> None:
     failures = {
-        status: count for status, count in counts_by_status(endings.status).items() if not status.converged
+        status: count for status, count in counts_by_status(solution.status).items() if not status.converged
     }
     sentences = []
     if failures and result is not None:
         sentences.append(f"{result.status.name}: {result.message}")
     elif failures:
         commonest = max(failures, key=failures.__getitem__)
+        first = tuple((solution.status == CODES[commonest]).nonzero()[0].tolist())
         sentences.append(
-            f"{sum(failures.values()):,} of {len(endings.status):,} problems did not converge: "
+            f"{sum(failures.values()):,} of {solution.status.numel():,} problems did not converge: "
             f"{listed(failures)}. solution.converged marks the others. "
-            f"{commonest.name}: {MESSAGES[commonest]}"
+            f"{commonest.name}: {solution[first].message}"
         )
     if attached.singular:
         sentences.append(
-            f"{attached.singular:,} of {len(endings.status):,} problems have a singular Hessian."
+            f"{attached.singular:,} of {solution.status.numel():,} problems have a singular Hessian."
         )
     if sentences and wants_gradients:
         sentences.append("Such a problem gives zero gradient.")

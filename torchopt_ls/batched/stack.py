@@ -1,8 +1,9 @@
-"""Some of the problems, with their derivatives. No problem's result depends on another's ``x``."""
+"""Some of the problems, with their data and bounds. No problem's result depends on another's ``x``."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -12,12 +13,18 @@ from .function import Function
 
 
 class Stack:
-    """``x`` has a row of unknowns for each of the problems ``ids``."""
+    """``x`` has a row of unknowns for each of the problems ``ids``.
+
+    Attributes:
+        peaks: the largest of each problem's latest residuals, as they were magnified.
+    """
 
     def __init__(self, function: Function, ids: Tensor) -> None:
         self.function = function
         self.ids = ids
         self.values, self.dims = function.arguments(ids)
+        self.magnifiers = None if function.magnifiers is None else function.magnifiers[ids, None]
+        self.peaks: Tensor | None = None
 
     @cached_property
     def bounds(self) -> tuple[Tensor, Tensor] | None:
@@ -34,6 +41,9 @@ class Stack:
         rows = batch.rows(batch.weights, self.ids)
         rows = rows.reshape(len(rows), *[1] * (len(shape) + 1 - rows.ndim), *rows.shape[1:])
         return rows.expand(len(rows), *shape).reshape(len(rows), math.prod(shape))
+
+    def take(self, rows: Tensor) -> Stack:
+        return Stack(self.function, self.ids[rows])
 
     def project(self, x: Tensor) -> Tensor:
         return x if self.bounds is None else x.clamp(*self.bounds)
@@ -75,91 +85,39 @@ class Stack:
         """Residuals or their derivatives, times the roots of the weights."""
         if self.weights is None:
             return values
-        return torch.where(self.weights > 0, values * self.weights.sqrt(), 0.0)
+        weights = self.weights if values.ndim == 2 else self.weights[:, None]
+        return torch.where(weights > 0, values * weights.sqrt(), 0.0)
+
+    def reported(self, values: Tensor) -> Tensor:
+        """Losses or gradients, as a matrix, of the residuals as the user gave them."""
+        return values if self.magnifiers is None else values / self.magnifiers / self.magnifiers
 
     def loss(self, x: Tensor) -> Tensor:
-        outputs = self.outputs(x)
         if not self.function.squares:
-            return outputs[:, 0]
-        if self.weights is None:
-            squares = outputs.square()
-        else:
-            squares = self.weights * torch.where(self.weights > 0, outputs, 0.0).square()
+            return self.outputs(x)[:, 0]
+        if self.weights is None or not self.weights.requires_grad:
+            return self.residuals(x).square().sum(dim=1) / 2
+        # The root of a weight has no derivative at 0, but the loss has.
+        squares = self.weights * torch.where(self._present(x), self.outputs(x), 0.0).square()
         robust = self.function.robust
         return (squares if robust is None else robust.of_squares(squares)).sum(dim=1) / 2
 
+    def _present(self, x: Tensor) -> Tensor:
+        """A mask of the residuals that have a weight, or that could be given one."""
+        assert self.weights is not None
+        with torch.no_grad():
+            unfilled = Stack(replace(self.function, fillable=None), self.ids).outputs(x)
+        return (self.weights > 0) | unfilled.isfinite()
+
     def residuals(self, x: Tensor) -> Tensor:
         """The values whose squares add up to twice the loss."""
-        residuals, robust = self.weighed(self.outputs(x)), self.function.robust
-        return residuals if robust is None else robust.roots(residuals)
+        return self.finished(self.weighed(self.outputs(x)))
 
-    def loss_and_gradient(self, x: Tensor, create_graph: bool = False) -> tuple[Tensor, Tensor]:
-        """With ``create_graph``, ``x`` must require a gradient."""
-        x = x if create_graph else x.detach().requires_grad_()
-        with torch.enable_grad():
-            loss = self.loss(x)
-            return loss.detach(), pull_back(loss, x, torch.ones_like(loss), create_graph)
-
-    def with_hessian(self, x: Tensor, scales: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The loss, the gradient, and the Hessian by the unknowns in units of ``scales``."""
-        if not self.function.twice:
-            return self._with_differences(x, scales)
-        x = x.detach().requires_grad_()
-        with torch.enable_grad():
-            loss, gradient = self.loss_and_gradient(x, create_graph=True)
-            return loss, gradient.detach(), derivatives_of(gradient * scales, x) * scales[:, None]
-
-    def linearised(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """``residuals``, and the columns of their Jacobian."""
-        (residuals, columns), robust = self.linearised_outputs(x), self.function.robust
-        if robust is None:
-            return residuals, columns
-        slopes = robust.slopes_of_roots(residuals)
-        return robust.roots(residuals), [slopes * column for column in columns]
-
-    def linearised_outputs(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """The weighed residuals, and the columns of their Jacobian."""
-        x = x.detach().requires_grad_()
-        with torch.enable_grad():
-            residuals = self.outputs(x)
-            if self.function.twice and (x.shape[1] < residuals.shape[1] or self.weights is not None):
-                # A backward pass is linear in its argument. Its derivative there is a column of the
-                # Jacobian, so this takes a pass for each unknown, and not for each residual.
-                argument = torch.ones_like(residuals, requires_grad=True)
-                columns = gradients_of(pull_back(residuals, x, argument, create_graph=True), argument)
-            else:
-                columns = list(derivatives_of(residuals, x).unbind(2))
-        return self.weighed(residuals.detach()), [self.weighed(column) for column in columns]
-
-    def _with_differences(self, x: Tensor, scales: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For a function that autograd can differentiate only once."""
-        loss, gradient = self.loss_and_gradient(x)
-        lengths = self.function.eps**0.5 * torch.where(x == 0, 1.0, x.abs())
-        lengths = torch.where(self.project(x + lengths) == x + lengths, lengths, -lengths)
-        rows = []
-        for unit in torch.diag(x.new_ones(x.shape[1])):
-            moved = self.project(x + lengths * unit)
-            distance = ((moved - x) / scales).sum(dim=1, keepdim=True)
-            change = (self.loss_and_gradient(moved)[1] - gradient) * scales
-            rows.append((change / distance).masked_fill(distance == 0, 0))
-        hessian = torch.stack(rows, dim=1)
-        return loss, gradient, (hessian + hessian.mT) / 2
-
-
-def pull_back(outputs: Tensor, inputs: Tensor, vector: Tensor, create_graph: bool = False) -> Tensor:
-    """``vector`` times the Jacobian. The graph is kept."""
-    if not outputs.requires_grad:
-        return torch.zeros_like(inputs)
-    (product,) = torch.autograd.grad(outputs, inputs, vector, True, create_graph, materialize_grads=True)
-    return product
-
-
-def gradients_of(outputs: Tensor, inputs: Tensor) -> list[Tensor]:
-    """Of each of a problem's outputs in turn."""
-    units = torch.diag(outputs.new_ones(outputs.shape[1]))
-    return [pull_back(outputs, inputs, unit.expand_as(outputs)) for unit in units]
-
-
-def derivatives_of(outputs: Tensor, inputs: Tensor) -> Tensor:
-    """For each problem, a row for each output and a column for each input."""
-    return torch.stack(gradients_of(outputs, inputs), dim=1)
+    def finished(self, weighed: Tensor) -> Tensor:
+        """The residuals, from the weighed outputs."""
+        robust = self.function.robust
+        residuals = weighed if robust is None else robust.roots(weighed)
+        if self.magnifiers is not None:
+            residuals = residuals * self.magnifiers
+        self.peaks = residuals.detach().abs().amax(dim=1)
+        return residuals

@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 
 # A status's code is its place in `Status`. A run that hands over to Newton's method is UNCHECKED until then.
 CODES = {status: code for code, status in enumerate(Status)}
-RUNNING, UNCHECKED = -1, -2
+# One whose residuals or derivatives need more care ends with AGAIN, and is then started again.
+RUNNING, UNCHECKED, AGAIN = -1, -2, -3
 # A run marches off when it has taken so many steps in a row outwards, that did not shrink below this share
 # of the one before, and were this share of the unknown's size.
 MARCHING_STEPS, UNDIMINISHED, NOTABLE = 8, 0.7, 1e-3
@@ -107,6 +108,13 @@ def climbs(x: Tensor, step: Tensor) -> Tensor:
     return (x != 0) & (step / x > CLIMB)
 
 
+def is_out_of_range(peaks: Tensor) -> Tensor:
+    """Whether residuals of these sizes have squares that underflow or overflow, or that soon would."""
+    limits = torch.finfo(peaks.dtype)
+    too_small = (peaks >= limits.tiny) & (peaks < limits.tiny**0.3)
+    return too_small | ((peaks > limits.max**0.4) & (peaks <= limits.max))
+
+
 def times(left: Tensor, right: Tensor) -> Tensor:
     """Each problem's matrix product, in the dtype's full precision."""
     with ClosureContext(left.device, False).of_optimizer():  # keeps autocast out
@@ -178,10 +186,14 @@ class Method(ABC, Generic[S]):
         state.iterations = state.iterations + moved
         state.x = choose(accepted, state.trial, state.x)
         state.loss = choose(accepted | first, loss, state.loss)
-        state.gradient = choose(accepted, gradient, state.gradient)
+        state.gradient = choose(accepted | first, gradient, state.gradient)
         state.first_loss = choose(first, loss, state.first_loss)
         state.least_loss = state.least_loss.minimum(state.loss)
         state.reach = state.reach.maximum(state.x.abs())
+        if stack.peaks is not None:
+            state.end((accepted | first) & is_out_of_range(stack.peaks), AGAIN)
+            if not stack.function.differenced:
+                state.end(loss.isfinite() & ~finite, AGAIN)
         state.end(first & ~finite, Status.NON_FINITE)
 
     def test_limits(self, state: S, stack: Stack, steepest: Tensor, gain: Tensor, noise: Tensor) -> None:
@@ -190,7 +202,7 @@ class Method(ABC, Generic[S]):
         ``steepest`` is the gradient, less what the bounds block, and ``gain`` is what the model promises.
         """
         if self.tolerance is not None:
-            state.end(steepest.abs().amax(dim=1) <= self.tolerance, Status.CONVERGED)
+            state.end(stack.reported(steepest).abs().amax(dim=1) <= self.tolerance, Status.CONVERGED)
         far = state.x.abs().amax(dim=1) * self.eps**2 > state.first_size
         floor = -(torch.finfo(state.loss.dtype).max ** 0.5) * state.first_loss.abs().clamp(min=1)
         state.end(far | (state.loss < floor), Status.UNBOUNDED)

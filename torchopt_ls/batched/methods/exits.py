@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from torch import Tensor
 
 from ..stack import Stack
-from .base import choose, dot, norm
+from .base import choose, dot, largest, norm
 
 if TYPE_CHECKING:
     from .newton import NewtonState
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
 VISIBLE = 100.0
 # A slide aims this far past the place where a bound would let go, but moves at most this share of the sizes.
 OVERSHOOT, LONGEST_SLIDE = 1.5, 0.5
+# It is tried if a move by the sizes takes away this share of the slope.
+LEAST_RELIEF = 1e-3
 
 
 def from_saddle(
@@ -31,17 +34,22 @@ def from_saddle(
     return move * visible.maximum(1 / (move / sizes).abs().amax(dim=1))[:, None]
 
 
-def along_floor(state: NewtonState, stack: Stack, held: Tensor, idle: Tensor, sizes: Tensor) -> Tensor:
-    """A move of the ``idle`` unknowns, towards where the loss no longer presses a ``held`` one to its bound.
+def along_floor(
+    state: NewtonState, stack: Stack, held: Tensor, level: Callable[[Tensor], Tensor], sizes: Tensor
+) -> Tensor:
+    """A level move, towards where the loss no longer presses a ``held`` unknown to its bound.
 
-    A peak whose height is held at 0 has such unknowns in its place and its width. They leave the loss as it
-    is, but they change its slope in the height.
+    A peak whose height is held at 0 has such moves in its place and its width. ``level`` gives the level part
+    of each row of a matrix.
     """
-    # For each held unknown, the share of its slope that each idle one takes away.
-    reliefs = -state.hessian * sizes[:, None] / (state.gradient * state.scales)[:, :, None]
-    blocked = stack.blocked(state.x, reliefs.transpose(0, 1)).transpose(0, 1)
-    reliefs = reliefs.masked_fill(~held[:, :, None] | ~idle[:, None] | blocked, 0).nan_to_num(0.0, 0.0, 0.0)
-    strength, easiest = norm(reliefs).max(dim=1, keepdim=True)
-    relief = reliefs.take_along_dim(easiest[:, :, None], dim=1)[:, 0]
-    length = (OVERSHOOT / strength).clamp(max=LONGEST_SLIDE)
-    return (relief / strength * length * sizes).nan_to_num(0.0)
+    # For each held unknown, a row of the shares of its slope that the free ones take away.
+    reliefs = -state.hessian / (state.gradient * state.scales)[:, :, None]
+    reliefs = reliefs.masked_fill(~held[:, :, None] | held[:, None], 0).nan_to_num(0.0, 0.0, 0.0)
+    moves = level(reliefs)
+    moves = moves.masked_fill(stack.blocked(state.x, moves.transpose(0, 1)).transpose(0, 1), 0)
+    moves = moves / largest(moves / sizes[:, None])[:, :, None]
+    strength, easiest = dot(reliefs, moves).nan_to_num(0.0).max(dim=1, keepdim=True)
+    length = (OVERSHOOT / strength).clamp(max=LONGEST_SLIDE).masked_fill(strength < LEAST_RELIEF, 0)
+    move = (moves.take_along_dim(easiest[:, :, None], dim=1)[:, 0] * length).nan_to_num(0.0) * state.scales
+    # At a bound a model often degenerates, so the slide goes at most half way there.
+    return (stack.project(state.x + 2 * move) - state.x) / 2 / state.scales

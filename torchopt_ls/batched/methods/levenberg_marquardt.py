@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ...core.records import Status
 from ...optim.levenberg_marquardt import TINY_START
+from ..derivatives import linearised
 from ..stack import Stack
 from .base import UNCHECKED, Method, State, choose, dot, norm
 from .linear_squares import LinearModel, triangularise
@@ -22,9 +23,11 @@ PATIENCE = 2
 # In a curved valley a step lands on the side. Past so many iterations a trial that is not good is corrected,
 # by a step from there of this share of the radius.
 CORRECTED_FROM, CORRECTION = 4, 1 / 32
-# Where the residuals stay large the model lacks curvature. Newton's method takes over after so many trials
+# From then on the units fade by this factor in each step, or one steep place would hold an unknown for ever.
+FADING = 0.7
+# Where the residuals stay large the model lacks curvature. Newton's method takes over after so many steps
 # that it misjudged, though each promised less than this share of the loss.
-MISJUDGED, SMALL_GAIN = 6, 1e-2
+MISJUDGED, SMALL_GAIN = 5, 1e-2
 # A gain must pass the noise by this factor to be worth finding.
 CLEAR = 8.0
 
@@ -35,7 +38,7 @@ class TrustState(State):
 
     Attributes:
         rotated: ``Q'r``.
-        units: ``D``, the largest length that each column of ``J`` has had.
+        units: ``D``, the largest length that each column of ``J`` has had of late.
         radius: the bound on ``|D step|``.
         predicted: the model's gain at the trial.
         noise: in the loss.
@@ -83,7 +86,7 @@ class LevenbergMarquardt(Method[TrustState]):
 
     def advance(self, state: TrustState, stack: Stack) -> None:
         first = state.evaluations == 0
-        residuals, columns = stack.linearised(state.trial)
+        residuals, columns = linearised(stack, state.trial)
         factor, rotated = triangularise(columns, residuals)
         clear_fall = self._judge_trial(state, stack, dot(residuals, residuals) / 2, factor, rotated)
 
@@ -95,7 +98,8 @@ class LevenbergMarquardt(Method[TrustState]):
         model = LinearModel(factor, choose(correcting, rotated, state.rotated), lengths, self.eps)
 
         misfit = (2 * state.loss).sqrt()
-        state.units = choose(correcting, state.units, state.units.maximum(lengths))
+        faded = choose(clear_fall & (state.iterations > CORRECTED_FROM), FADING * state.units, state.units)
+        state.units = choose(correcting, state.units, faded.maximum(lengths))
         size = norm(state.units * state.x)
         state.radius = choose(first, torch.where(size > TINY_START * misfit, size, misfit), state.radius)
         # Each residual errs by a rounding of the terms that make it.
@@ -121,7 +125,7 @@ class LevenbergMarquardt(Method[TrustState]):
         """Accept, reject or correct it. Returns whether the loss fell by more than its noise."""
         gradient = dot(factor.mT, rotated[:, None])
         finite = (loss + gradient.sum(dim=1)).isfinite()
-        ratio = (state.loss - loss) / state.predicted
+        ratio = (state.loss - loss) / state.predicted.abs()
         # Below the noise the loss cannot judge a step, and the model still can.
         hidden = (state.predicted <= state.noise) & (loss <= state.least_loss + state.noise)
         ratio = torch.where(finite, ratio.masked_fill(hidden, 1.0), -math.inf).nan_to_num(-math.inf)
@@ -131,7 +135,7 @@ class LevenbergMarquardt(Method[TrustState]):
 
         large = state.predicted > SMALL_GAIN * state.loss
         mended = state.corrected & (1 - ratio < POOR * (1 - state.first_ratio))
-        misjudged = ((ratio - 1).abs() > 1 - GOOD) & ~correcting
+        misjudged = ((ratio - 1).abs() > 1 - GOOD) & accepted
         state.misjudged = (state.misjudged + misjudged).masked_fill(large | mended, 0)
         state.corrected = correcting
         state.first_ratio = ratio

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -16,13 +15,13 @@ from .base import dot, largest, norm, times
 DAMPING_STEPS = 2
 
 
-def triangularise(columns: Sequence[Tensor], right: Tensor) -> tuple[Tensor, Tensor]:
-    """``R`` and ``Q' right``, for the matrix ``Q R`` of these columns, by modified Gram-Schmidt.
+def triangularise(columns: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """``R`` and ``Q' right``, for the matrix ``Q R`` whose columns are these rows, by modified Gram-Schmidt.
 
     Unlike LAPACK's routine, it works on all problems at once, on any device.
     """
-    count = len(columns)
-    work = torch.stack([*columns, right], dim=1)
+    count = columns.shape[1]
+    work = torch.cat([columns, right[:, None]], dim=1)
     peaks = largest(work)
     work /= peaks[:, :, None]  # so that no square is out of range
     factor = work.new_zeros((len(work), count, count + 1))
@@ -65,9 +64,7 @@ class LinearModel:
         columns = torch.cat(
             [self.factor.mT.masked_fill(~free[:, :, None], 0), torch.diag_embed(penalties)], dim=2
         )
-        factor, rotated = triangularise(
-            columns.unbind(1), torch.nn.functional.pad(self.rotated, (0, free.shape[1]))
-        )
+        factor, rotated = triangularise(columns, torch.nn.functional.pad(self.rotated, (0, free.shape[1])))
         return -back_substitute(factor, rotated), factor
 
     def steps(

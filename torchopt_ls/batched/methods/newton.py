@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...core.records import Status
+from ..derivatives import is_finite, with_hessian
 from ..stack import Stack
-from .base import choose, climbs, dot, norm
+from .base import AGAIN, UNCHECKED, choose, climbs, dot, norm
 from .exits import along_floor, from_saddle
 from .line_search import LineSearchMethod, SearchState, Trial
-from .shifted import definite_shift, shifted_factor, solve
+from .shifted import definite_shift, level_part, shifted_factor, solve
 
 # A gain must pass the noise by this factor to be worth finding.
 CLEAR = 8.0
@@ -23,6 +25,8 @@ MOST_ROUNDINGS = 100.0
 FARTHEST = 100.0
 # The most moves along a level floor.
 SLIDES = 8
+# As a check of Levenberg-Marquardt, it hands back a run that still gains clearly after so many rounds.
+TURN = 16
 
 
 @dataclass
@@ -61,7 +65,11 @@ class Newton(LineSearchMethod[NewtonState]):
     def evaluate(self, state: NewtonState, stack: Stack) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor]]:
         scales = state.trial.abs().maximum(self.eps * state.reach)
         scales = scales.masked_fill(scales == 0, 1)
-        loss, gradient, hessian = stack.with_hessian(state.trial, scales)
+        loss, gradient, hessian = with_hessian(stack, state.trial, scales)
+        if not stack.function.differenced:
+            inside = ~stack.at_bound(state.trial)
+            flawed = ~is_finite(hessian.masked_fill(~(inside[:, None] & inside[:, :, None]), 0))
+            state.end(flawed & loss.isfinite() & is_finite(gradient), AGAIN)
         return loss, gradient, (hessian, scales)
 
     def learn(self, state: NewtonState, accepted: Tensor, change: Tensor, more: Any) -> None:
@@ -85,13 +93,13 @@ class Newton(LineSearchMethod[NewtonState]):
         sizes = torch.where(state.reach > 0, state.reach, 1.0) / state.scales
 
         coupled = hessian if stack.bounds is None else _apart(hessian, _nearly_held(state, stack))
-        matrices, units = _equilibrated(coupled, slopes, sizes)
+        matrices, units = _equilibrated(coupled, slopes, sizes, state.noise)
         shift, factor, bend, curvature = definite_shift(matrices, self.eps)
         step = -solve(factor, slopes / units)
         if stack.bounds is not None:  # those that the step would take outside are held for this step
             stuck = stack.blocked(state.x, step)
-            factor = shifted_factor(_apart(matrices, stuck), shift)[0]
-            step = -solve(factor, (slopes / units).masked_fill(stuck, 0))
+            inner = shifted_factor(_apart(matrices, stuck), shift)[0]
+            step = -solve(inner, (slopes / units).masked_fill(stuck, 0))
         gain = -dot(slopes / units, step) / 2
         excess = (step / units / (FARTHEST * sizes)).abs().amax(dim=1, keepdim=True).clamp(min=1)
         direction = step / units / excess
@@ -100,7 +108,7 @@ class Newton(LineSearchMethod[NewtonState]):
         state.saddle = spent & (curvature < -(self.eps**0.5))
         direction = choose(state.saddle, from_saddle(state, stack, bend, units, curvature, sizes), direction)
         if stack.bounds is not None:
-            slide = along_floor(state, stack, held, (slopes == 0) & ~hessian.any(dim=2) & ~held, sizes)
+            slide = along_floor(state, stack, held, partial(level_part, factor, shift, units), sizes)
             state.sliding = spent & ~state.saddle & slide.any(dim=1) & (state.slides < SLIDES)
             state.slides = state.slides + state.sliding
             state.idle = state.idle.masked_fill(state.sliding, 0)
@@ -128,6 +136,15 @@ class Newton(LineSearchMethod[NewtonState]):
         state.end(stalled, Status.LINE_SEARCH_FAILED)
 
 
+class NewtonInTurn(Newton):
+    """Levenberg-Marquardt follows a curved valley far better."""
+
+    def conclude(self, state: NewtonState, stalled: Tensor) -> None:
+        super().conclude(state, stalled)
+        going_on = (state.idle == 0) & (state.gain > CLEAR * state.noise) & (state.iterations < self.max_iter)
+        state.end(going_on & (state.evaluations >= TURN) & (state.loss < state.first_loss), UNCHECKED)
+
+
 def _nearly_held(state: NewtonState, stack: Stack) -> Tensor:
     """A mask of the unknowns that a Newton step in each alone would take to a bound (after Bertsekas)."""
     curvatures = state.hessian.diagonal(dim1=1, dim2=2).abs()
@@ -141,7 +158,7 @@ def _apart(matrices: Tensor, which: Tensor) -> Tensor:
     return torch.where(which[:, None] | which[:, :, None], diagonal, matrices)
 
 
-def _equilibrated(hessian: Tensor, slopes: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+def _equilibrated(hessian: Tensor, slopes: Tensor, sizes: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The Hessian in units in which no entry passes 1, and those units."""
     diagonal = hessian.diagonal(dim1=1, dim2=2).abs()
     units = diagonal.maximum(slopes.abs() / (FARTHEST * sizes)).sqrt()
@@ -149,9 +166,8 @@ def _equilibrated(hessian: Tensor, slopes: Tensor, sizes: Tensor) -> tuple[Tenso
     effects = units * sizes
     couplings = torch.where(effects[:, None] > effects[:, :, None], hessian.abs() / units[:, None], 0.0)
     units = units.maximum(couplings.amax(dim=2))
-    rows = hessian.abs().amax(dim=2)
-    linear = (diagonal == 0) & ((slopes != 0) | (rows == 0))
-    units = torch.where(units > 0, units, rows.sqrt())
+    units = torch.where(units > 0, units, hessian.abs().amax(dim=2).sqrt())
+    units = torch.where(units > 0, units, noise.sqrt()[:, None])  # for those that have no effect
     units = units.masked_fill(units == 0, 1)
     matrices = (hessian / units[:, None] / units[:, :, None]).nan_to_num(0.0, 0.0, 0.0)
-    return matrices + torch.diag_embed(linear), units
+    return matrices + torch.diag_embed((diagonal == 0) & (slopes != 0)), units

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...core.records import Status
+from ..derivatives import loss_and_gradient
 from ..stack import Stack
 from .base import UNCHECKED, choose, dot, norm, times
 from .line_search import LineSearchMethod, SearchState
@@ -42,7 +43,7 @@ class QuasiNewton(LineSearchMethod[Q]):
     def inverse_hessian_times(self, state: Q, vector: Tensor) -> Tensor: ...
 
     def evaluate(self, state: Q, stack: Stack) -> tuple[Tensor, Tensor, None]:
-        return *stack.loss_and_gradient(state.trial), None
+        return *loss_and_gradient(stack, state.trial), None
 
     def learn(self, state: Q, accepted: Tensor, change: Tensor, more: Any) -> None:
         move = state.trial - state.x

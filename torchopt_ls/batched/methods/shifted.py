@@ -38,9 +38,24 @@ def definite_shift(matrices: Tensor, eps: float) -> tuple[Tensor, Tensor, Tensor
 
 
 def solve(factor: Tensor, right: Tensor) -> Tensor:
-    """``(R'R)^-1 right``. CUDA's ``cholesky_solve`` would wait for its error code."""
-    half = torch.linalg.solve_triangular(factor.mT, right[:, :, None], upper=False)
-    return torch.linalg.solve_triangular(factor, half, upper=True)[:, :, 0]
+    """``(R'R)^-1 right``."""
+    return _solve_rows(factor, right[:, None])[:, 0]
+
+
+def level_part(factor: Tensor, shift: Tensor, units: Tensor, rows: Tensor) -> Tensor:
+    """Of each of ``rows``, the move in which the matrix has no curvature, or 0 if there is none.
+
+    ``shift (H + shift I)^-1`` keeps such a part, and all but removes any other.
+    """
+    once = shift[:, None, None] * _solve_rows(factor, rows / units[:, None])
+    twice = shift[:, None, None] * _solve_rows(factor, once)
+    return twice.masked_fill((norm(twice) < norm(once) / 8)[:, :, None], 0) / units[:, None]
+
+
+def _solve_rows(factor: Tensor, rows: Tensor) -> Tensor:
+    """CUDA's ``cholesky_solve`` would wait for its error code."""
+    half = torch.linalg.solve_triangular(factor.mT, rows.mT, upper=False)
+    return torch.linalg.solve_triangular(factor, half, upper=True).mT
 
 
 def shifted_factor(matrices: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -114,6 +115,20 @@ def edge_of_domain(problem: Problem, point: Point) -> Stop:
         f"{problem.reported(point).grad_norm:.3g}. If the optimum is on the edge of the domain, use "
         "LBFGS(bounds=...).",
     )
+
+
+def nan_gradient(name: str) -> str:
+    return (
+        f"The loss is finite, but its derivative by {name} is NaN or infinite. Autograd gives that for sqrt, "
+        "a power or a norm at 0, even where the term has no weight or torch.where drops it. Take such rows "
+        "out, or keep the argument from 0. torch.autograd.detect_anomaly() finds the operator."
+    )
+
+
+def entry_name(name: str, shape: tuple[int, ...], place: int) -> str:
+    """Such as ``x[1, 0]``, for a place in the flattened tensor."""
+    indices = ", ".join(str(index) for index in np.unravel_index(place, shape)) if shape else ""
+    return f"{name}[{indices}]" if indices else name
 
 
 def _failed(message: str) -> Stop:
