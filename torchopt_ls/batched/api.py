@@ -48,8 +48,8 @@ def minimize(
         args: further arguments. Values that are not tensors pass through.
         batch_dims: how many leading dimensions of ``x0``, and of each tensor in ``args``, run over
             problems. A size of 1 is shared without a copy, so ``x0[None]`` is one start for all.
-        bounds: ``(lower, upper)``, each a number, ``None`` or a tensor that broadcasts to ``x``. A start
-            outside is moved inside, and equal bounds fix an unknown.
+        bounds: ``(lower, upper)``, each a number, ``None`` or a tensor that broadcasts to ``x``; or
+            SciPy's forms. A start outside is moved inside, and equal bounds fix an unknown.
         method: ``"bfgs"``, ``"lbfgs"`` or ``"newton"``, or that optimiser's class. Left out, BFGS up to 100
             unknowns and L-BFGS past that. For one problem it may be any optimiser's class.
         tolerance: stop when the largest entry of the projected gradient is at most this. Left out, the test

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..core import checks
 from ..core.vector import widest_dtype
 from ..inputs.arrays import as_floats
+from ..optim.parts.bound_forms import check_order, sides_of
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,7 @@ def read_batch(x0: Any, args: Any, batch_dims: Any, bounds: Any, weights: Any, n
         named |= {"bounds[0]": sides[0], "bounds[1]": sides[1]}
     shape = _common_shape({key: value for key, value in named.items() if isinstance(value, Tensor)}, dims)
     if sides is not None:
-        _check_order(*sides)
+        check_order(*sides)
     return Batch(shape, start, unknown_shape, args, sides, weights)
 
 
@@ -130,17 +131,12 @@ def _as_tensor(name: str, value: Any, like: Tensor) -> Tensor:
 
 
 def _read_bounds(bounds: Any, start: Tensor, unknown_shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        bounds = np.squeeze(bounds.lb), np.squeeze(bounds.ub)
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise ValueError(
-            "bounds must be (lower, upper), each a number, None, or a tensor that broadcasts to x"
-        )
+    unknowns = math.prod(unknown_shape)
     sides = []
-    for place, (side, absent) in enumerate(zip(bounds, (-math.inf, math.inf), strict=True)):
-        if isinstance(side, list | tuple):
-            side = [absent if entry is None else entry for entry in side]
-        tensor = _as_tensor(f"bounds[{place}]", absent if side is None else side, start)
+    for place, side in enumerate(sides_of(bounds, unknowns, two_lists_are_sides=True)):
+        tensor = _as_tensor(f"bounds[{place}]", side, start)
+        if tensor.shape == (unknowns,):
+            tensor = tensor.reshape(unknown_shape)
         padded = tensor[(None,) * max(start.ndim - tensor.ndim, 0)]
         own = padded.shape[padded.ndim - len(unknown_shape) :]
         if padded.ndim > start.ndim or not broadcasts(tuple(own), unknown_shape):
@@ -151,11 +147,6 @@ def _read_bounds(bounds: Any, start: Tensor, unknown_shape: tuple[int, ...]) -> 
             )
         sides.append(padded)
     return sides[0], sides[1]
-
-
-def _check_order(lower: Tensor, upper: Tensor) -> None:
-    if not ((lower <= upper) & (lower < math.inf) & (upper > -math.inf)).all():
-        raise ValueError("bounds need lower <= upper in every entry, with a finite value between and no NaN")
 
 
 def _read_weights(given: Any, start: Tensor, dims: int) -> Tensor:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -44,7 +45,7 @@ def solve_one(
     x = endings.x[0].clone().requires_grad_()
     settings: dict[str, Any] = {} if tolerance is None else {"tolerance_grad": tolerance}
     if stack.bounds is not None:
-        settings["bounds"] = stack.bounds[0][0], stack.bounds[1][0]
+        settings["bounds"] = SimpleNamespace(lb=stack.bounds[0][0], ub=stack.bounds[1][0])
     optimizer = optimiser([x], **settings)
     if not isinstance(optimizer, Optimizer):
         raise ValueError(f"method must give a torchopt_ls optimiser, got {type(optimizer).__name__}")

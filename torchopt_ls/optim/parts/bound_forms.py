@@ -15,7 +15,7 @@ from torch import Tensor
 from ...core import groups
 from ...core.evaluation.regions import Box, Region
 from ...core.records import depth_of_caller
-from ...core.vector import FlatVector, pieces_of
+from ...core.vector import FlatVector, pieces_of, widest_dtype
 
 AMBIGUOUS = (
     "With two unknowns, bounds={bounds!r} is read as (lower bounds, upper bounds), which {fault}. If you "
@@ -29,11 +29,10 @@ def checked_bounds(bounds: Any, parameters: list[Tensor]) -> tuple[Any, Any] | N
         return None
     if any(parameter.is_complex() for parameter in parameters):
         raise ValueError("bounds are not supported for complex parameters")
-    low, high = _sides(bounds, sum(parameter.numel() for parameter in parameters))
-    low, high = _plain(low, -math.inf), _plain(high, math.inf)
+    low, high = sides_of(bounds, sum(parameter.numel() for parameter in parameters))
+    low, high = _plain(low), _plain(high)
     for lower, upper in zip(_pieces(low, parameters), _pieces(high, parameters), strict=True):
-        if not ((lower <= upper) & (lower < math.inf) & (upper > -math.inf)).all():
-            raise ValueError("bounds need low <= high in every entry, with a finite value between and no NaN")
+        check_order(lower, upper)
     return low, high
 
 
@@ -50,26 +49,62 @@ def box_of(param_groups: groups.Groups, vector: FlatVector) -> Region:
     return Box(*sides)
 
 
-def _sides(bounds: Any, unknowns: int) -> tuple[Any, Any]:
-    """The lower and the upper bounds, from any of the three forms."""
+def sides_of(bounds: Any, unknowns: int, two_lists_are_sides: bool = False) -> tuple[Any, Any]:
+    """The lower and the upper bounds, from any of the three forms. Neither is or holds ``None``.
+
+    With two unknowns the forms look alike, and ``None`` within a pair marks SciPy's. The functions make an
+    exception of a tuple of two lists.
+    """
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return _squeezed(bounds.lb), _squeezed(bounds.ub)
     if isinstance(bounds, np.ndarray | Tensor) and bounds.shape == (unknowns, 2):
-        bounds = bounds.tolist()
+        if unknowns != 2:
+            return bounds[:, 0], bounds[:, 1]
+        bounds = list(bounds)
     listed = isinstance(bounds, tuple | list)
     if listed and len(bounds) == unknowns and all(map(_is_pair, bounds)):
-        lows = [-math.inf if low is None else float(low) for low, _ in bounds]
-        highs = [math.inf if high is None else float(high) for _, high in bounds]
-        # Only SciPy's form has None within a pair.
-        if unknowns != 2 or any(end is None for pair in bounds for end in pair):
+        lows, highs = _without_none([low for low, _ in bounds], [high for _, high in bounds])
+        marked = any(end is None for pair in bounds for end in pair)
+        if two_lists_are_sides and isinstance(bounds, tuple) and isinstance(bounds[0], list):
+            marked = False
+        if unknowns != 2 or marked:
             return lows, highs
-        _warn_if_misread(bounds, lows, highs)
+        _warn_if_misread(bounds, _numbers(lows), _numbers(highs))
     if not listed or len(bounds) != 2:
         raise ValueError(
-            f"bounds must be (low, high), a pair for each of the {unknowns} unknowns, or an object with "
+            f"bounds must be (lower, upper), a pair for each of the {unknowns} unknowns, or an object with "
             f"lb and ub, got {reprlib.repr(bounds)}"
         )
-    return bounds[0], bounds[1]
+    return _without_none(*bounds)
+
+
+def _without_none(lower: Any, upper: Any) -> tuple[Any, Any]:
+    """With an infinity for each bound that is absent."""
+    return _filled(lower, -math.inf), _filled(upper, math.inf)
+
+
+def check_order(lower: Tensor, upper: Tensor) -> None:
+    if not ((lower <= upper) & (lower < math.inf) & (upper > -math.inf)).all():
+        raise ValueError(
+            "bounds need lower <= upper (low <= high) in every entry, with a finite value between and no NaN"
+        )
+
+
+def _filled(side: Any, absent: float) -> Any:
+    if not isinstance(side, tuple | list):
+        return absent if side is None else side
+    ends = [absent if end is None else end for end in side]
+    tensors = [end for end in ends if isinstance(end, Tensor) and end.is_floating_point()]
+    if not tensors or not all(map(_is_end, ends)):
+        return ends
+    dtype, device = widest_dtype(tensors[0].device), tensors[0].device
+    return torch.stack(
+        [torch.as_tensor(end, dtype=dtype, device=device) for end in ends]
+    )  # with their graphs
+
+
+def _numbers(side: Any) -> list[float]:
+    return side.tolist() if isinstance(side, Tensor) else [float(end) for end in side]
 
 
 def _squeezed(side: Any) -> Any:
@@ -91,9 +126,10 @@ def _warn_if_misread(bounds: Any, lows: list[float], highs: list[float]) -> None
     """``lows`` and ``highs`` are the other reading of two pairs."""
     if not (lows[0] < highs[0] and lows[1] < highs[1]):
         return
-    if lows[0] > lows[1] or highs[0] > highs[1]:
+    ranges = list(zip(*map(_numbers, _without_none(*bounds)), strict=True))
+    if any(lower > upper for lower, upper in ranges):
         fault = "puts a lower bound above its upper one"
-    elif lows[0] == lows[1] or highs[0] == highs[1]:
+    elif any(lower == upper for lower, upper in ranges):
         fault = "fixes an unknown"
     else:
         return
@@ -101,9 +137,9 @@ def _warn_if_misread(bounds: Any, lows: list[float], highs: list[float]) -> None
     warnings.warn(message, UserWarning, stacklevel=depth_of_caller())
 
 
-def _plain(bound: Any, absent: float) -> float | Tensor:
-    if bound is None or isinstance(bound, int | float):
-        return absent if bound is None else float(bound)
+def _plain(bound: Any) -> float | Tensor:
+    if isinstance(bound, int | float):
+        return float(bound)
     if isinstance(bound, Tensor):
         return bound.detach().clone()
     try:
