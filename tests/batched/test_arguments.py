@@ -1,5 +1,7 @@
 """The forms that bounds, data and residuals may take."""
 
+import collections
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -10,6 +12,14 @@ import torchopt_ls as tls
 from ..support import assert_close
 
 D = torch.float64
+T = torch.linspace(0, 3, 12, dtype=D)
+RATES = torch.tensor([0.5, 1, 2], dtype=D)
+Y = 2 * torch.exp(-RATES[:, None] * T)
+START = torch.ones(1, 2, dtype=D)
+
+
+def decay(x, y):
+    return x[0] * torch.exp(-x[1] * T) - y
 
 
 @pytest.mark.parametrize(
@@ -50,3 +60,114 @@ def test_the_ends_of_pairs_get_gradients():
     fit = tls.minimize(lambda x: x.square().sum(), [2.0, 2.0, 0.5], bounds=bounds, differentiable=True)
     fit.x.sum().backward()
     assert end.grad == 1
+
+
+Curve = collections.namedtuple("Curve", "y t")
+
+
+@pytest.mark.parametrize(
+    ("pack", "unpack"),
+    [
+        (lambda y: y.numpy(), lambda y: y),
+        (lambda y: y.numpy().astype(">f8"), lambda y: y),
+        (lambda y: {"y": y, "label": "text"}, lambda data: data["y"]),
+        (lambda y: [("y", y.numpy())], lambda data: data[0][1]),
+        (lambda y: Curve(y, T), lambda data: data.y + 0 * data.t),
+    ],
+    ids=["array", "big-endian", "dict", "nested", "with a shared tensor"],
+)
+def test_arrays_and_tensors_in_containers_are_split(pack, unpack):
+    fits = tls.least_squares(
+        lambda x, data: decay(x, unpack(data)), np.ones((3, 2)), (pack(Y),), batch_dims=1
+    )
+    assert_close(fits.x[:, 1], RATES)
+
+
+def test_an_array_alone_can_give_the_batch_its_size():
+    assert_close(tls.least_squares(decay, START, (Y.numpy(),), batch_dims=1).x[:, 1], RATES)
+    with pytest.raises(ValueError, match=r"args\[0\]\['t'\] has shape \(12,\)"):
+        tls.least_squares(lambda x, data: x, START, ({"y": Y, "t": T},), batch_dims=1)
+
+
+@pytest.mark.parametrize("use", [torch.from_numpy, lambda t: t], ids=["as an array", "as a tensor"])
+def test_a_shared_array_reaches_the_function_in_a_form_that_it_can_use(use):
+    def residuals(x, y, t):
+        return x[0] * torch.exp(-x[1] * use(t)) - y
+
+    assert_close(tls.least_squares(residuals, START, (Y, T.numpy()), batch_dims=1).x[:, 1], RATES)
+    assert_close(tls.least_squares(residuals, START[0], (Y[0], T.numpy())).x, [2, RATES[0]])
+
+
+def test_a_tensor_in_a_container_gets_its_gradient():
+    y = torch.tensor([[1.0, 2.0], [3.0, 5.0]], dtype=D, requires_grad=True)
+    means = tls.least_squares(lambda x, d: x - d["y"], [0.0], ({"y": y},), batch_dims=1, differentiable=True)
+    means.x.sum().backward()
+    assert_close(y.grad, np.full((2, 2), 0.5))
+
+
+@pytest.mark.parametrize("batch_dims", [0, 1])
+def test_complex_residuals_count_as_two_real_ones(batch_dims):
+    weights = 1 + T
+    measured = 5 + 20 / (1 + 0.3j * T) + 0.1 * torch.exp(40j * T)
+
+    def misfit(x):
+        return x[0] + x[1] / (1 + 1j * T * x[2]) - measured
+
+    def parts(x):
+        return torch.view_as_real(misfit(torch.from_numpy(x)) * weights.sqrt()).flatten().numpy()
+
+    lead = (None,) * batch_dims
+    start = T.new_tensor([4, 15, 0.5])
+    fit = tls.least_squares(misfit, start[lead], weights=weights[lead], batch_dims=batch_dims)
+    peer = scipy.optimize.least_squares(parts, start.numpy(), "3-point", xtol=1e-15, ftol=1e-15, gtol=1e-15)
+    assert_close(fit.x.flatten(), peer.x, 1e-6)
+    assert_close(fit.covariance().view(3, 3), np.linalg.inv(peer.jac.T @ peer.jac) * 2 * peer.cost / 21, 1e-7)
+
+
+@pytest.mark.parametrize(
+    "mixing",
+    [lambda x, y: y / y.max(), lambda x, y: y / len(y), lambda x, y: y + x[:, :1] - x[:, :1].mean(dim=0)],
+    ids=["by the data", "by their count", "by the unknowns"],
+)
+def test_a_vectorized_function_that_mixes_problems_is_refused(mixing):
+    def residuals(x, y):
+        return x[:, :1] * torch.exp(-x[:, 1:] * T) - mixing(x, y)
+
+    with pytest.raises(ValueError, match="mixes them"):
+        tls.least_squares(residuals, START, (Y / RATES[:, None],), batch_dims=1, vectorized=True)
+
+
+@pytest.mark.parametrize("method", ["lm", "bfgs", "newton"])
+def test_a_float32_model_within_float64_unknowns_converges(method):
+    y = Y + 0.01 * (37 * T).sin()
+    fits = tls.least_squares(
+        lambda x, y: x.float()[0] * torch.exp(-x.float()[1] * T.float()) - y,
+        START,
+        (y,),
+        batch_dims=1,
+        method=method,
+    )
+    assert_close(fits.x, tls.least_squares(decay, START, (y,), batch_dims=1).x, 1e-4)
+
+
+def gaussian(x, samples):
+    root = torch.linalg.cholesky(torch.stack([x[0], x[2], x[2], x[1]]).view(2, 2))
+    whitened = torch.linalg.solve_triangular(root, samples.T, upper=False)
+    return len(samples) * root.diagonal().log().sum() + whitened.square().sum() / 2
+
+
+def test_only_the_problem_that_raises_shortens_its_step():
+    samples = torch.from_numpy(np.random.default_rng(0).standard_normal((6, 30, 2)) @ [[1, 0.95], [0, 0.3]])
+    expected = (samples.mT @ samples / 30).flatten(1)[:, [0, 3, 1]]
+    starts = samples.new_tensor([1, 1, 0]).repeat(6, 1)
+    with pytest.raises(torch.linalg.LinAlgError):
+        tls.minimize(gaussian, starts, (samples,), batch_dims=1)
+
+    starts[0, 2] = 2
+    options = {"recover_from": torch.linalg.LinAlgError}
+    with pytest.warns(tls.ConvergenceWarning, match="1 NON_FINITE"):
+        fits = tls.minimize(gaussian, starts, (samples,), batch_dims=1, **options)
+    assert_close(fits.x[1:], expected[1:], 1e-7)
+    assert_close(tls.minimize(gaussian, starts[1], (samples[1],), **options).x, expected[1], 1e-7)
+    with pytest.raises(torch.linalg.LinAlgError):
+        tls.minimize(gaussian, starts[0], (samples[0],), **options)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -36,6 +36,7 @@ def minimize(
     chunk_size: int | None = None,
     progress: bool = False,
     log_dir: str | os.PathLike[str] | None = None,
+    recover_from: type[Exception] | Iterable[type[Exception]] = (),
 ) -> Solution:
     """Minimise ``function(x, *args)``, for one problem or for each of a batch.
 
@@ -45,7 +46,7 @@ def minimize(
     Args:
         function: written for one problem. It returns one number, and must not be random.
         x0: the start, in float32 or float64. One problem's ``x`` may have any shape, or none.
-        args: further arguments. Values that are not tensors pass through.
+        args: further arguments. Tensors and NumPy arrays may lie within tuples, lists and dicts.
         batch_dims: how many leading dimensions of ``x0``, and of each tensor in ``args``, run over
             problems. A size of 1 is shared without a copy, so ``x0[None]`` is one start for all.
         bounds: ``(lower, upper)``, each a number, ``None`` or a tensor that broadcasts to ``x``; or
@@ -61,6 +62,8 @@ def minimize(
         chunk_size: the most problems at work at once. Left out, what fits in 128 MiB, or 1 GiB on a GPU.
         progress: show a bar, which for a batch counts the problems that have ended.
         log_dir: write a TensorBoard run here.
+        recover_from: exception types. A problem that raises one at a trial point shortens its step. In a
+            batch, one that raises at its start ends ``NON_FINITE``.
 
     Examples:
         >>> import torch, torchopt_ls as tls
@@ -69,7 +72,7 @@ def minimize(
         >>> [round(root, 4) for root in solution.x.tolist()]
         [1.0, 2.0, 3.0]
     """
-    settings = _settings(method, tolerance, max_iter, differentiable, progress, log_dir)
+    settings = _settings(method, tolerance, max_iter, differentiable, progress, log_dir, recover_from)
     return _run(function, x0, args, batch_dims, bounds, None, vectorized, chunk_size, settings, squares=False)
 
 
@@ -88,6 +91,7 @@ def least_squares(
     chunk_size: int | None = None,
     progress: bool = False,
     log_dir: str | os.PathLike[str] | None = None,
+    recover_from: type[Exception] | Iterable[type[Exception]] = (),
     weights: Any = None,
     loss: str = "linear",
     f_scale: float = 1.0,
@@ -95,7 +99,7 @@ def least_squares(
     """Minimise ``sum(weights * r**2) / 2`` for the residuals ``r = function(x, *args)``.
 
     Args:
-        function: written for one problem. It returns residuals, in any shape.
+        function: written for one problem. It returns residuals, real or complex, in any shape.
         x0: as for ``minimize``.
         args: as for ``minimize``.
         batch_dims: as for ``minimize``. It counts for ``weights`` too.
@@ -108,6 +112,7 @@ def least_squares(
         chunk_size: as for ``minimize``.
         progress: as for ``minimize``.
         log_dir: as for ``minimize``.
+        recover_from: as for ``minimize``.
         weights: one for each residual. A weight of 0 marks an absent observation, which may be NaN, and
             counts for no degree of freedom.
         loss: ``"huber"``, ``"soft_l1"``, ``"cauchy"`` or ``"arctan"`` limits the effect of outliers. Each is
@@ -127,7 +132,7 @@ def least_squares(
         >>> [round(rate, 4) for rate in fits.x.tolist()]
         [2.0, 5.0]
     """
-    settings = _settings(method, tolerance, max_iter, differentiable, progress, log_dir)
+    settings = _settings(method, tolerance, max_iter, differentiable, progress, log_dir, recover_from)
     robust = robust_loss(loss, f_scale)
     return _run(
         function,
@@ -176,7 +181,7 @@ def implicit(
     wants_gradients = torch.is_grad_enabled()
     with with_autograd():
         batch = read_batch(x, args, batch_dims, bounds, None, name="x")
-        examined = examine(function, batch, False, vectorized, None)
+        examined = examine(function, batch, False, vectorized)
         shape = (*batch.shape, *batch.unknown_shape)
         points = batch.start.expand(shape).reshape(batch.count, batch.unknowns).clone()
         attached = attach(
@@ -199,13 +204,20 @@ def implicit(
 
 
 def _settings(
-    method: Any, tolerance: Any, max_iter: Any, differentiable: Any, progress: Any, log_dir: Any
+    method: Any,
+    tolerance: Any,
+    max_iter: Any,
+    differentiable: Any,
+    progress: Any,
+    log_dir: Any,
+    recover_from: Any,
 ) -> Settings:
     if differentiable not in (True, False):
         raise ValueError(f"differentiable must be True or False, got {differentiable!r}")
     tolerance = None if tolerance is None else checks.number("tolerance", tolerance)
     max_iter = None if max_iter is None else checks.count("max_iter", max_iter, least=0)
-    return Settings(method, tolerance, max_iter, bool(differentiable), bool(progress), log_dir)
+    errors = checks.exception_types("recover_from", recover_from)
+    return Settings(method, tolerance, max_iter, bool(differentiable), bool(progress), log_dir, errors)
 
 
 def _run(
@@ -225,5 +237,5 @@ def _run(
     wants_gradients = settings.differentiable and torch.is_grad_enabled()
     with with_autograd():
         batch = read_batch(x0, args, batch_dims, bounds, weights)
-        examined = examine(function, batch, squares, vectorized, chunk_size)
+        examined = examine(function, batch, squares, vectorized, chunk_size, settings.recover_from)
         return solve(replace(examined, robust=robust), batch, settings, wants_gradients)

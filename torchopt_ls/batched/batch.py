@@ -14,6 +14,7 @@ from ..core import checks
 from ..core.vector import widest_dtype
 from ..inputs.arrays import as_floats
 from ..optim.parts.bound_forms import check_order, sides_of
+from .arguments import Slot, as_tensor, leaves, mapped
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Batch:
         shape: of the batch.
         start: ``x0``.
         unknown_shape: of one problem's ``x``.
+        args: the tensors that may differ between problems, and ``layout`` their places among the user's.
         bounds: the lower and the upper, each with as many dimensions as ``start``.
     """
 
@@ -33,6 +35,7 @@ class Batch:
     args: tuple[Any, ...]
     bounds: tuple[Tensor, Tensor] | None
     weights: Tensor | None
+    layout: tuple[Any, ...] = ()
 
     @property
     def count(self) -> int:
@@ -92,17 +95,37 @@ def read_batch(x0: Any, args: Any, batch_dims: Any, bounds: Any, weights: Any, n
     unknown_shape = tuple(start.shape[dims:])
     if 0 in unknown_shape:
         raise ValueError(f"{name} has no unknowns: its shape is {tuple(start.shape)}")
-    args = tuple(map(_usable, args if isinstance(args, tuple | list) else (args,)))
+    args = tuple(args) if isinstance(args, tuple | list) else (args,)
     sides = None if bounds is None else _read_bounds(bounds, start, unknown_shape)
     weights = None if weights is None else _read_weights(weights, start, dims)
 
-    named = {name: start, **{f"args[{place}]": value for place, value in enumerate(args)}, "weights": weights}
+    direct = {f"args[{place}]": value for place, value in enumerate(args) if isinstance(value, Tensor)}
+    named = {name: start, **direct, "weights": weights}
     if sides is not None:
         named |= {"bounds[0]": sides[0], "bounds[1]": sides[1]}
-    shape = _common_shape({key: value for key, value in named.items() if isinstance(value, Tensor)}, dims)
+    tensors = {key: value for key, value in named.items() if value is not None}
+    split = direct | _others_to_split(args, _common_shape(tensors, dims))
+    shape = _common_shape(tensors | split, dims)
     if sides is not None:
         check_order(*sides)
-    return Batch(shape, start, unknown_shape, args, sides, weights)
+
+    slots = {key: Slot(place) for place, key in enumerate(split)}
+    layout = mapped(lambda key, value: slots.get(key, _usable(value)), args)
+    values = tuple(_usable(as_tensor(value, start.device)) for value in split.values())
+    return Batch(shape, start, unknown_shape, values, sides, weights, layout)
+
+
+def _others_to_split(args: tuple[Any, ...], shape: tuple[int, ...]) -> dict[str, Any]:
+    """Arrays, and tensors in containers. Those that do not fit a batch of a known ``shape`` are shared."""
+    dims = len(shape)
+    candidates = {key: value for key, value in leaves(args) if dims and value.ndim >= dims}
+    if math.prod(shape) == 1:
+        return candidates
+    return {
+        key: value
+        for key, value in candidates.items()
+        if all(1 in sizes or sizes[0] == sizes[1] for sizes in zip(shape, value.shape, strict=False))
+    }
 
 
 def broadcasts(shape: tuple[int, ...], full: tuple[int, ...]) -> bool:
@@ -156,7 +179,7 @@ def _read_weights(given: Any, start: Tensor, dims: int) -> Tensor:
     return weights[(None,) * dims] if weights.ndim == 0 else weights
 
 
-def _common_shape(tensors: dict[str, Tensor], dims: int) -> tuple[int, ...]:
+def _common_shape(tensors: dict[str, Any], dims: int) -> tuple[int, ...]:
     """A tensor with no dimensions is a number, and passes through as one."""
     shape = (1,) * dims
     for name, tensor in tensors.items():

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import itertools
 import math
 import warnings
 from dataclasses import replace
@@ -9,11 +11,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction
 
 from ..core.records import depth_of_caller
+from ..core.spectrum import scattered_signs
+from .arguments import Repacked, as_tensor, is_array, leaves, mapped
 from .batch import Batch, broadcasts
+from .derivatives import pull_back
 from .function import Function, Mode
+from .graph import coarsest_eps, has_custom_backward, has_double_backward, loses_curvature, nodes_of
 from .plan import problems_at_once
 from .stack import Stack
 
@@ -21,13 +26,24 @@ RANDOM = (
     "function is random: two calls at the same point must give the same value. Draw any noise beforehand "
     "and pass it in args, and put modules in eval mode."
 )
+MIXED = (
+    "With vectorized=True, each problem's result must depend on that problem alone, but function mixes them, "
+    "as a sum, mean or max over the first dimension does."
+)
 # Two calls may differ by this many roundings, as sums in another order do.
 ROUNDINGS = 1000
 # So many problems are tried, since the first may be NaN.
 TRIED = 3
 
 
-def examine(given: Any, batch: Batch, squares: bool, vectorized: Any, chunk_size: int | None) -> Function:
+def examine(
+    given: Any,
+    batch: Batch,
+    squares: bool,
+    vectorized: Any,
+    chunk_size: int | None = None,
+    recover_from: tuple[type[Exception], ...] = (),
+) -> Function:
     if not callable(given):
         raise TypeError(f"function must be callable, got {type(given).__name__}")
     if vectorized not in (True, False):
@@ -39,17 +55,56 @@ def examine(given: Any, batch: Batch, squares: bool, vectorized: Any, chunk_size
         return function
     device = batch.start.device
     with torch.random.fork_rng([device] if device.type == "cuda" else []):
-        return _with_gaps(_traced_or_looped(function))
+        examined = _first_that_works(function, _ways_to_call(given, batch), recover_from)
+        return _with_gaps(replace(examined, recover_from=recover_from))
 
 
-def _traced_or_looped(function: Function) -> Function:
+def _ways_to_call(given: Any, batch: Batch) -> list[Repacked]:
+    """Shared arrays become tensors only if the function cannot use them as they are."""
+    layouts = [batch.layout]
+    if any(is_array(value) for _, value in leaves(batch.layout)):
+        layouts.append(mapped(lambda name, value: as_tensor(value, batch.start.device), batch.layout))
+    return [Repacked(given, layout) for layout in layouts]
+
+
+def _first_that_works(
+    function: Function, ways: list[Repacked], recover_from: tuple[type[Exception], ...]
+) -> Function:
+    function = replace(function, given=ways[0])
     try:
-        return _examined(function)
+        return _traced_or_looped(function, _tried(function, recover_from))
+    except Exception:
+        if len(ways) == 1:
+            raise
+    return _first_that_works(function, ways[1:], recover_from)
+
+
+def _tried(function: Function, recover_from: tuple[type[Exception], ...]) -> Tensor:
+    """A few problems, spread over the batch. If one of them raises, another is sought."""
+    batch = function.batch
+    count = min(TRIED, batch.count, function.chunk_size or TRIED)
+    ids = torch.arange(count, device=batch.start.device) * (batch.count - 1) // max(count - 1, 1)
+    if not recover_from:
+        return ids
+    alone = replace(function, mode=Mode.LOOP if function.mode is Mode.VMAP else function.mode)
+    sound: list[Tensor] = []
+    for each in itertools.chain(ids, torch.arange(batch.count, device=ids.device)):
+        with contextlib.suppress(*recover_from):
+            alone(batch.starts(each[None]), *alone.arguments(each[None]))
+            sound.append(each)
+        if len(sound) == count:
+            break
+    return torch.stack(sound) if sound else ids
+
+
+def _traced_or_looped(function: Function, ids: Tensor) -> Function:
+    try:
+        return _examined(function, ids)
     except RuntimeError as error:
         if function.mode is not Mode.VMAP:
             raise
         cause = str(error).splitlines()[0]
-    function = _examined(replace(function, mode=Mode.LOOP))  # a fault of the function's own is raised here
+    function = _examined(replace(function, mode=Mode.LOOP), ids)  # this raises a fault of its own
     warnings.warn(
         "torch.vmap cannot trace function, so the problems are evaluated one by one, which is slow. Write it "
         f"for a stack of problems and give vectorized=True, or remove the cause: {cause}",
@@ -59,28 +114,50 @@ def _traced_or_looped(function: Function) -> Function:
     return function
 
 
-def _examined(function: Function) -> Function:
-    batch = function.batch
-    count = min(TRIED, batch.count, function.chunk_size or TRIED)
-    ids = torch.arange(count, device=batch.start.device) * (batch.count - 1) // max(count - 1, 1)
-    x = batch.starts(ids).clone().requires_grad_()
+def _examined(function: Function, ids: Tensor) -> Function:
+    count = len(ids)
+    x = function.batch.starts(ids).clone().requires_grad_()
     alone, fewer = _try(function, ids[:1], x[:1])
     first, more = _try(function, ids, x)
     function = replace(
         function,
         output_shape=_output_shape(function, alone, first, count),
-        eps=max(function.eps, torch.finfo(first.dtype).eps),
+        is_complex=first.is_complex(),
         graph_bytes=max(more - fewer, 0) // max(count - 1, 1),
     )
-    result = function(x, *function.arguments(ids))
-    size = first.detach().abs().nan_to_num(0.0, 0.0, 0.0).reshape(count, -1).amax(dim=1, keepdim=True)
-    if ((result - first).detach().reshape(count, -1).abs() > ROUNDINGS * function.eps * size).any():
-        raise ValueError(RANDOM)
-    nodes = _nodes(result)
+    stack = Stack(function, ids)
+    outputs = stack.outputs(x)
+    nodes = nodes_of(outputs)
     if not any(getattr(node, "variable", None) is x for node in nodes):
         raise ValueError("function's result does not depend on x by operations that autograd can follow")
-    custom = any(isinstance(node, BackwardCFunction) for node in nodes)
-    return replace(function, twice=_has_second_derivatives(Stack(function, ids), x.detach(), custom))
+    function = replace(function, eps=max(function.eps, coarsest_eps(outputs, x, nodes)))
+    if _differ(stack.as_matrix(first, x), outputs, ROUNDINGS * function.eps * _largest(outputs)):
+        raise ValueError(RANDOM)
+    if function.mode is Mode.VECTORIZED and count > 1 and _mixes(Stack(function, ids), x, outputs):
+        raise ValueError(MIXED)
+    function = replace(function, custom=has_custom_backward(nodes))
+    twice = has_double_backward(outputs, x) and not loses_curvature(Stack(function, ids), x)
+    return replace(function, twice=twice)
+
+
+def _mixes(stack: Stack, x: Tensor, outputs: Tensor) -> bool:
+    """Whether a problem's outputs change with its company, or have a slope in another's unknowns."""
+    signs = scattered_signs(outputs[0], 0).expand_as(outputs)
+    own = pull_back(outputs, x, signs * (torch.arange(len(x), device=x.device) == 0)[:, None])
+    if (own[1:].abs() > 0).any():
+        return True
+    # Another kernel may serve a stack of one, so the rounding is that of the terms.
+    terms = _largest(outputs) + _largest(pull_back(outputs, x, signs) * x)
+    alone = [stack.take(slice(row, row + 1)).outputs(x[row : row + 1]) for row in range(len(x))]
+    return _differ(torch.cat(alone), outputs, stack.function.eps**0.5 * terms)
+
+
+def _largest(values: Tensor) -> Tensor:
+    return values.detach().abs().nan_to_num(0.0, 0.0, 0.0).amax(dim=1, keepdim=True)
+
+
+def _differ(first: Tensor, second: Tensor, allowed: Tensor) -> bool:
+    return bool(((first - second).detach().abs() > allowed).any())
 
 
 def _try(function: Function, ids: Tensor, x: Tensor) -> tuple[Tensor, int]:
@@ -122,39 +199,6 @@ def _output_shape(function: Function, alone: Tensor, stacked: Tensor, count: int
             "If all problems share the weights, add a leading dimension of size 1 for each of the batch's."
         )
     return shape
-
-
-def _nodes(result: Tensor) -> set[Any]:
-    """Of its autograd graph."""
-    found = set()
-    waiting = [result.grad_fn]
-    while waiting:
-        node = waiting.pop()
-        if node is not None and node not in found:
-            found.add(node)
-            waiting += [earlier for earlier, _ in node.next_functions]
-    return found
-
-
-def _has_second_derivatives(stack: Stack, x: Tensor, custom: bool) -> bool:
-    """torch's own operations raise if they have none. A ``custom`` function's may leave torch in silence.
-
-    A backward pass is linear in its argument, so differentiating it must give it back.
-    """
-    if custom:
-        x = stack.project(0.99 * x)  # at a minimum the gradient is only rounding
-    x = x.clone().requires_grad_()
-    outputs = stack.outputs(x)
-    argument = torch.ones_like(outputs, requires_grad=True)
-    try:
-        (gradient,) = torch.autograd.grad(outputs, x, argument, create_graph=True)
-        signs = gradient.detach().sign()
-        back, _ = torch.autograd.grad(gradient, (argument, x), signs, materialize_grads=True)
-    except RuntimeError:
-        return False
-    expected = gradient.detach().abs().sum(dim=1)
-    differs = (back.sum(dim=1) - expected).abs() > 1e-2 * (expected + back.abs().sum(dim=1))
-    return not (custom and differs.any())
 
 
 def _with_gaps(function: Function) -> Function:

@@ -35,6 +35,9 @@ class Function:
         gaps: the places of the ``args`` that have NaN. Even with no weight, it would spoil a gradient.
         fillable: for each problem, whether its loss is the same with a number in their place.
         robust: the loss of the weighed residuals, if it is not their square.
+        custom: whether its graph has a ``backward`` that is not torch's own.
+        is_complex: whether the residuals are. Each then counts as two.
+        recover_from: errors that make a problem's result NaN.
         differenced: whether differences stand in for the derivatives that autograd leaves not finite.
         magnifiers: for each problem, a factor that keeps the squares of its residuals in the dtype's range.
     """
@@ -51,6 +54,9 @@ class Function:
     gaps: tuple[int, ...] = ()
     fillable: Tensor | None = None
     robust: RobustLoss | None = None
+    custom: bool = False
+    is_complex: bool = False
+    recover_from: tuple[type[Exception], ...] = ()
     differenced: bool = False
     magnifiers: Tensor | None = None
 
@@ -61,8 +67,8 @@ class Function:
 
     @property
     def outputs(self) -> int:
-        """The numbers that it returns for each problem."""
-        return math.prod(self.output_shape)
+        """The real numbers that it returns for each problem."""
+        return math.prod(self.output_shape) * (1 + self.is_complex)
 
     def arguments(self, ids: Tensor) -> tuple[list[Any], list[int | None]]:
         """Those problems' ``args``, and for each the dimension that runs over them, if any."""
@@ -85,26 +91,41 @@ class Function:
 
     def __call__(self, x: Tensor, values: list[Any], dims: list[int | None]) -> Tensor:
         """``x`` has a row for each problem. So has the result, in any shape."""
+        try:
+            return self._call(x, values, dims)
+        except self.recover_from:
+            if len(x) == 1:
+                return (x.sum() * math.nan).expand(1, *self.output_shape)
+        # Halving finds the problems that raised, in few calls if they are few.
+        halves = []
+        for half in (slice(len(x) // 2), slice(len(x) // 2, None)):
+            own = [value if dim is None else value[half] for value, dim in zip(values, dims, strict=True)]
+            halves.append(self(x[half], own, dims))
+        return torch.cat(halves)
+
+    def _call(self, x: Tensor, values: list[Any], dims: list[int | None]) -> Tensor:
         x = x.reshape(len(x), *self.batch.unknown_shape)
         if self.mode is Mode.VECTORIZED:
-            return _checked(self.given(x, *values))
+            return self._checked(self.given(x, *values))
         places = [place for place, dim in enumerate(dims) if dim is not None]
 
         def one(unknowns: Tensor, *own: Tensor) -> Tensor:
             merged = dict(enumerate(values)) | dict(zip(places, own, strict=True))
-            return _checked(self.given(unknowns, *merged.values()))
+            return self._checked(self.given(unknowns, *merged.values()))
 
         stacked = [values[place] for place in places]
         if self.mode is Mode.VMAP:
             return torch.vmap(one)(x, *stacked)
         return torch.stack([one(*each) for each in zip(x, *stacked, strict=True)])
 
-
-def _checked(result: Any) -> Tensor:
-    if not isinstance(result, Tensor) or not result.is_floating_point():
+    def _checked(self, result: Any) -> Tensor:
+        if isinstance(result, Tensor) and (
+            result.is_floating_point() or (self.squares and result.is_complex())
+        ):
+            return result
         found = result.dtype if isinstance(result, Tensor) else type(result).__name__
-        raise ValueError(f"function must return one real floating-point tensor, got {found}")
-    return result
+        kind = "real or complex" if self.squares else "real"
+        raise ValueError(f"function must return one {kind} floating-point tensor, got {found}")
 
 
 def _filled(values: Tensor, fillable: Tensor) -> Tensor:

@@ -31,6 +31,7 @@ class Settings:
     differentiable: bool
     progress: bool
     log_dir: str | os.PathLike[str] | None
+    recover_from: tuple[type[Exception], ...]
 
 
 @contextlib.contextmanager

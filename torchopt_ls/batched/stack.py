@@ -40,9 +40,10 @@ class Stack:
             return None
         rows = batch.rows(batch.weights, self.ids)
         rows = rows.reshape(len(rows), *[1] * (len(shape) + 1 - rows.ndim), *rows.shape[1:])
-        return rows.expand(len(rows), *shape).reshape(len(rows), math.prod(shape))
+        rows = rows.expand(len(rows), *shape).reshape(len(rows), math.prod(shape))
+        return torch.stack([rows, rows], dim=2).flatten(1) if self.function.is_complex else rows
 
-    def take(self, rows: Tensor) -> Stack:
+    def take(self, rows: Tensor | slice) -> Stack:
         return Stack(self.function, self.ids[rows])
 
     def project(self, x: Tensor) -> Tensor:
@@ -79,7 +80,12 @@ class Stack:
 
     def outputs(self, x: Tensor) -> Tensor:
         """The function's own, as a matrix."""
-        return self.function(x, self.values, self.dims).reshape(len(x), -1).to(x.dtype)
+        return self.as_matrix(self.function(x, self.values, self.dims), x)
+
+    def as_matrix(self, result: Tensor, x: Tensor) -> Tensor:
+        if self.function.is_complex:
+            result = torch.view_as_real((result + 0j).resolve_conj())
+        return result.reshape(len(x), -1).to(x.dtype)
 
     def weighed(self, values: Tensor) -> Tensor:
         """Residuals or their derivatives, times the roots of the weights."""
