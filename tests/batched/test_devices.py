@@ -62,3 +62,44 @@ def test_the_default_dtype_changes_nothing(method, dtype, default):
         torch.set_default_dtype(before)
     assert fits.x.dtype == errors.dtype == dtype
     assert_close(fits.x.abs(), torch.ones(2, 2), 1e-4)
+
+
+def linear_fits(**options):
+    generator = torch.Generator().manual_seed(0)
+    A, truth = torch.randn(64, 32, generator=generator), torch.randn(50, 32, generator=generator)
+    y = (truth.double() @ A.double().T).float()
+    return tls.least_squares(lambda x, y: A @ x - y, torch.zeros(1, 32), (y,), batch_dims=1, **options), truth
+
+
+@every_method
+def test_autocast_does_not_coarsen_a_batch(method):
+    with torch.autocast("cpu", torch.bfloat16):
+        fits, truth = linear_fits(method=method)
+        errors = fits.standard_errors(scale=False)
+        assert torch.is_autocast_enabled("cpu")
+    assert_close(fits.x, truth, 1e-4)
+    assert errors.dtype == torch.float32
+
+
+def test_a_function_that_needs_autocast_gets_it():
+    A = torch.tensor([[2.0, 1.0], [1.0, 3.0], [0.0, 1.0]], dtype=torch.bfloat16)
+    y = torch.tensor([4.0, 7.0, 2.0])
+    with torch.autocast("cpu", torch.bfloat16):
+        fit = tls.least_squares(lambda x: torch.nn.functional.linear(x, A) - y, torch.zeros(2))
+    assert_close(fit.x, [1, 2], 0.05)
+
+
+def test_tf32_is_off_during_the_solve_and_on_again_after_it():
+    seen = set()
+
+    def loss(x):
+        seen.add(torch.get_float32_matmul_precision())
+        return x.square().sum()
+
+    torch.set_float32_matmul_precision("medium")
+    try:
+        tls.minimize(loss, torch.ones(3, 2), batch_dims=1).covariance()
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert seen == {"highest"}

@@ -16,9 +16,10 @@ from ..core.records import ConvergenceWarning
 from ..core.robust import RobustLoss, robust_loss
 from .batch import read_batch
 from .examine import examine
+from .function import autocast_dtype, solving
 from .gradients import attach
 from .solution import Solution
-from .solve import Settings, solve, with_autograd
+from .solve import Settings, solve
 
 
 def minimize(
@@ -179,9 +180,10 @@ def implicit(
         0.25
     """
     wants_gradients = torch.is_grad_enabled()
-    with with_autograd():
-        batch = read_batch(x, args, batch_dims, bounds, None, name="x")
-        examined = examine(function, batch, False, vectorized)
+    batch = read_batch(x, args, batch_dims, bounds, None, name="x")
+    autocast = autocast_dtype(batch.start.device)
+    with solving(batch.start.device):
+        examined = examine(function, batch, False, vectorized, autocast)
         shape = (*batch.shape, *batch.unknown_shape)
         points = batch.start.expand(shape).reshape(batch.count, batch.unknowns).clone()
         attached = attach(
@@ -235,7 +237,8 @@ def _run(
 ) -> Solution:
     chunk_size = None if chunk_size is None else checks.count("chunk_size", chunk_size)
     wants_gradients = settings.differentiable and torch.is_grad_enabled()
-    with with_autograd():
-        batch = read_batch(x0, args, batch_dims, bounds, weights)
-        examined = examine(function, batch, squares, vectorized, chunk_size, settings.recover_from)
+    batch = read_batch(x0, args, batch_dims, bounds, weights)
+    autocast = autocast_dtype(batch.start.device)
+    with solving(batch.start.device):
+        examined = examine(function, batch, squares, vectorized, autocast, chunk_size, settings.recover_from)
         return solve(replace(examined, robust=robust), batch, settings, wants_gradients)

@@ -27,12 +27,17 @@ class Repacked:
 
     function: Callable[..., Any]
     layout: tuple[Any, ...]
+    autocast: torch.dtype | None = None
 
     def __call__(self, x: Tensor, *values: Any) -> Any:
         def fill(name: str, leaf: Any) -> Any:
             return values[leaf.place] if isinstance(leaf, Slot) else leaf
 
-        return self.function(x, *mapped(fill, self.layout))
+        args = mapped(fill, self.layout)
+        if self.autocast is None:
+            return self.function(x, *args)
+        with torch.autocast(x.device.type, self.autocast):
+            return self.function(x, *args)
 
 
 def leaves(value: Any, name: str = "args") -> Iterator[tuple[str, Any]]:

@@ -80,10 +80,13 @@ class Batch:
         def detach(value: Any) -> Any:
             return value.detach() if isinstance(value, Tensor) else value
 
-        bounds = None if self.bounds is None else (self.bounds[0].detach(), self.bounds[1].detach())
+        bounds = None
+        if self.bounds is not None:  # copied, since a change in them would not show in the loss
+            bounds = self.bounds[0].detach().clone(), self.bounds[1].detach().clone()
         return replace(self, args=tuple(map(detach, self.args)), bounds=bounds, weights=detach(self.weights))
 
 
+@torch.inference_mode(False)
 def read_batch(x0: Any, args: Any, batch_dims: Any, bounds: Any, weights: Any, name: str = "x0") -> Batch:
     dims = checks.count("batch_dims", batch_dims, least=0)
     start = _read_start(name, x0)

@@ -41,6 +41,7 @@ def examine(
     batch: Batch,
     squares: bool,
     vectorized: Any,
+    autocast: torch.dtype | None,
     chunk_size: int | None = None,
     recover_from: tuple[type[Exception], ...] = (),
 ) -> Function:
@@ -55,16 +56,16 @@ def examine(
         return function
     device = batch.start.device
     with torch.random.fork_rng([device] if device.type == "cuda" else []):
-        examined = _first_that_works(function, _ways_to_call(given, batch), recover_from)
+        examined = _first_that_works(function, _ways_to_call(given, batch, autocast), recover_from)
         return _with_gaps(replace(examined, recover_from=recover_from))
 
 
-def _ways_to_call(given: Any, batch: Batch) -> list[Repacked]:
-    """Shared arrays become tensors only if the function cannot use them as they are."""
+def _ways_to_call(given: Any, batch: Batch, autocast: torch.dtype | None) -> list[Repacked]:
+    """Shared arrays become tensors, and the caller's autocast applies, only if the function needs that."""
     layouts = [batch.layout]
     if any(is_array(value) for _, value in leaves(batch.layout)):
         layouts.append(mapped(lambda name, value: as_tensor(value, batch.start.device), batch.layout))
-    return [Repacked(given, layout) for layout in layouts]
+    return [Repacked(given, layout, dtype) for dtype in dict.fromkeys([None, autocast]) for layout in layouts]
 
 
 def _first_that_works(

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import enum
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,28 @@ import torch
 from torch import Tensor
 
 from ..core.robust import RobustLoss
+from ..design.products import full_precision
 from .batch import Batch
+
+
+@contextlib.contextmanager
+def solving(device: torch.device) -> Iterator[None]:
+    """With derivatives, and in the dtype's full precision, whatever the caller has set.
+
+    ``torch.vmap`` turns ``A @ x`` into a product of matrices, which TF32 would round to three digits.
+    """
+    with contextlib.ExitStack() as context:
+        context.enter_context(torch.inference_mode(False))
+        context.enter_context(torch.enable_grad())
+        context.enter_context(full_precision(device))
+        if autocast_dtype(device) is not None:
+            context.enter_context(torch.autocast(device.type, enabled=False))
+        yield
+
+
+def autocast_dtype(device: torch.device) -> torch.dtype | None:
+    enabled = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.get_autocast_dtype(device.type) if enabled else None
 
 
 class Mode(enum.Enum):

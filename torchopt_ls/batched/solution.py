@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ..core.records import Result, Status
 from ..core.stopping.faults import entry_name, nan_gradient
-from .covariance import covariance
-from .function import Function
-from .methods.base import CODES
+from .covariance import root_of
+from .function import Function, solving
+from .methods.base import CODES, norm
 from .pool import Endings
 
 MESSAGES = {
@@ -63,7 +63,7 @@ class Solution:
     def __init__(self, function: Function, endings: Endings, x: Tensor, result: Result | None = None) -> None:
         shape = function.batch.shape
         self.x = x.view((*shape, *function.batch.unknown_shape))
-        self.loss = endings.loss.view(shape)
+        self.loss = endings.loss.view(shape).clone()
         self.status = endings.status.view(shape)
         self.converged = is_converged(self.status)
         self.iterations = endings.iterations.view(shape)
@@ -76,22 +76,25 @@ class Solution:
 
         For ``minimize`` it is the inverse Hessian. For ``least_squares`` it is the inverse of ``J'WJ``, times
         the problem's residual variance, or under a robust ``loss`` Huber's estimate in its place. It is NaN
-        for a problem that failed or does not determine it, and in the row and column of an unknown at a
-        bound.
+        for a problem that failed, and in the row and column of an unknown that is on a bound or that the
+        problem does not determine. If the function or its data has changed, it raises ``RuntimeError``.
 
         Args:
             scale: ``False`` leaves out the residual variance, for weights that are inverse variances.
         """
-        function = self._function
-        if scale not in (None, True, False) or (scale and not function.squares):
-            raise ValueError(f"scale must be None or False, or for least_squares True, got {scale!r}")
-        with torch.inference_mode(False), torch.no_grad():
-            matrices = covariance(function, self._endings.x, self.converged.flatten(), scale in (None, True))
-        return matrices.view(*function.batch.shape, *matrices.shape[1:])
+        with solving(self.x.device), torch.no_grad():
+            roots = self._roots(scale)
+            return (roots @ roots.mT).view(*self.status.shape, *roots.shape[1:])
 
     def standard_errors(self, scale: bool | None = None) -> Tensor:
         """The square roots of the diagonal of ``covariance(scale)``, in the shape of ``x``."""
-        return self.covariance(scale).diagonal(dim1=-2, dim2=-1).sqrt().reshape(self.x.shape)
+        with solving(self.x.device), torch.no_grad():
+            return norm(self._roots(scale)).view(self.x.shape)
+
+    def _roots(self, scale: bool | None) -> Tensor:
+        if scale not in (None, True, False) or (scale and not self._function.squares):
+            raise ValueError(f"scale must be None or False, or for least_squares True, got {scale!r}")
+        return root_of(self._function, self._endings, self.converged.flatten(), scale in (None, True))
 
     def __getitem__(self, index: Any) -> Result:
         if self.status[index].ndim:

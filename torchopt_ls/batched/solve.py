@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import os
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -34,13 +33,6 @@ class Settings:
     recover_from: tuple[type[Exception], ...]
 
 
-@contextlib.contextmanager
-def with_autograd() -> Iterator[None]:
-    """The solvers need derivatives even where the caller has turned them off."""
-    with torch.inference_mode(False), torch.enable_grad():
-        yield
-
-
 def solve(function: Function, batch: Batch, settings: Settings, wants_gradients: bool) -> Solution:
     """``function`` holds detached tensors, and ``batch`` the user's own."""
     optimiser = plan.optimiser_for(settings.method, function.squares, batch.unknowns)
@@ -53,7 +45,7 @@ def solve(function: Function, batch: Batch, settings: Settings, wants_gradients:
         result = single.solve_one(optimiser, function, endings, *limits, settings.progress, settings.log_dir)
     else:
         endings = _solve_batch(optimiser, function, settings)
-    attached = Attached(endings.x.clone() if settings.differentiable else endings.x)
+    attached = Attached(endings.x.clone())  # which the user may change
     if wants_gradients:
         attached = attach(replace(function, batch=batch), endings.x, is_converged(endings.status))
     solution = Solution(function, endings, attached.x, result)

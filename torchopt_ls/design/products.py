@@ -15,30 +15,48 @@ CPU_PANEL, DEVICE_PANEL = 128, 512
 # Entries under which a product is too short to share among threads.
 LEAST_SHARED = 2**18
 
-_setting = threading.Lock()  # held while torch's setting is not the user's
+
+class _Switch:
+    """torch has only a global switch for TF32. It stays off while any thread needs that."""
+
+    lock = threading.Lock()
+    users = 0
+    undo = contextlib.ExitStack()
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
-    """``left @ right`` without TF32 or bfloat16, whose three digits would hide a small gradient.
-
-    torch has only a global switch for those, so it is turned off for the one call.
-    """
+    """``left @ right`` without TF32 or bfloat16, whose three digits would hide a small gradient."""
     if left.dtype != torch.float32 or right.ndim == 1:
         return left @ right
-    backend = getattr(torch.backends.mkldnn if left.is_cpu else torch.backends.cuda, "matmul", None)
-    with _setting:
-        if hasattr(backend, "fp32_precision"):
-            coarse = getattr(backend, "fp32_precision", None) in ("tf32", "bf16")
-        else:  # before torch 2.9
-            coarse = torch.get_float32_matmul_precision() != "highest"
-        if coarse:
-            with _full_precision():
-                return left @ right
-    return left @ right
+    with full_precision(left.device):
+        return left @ right
 
 
 @contextlib.contextmanager
-def _full_precision() -> Iterator[None]:
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Within it, products of float32 matrices keep all their digits."""
+    with _Switch.lock:
+        if _is_coarse(device):
+            _Switch.undo.enter_context(_switched_off())
+        _Switch.users += 1
+    try:
+        yield
+    finally:
+        with _Switch.lock:
+            _Switch.users -= 1
+            if not _Switch.users:
+                _Switch.undo.close()
+
+
+def _is_coarse(device: torch.device) -> bool:
+    backend = getattr(torch.backends.mkldnn if device.type == "cpu" else torch.backends.cuda, "matmul", None)
+    if hasattr(backend, "fp32_precision"):
+        return getattr(backend, "fp32_precision", None) in ("tf32", "bf16")
+    return torch.get_float32_matmul_precision() != "highest"  # before torch 2.9
+
+
+@contextlib.contextmanager
+def _switched_off() -> Iterator[None]:
     """torch has an older switch and newer ones, and refuses to work while they disagree."""
     matmuls = getattr(torch.backends.cuda, "matmul", None), getattr(torch.backends.mkldnn, "matmul", None)
     newer: list[Any] = [each for each in matmuls if hasattr(each, "fp32_precision")]

@@ -10,9 +10,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from ...core.evaluation.closure import ClosureContext
 from ...core.records import Status
-from ...design.products import product
 from ..stack import Stack
 
 if TYPE_CHECKING:
@@ -88,7 +86,7 @@ def choose(which: Tensor, chosen: Tensor, others: Tensor) -> Tensor:
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
-    """Along the last dimension. Unlike a matrix product, it never uses TF32."""
+    """Along the last dimension."""
     return (left * right).sum(dim=-1)
 
 
@@ -113,12 +111,6 @@ def is_out_of_range(peaks: Tensor) -> Tensor:
     limits = torch.finfo(peaks.dtype)
     too_small = (peaks >= limits.tiny) & (peaks < limits.tiny**0.3)
     return too_small | ((peaks > limits.max**0.4) & (peaks <= limits.max))
-
-
-def times(left: Tensor, right: Tensor) -> Tensor:
-    """Each problem's matrix product, in the dtype's full precision."""
-    with ClosureContext(left.device, False).of_optimizer():  # keeps autocast out
-        return product(left, right)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..stack import Stack
-from .base import dot, largest, norm, times
+from .base import dot, largest, norm
 
 # Newton steps towards the damping that gives the radius. The next round goes on from there.
 DAMPING_STEPS = 2
@@ -27,7 +27,7 @@ def triangularise(columns: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
     factor = work.new_zeros((len(work), count, count + 1))
     for place in range(count):
         column = work[:, place : place + 1]
-        products = times(work[:, place:], column.mT)
+        products = work[:, place:] @ column.mT
         square = products[:, :1].masked_fill(products[:, :1] == 0, math.inf)
         factor[:, place, place:] = (products / square.sqrt())[:, :, 0]
         if place + 1 < count:

@@ -12,7 +12,7 @@ from torch import Tensor
 from ...core.records import Status
 from ..derivatives import loss_and_gradient
 from ..stack import Stack
-from .base import UNCHECKED, choose, dot, norm, times
+from .base import UNCHECKED, choose, dot, norm
 from .line_search import LineSearchMethod, SearchState
 
 HISTORY = 10
@@ -102,7 +102,7 @@ class BFGS(QuasiNewton[BFGSState]):
         state.inverse.baddbmm_(torch.stack([half, s], dim=2), torch.stack([s, half], dim=1))
 
     def inverse_hessian_times(self, state: BFGSState, vector: Tensor) -> Tensor:
-        return times(vector[:, None], state.inverse)[:, 0]
+        return (vector[:, None] @ state.inverse)[:, 0]
 
 
 @dataclass

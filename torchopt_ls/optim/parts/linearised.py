@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from ...core import checks
+from ...core.covariance import Misfit, root_of_covariance
 from ...core.evaluation.closure import Closure
 from ...core.evaluation.regions import Box
 from ...core.evaluation.residuals import ADVICE, ResidualProblem
 from ...core.jacobian.by_rows import RowJacobian
 from ...core.options import Options
 from ...core.points import Point
-from ...core.robust import robust_loss, robust_variance
+from ...core.robust import robust_loss
 from ...core.vector import read_scalars, to_host
 from ...search.line import LineSearch
 from ..direction import DirectionMethod
@@ -152,8 +153,8 @@ class LeastSquaresMethod(DirectionMethod):
     def covariance(self, closure: Closure) -> Tensor:
         """``s^2 (J'J)^-1`` at the current parameters, with ``s^2 = sum(r**2) / (residuals - rank)``.
 
-        Rows and columns of parameters that the residuals do not determine are NaN. Under a robust ``loss``,
-        ``s^2`` is Huber's estimate, which assumes that the errors all have one symmetric distribution.
+        Rows and columns of parameters that are on a bound, or that the residuals do not determine, are NaN.
+        Under a robust ``loss``, ``s^2`` is Huber's estimate, which assumes one symmetric law of error.
 
         Args:
             closure: the one that was solved.
@@ -164,20 +165,22 @@ class LeastSquaresMethod(DirectionMethod):
         checks.matrix_fits("covariance", size, size, x.dtype, self.max_bytes, "Raise max_bytes.")
         point = problem.evaluate(x)
         problem.scales.eps = problem.vector.eps
-        model = GaussNewtonModel(*self.linearise(problem, point, self.jacobian(problem, point)))
+        jacobian = self.linearise(problem, point, self.jacobian(problem, point))[0]
         problem.settle(x, point)
-        rows = self.ranks.mean(x.new_tensor(len(problem.residuals))).item()
-        freedom = rows * self.ranks.size - model.kept.sum().item()
-        if problem.spec.decay is not None:
-            freedom += problem.spec.decay.curvatures().count_nonzero().item()
-        basis = model.right * model.kept[:, None]
-        root = basis / model.values[:, None] / model.units
-        root[:, basis.square().sum(dim=0) < 1 - problem.vector.eps**0.5] = math.nan
-        if robust is None:
-            return root.T @ root * (2 * point.loss / freedom if freedom > 0 else math.nan)
-        sums = self.ranks.sum(robust.moments(problem.residuals).sum(dim=1).to(x.dtype))
-        variance = robust_variance(sums, x.new_tensor(rows * self.ranks.size), x.new_tensor(freedom))
-        return root.T @ root * (variance / self.ranks.size)
+        if isinstance(problem.region, Box):
+            jacobian = jacobian * ((problem.region.low < point.x) & (point.x < problem.region.high))
+        # The loss and the Jacobian are means over the ranks, and the covariance is that of all their rows.
+        ranks, decay = self.ranks, problem.spec.decay
+        factor = torch.linalg.qr(jacobian, mode="r").R * ranks.size**0.5
+        moments = None if robust is None else robust.moments(problem.residuals).sum(dim=1, keepdim=True)
+        misfit = Misfit(
+            length=x.new_tensor([(2 * point.loss * ranks.size) ** 0.5]),
+            count=ranks.sum(x.new_tensor([len(problem.residuals)])),
+            moments=None if moments is None else ranks.sum(moments.to(x.dtype)),
+            penalties=0 if decay is None else decay.curvatures().count_nonzero().item(),
+        )
+        root = root_of_covariance(factor[None], misfit, problem.vector.eps)[0]
+        return root @ root.T
 
     def standard_errors(self, closure: Closure) -> Tensor:
         """The square roots of the diagonal of ``covariance(closure)``, as one flat vector."""
