@@ -108,3 +108,85 @@ def test_implicit_warns_of_a_point_that_is_not_stationary(x, bounds):
     (a,) = leaves(2.0)
     with pytest.warns(tls.ConvergenceWarning, match="not stationary"):
         assert tls.implicit(lambda x: (x - a) ** 2, x, bounds=bounds) == x
+
+
+class CachedSinh(torch.autograd.Function):
+    """``sinh(x * gain)``, whose backward treats ``cached`` of its two arguments as constants."""
+
+    @staticmethod
+    def forward(ctx, x, gain, cached):
+        ctx.save_for_backward(x, gain)
+        ctx.cached = cached
+        return (x * gain).sinh()
+
+    @staticmethod
+    def backward(ctx, outer):
+        x, gain = (
+            v.detach() if name in ctx.cached else v for name, v in zip("xg", ctx.saved_tensors, strict=True)
+        )
+        slope = outer * (x * gain).cosh()
+        return slope * gain, slope * x, None
+
+
+@pytest.mark.parametrize("cached", ["", "x", "g"])
+@pytest.mark.parametrize("start", [0.0, 0.1])
+def test_a_custom_backward_gives_the_right_gradient_or_is_refused(cached, start):
+    gain = torch.tensor(1.5, dtype=torch.float64, requires_grad=True)
+
+    def solved(sinh, **options):
+        return tls.minimize(lambda x: (sinh(x) - 3) ** 2 + 2 * x**2, gain.new_tensor(start), **options)
+
+    def custom(x):
+        return CachedSinh.apply(x, gain, cached)
+
+    plain = solved(lambda x: (x * gain).sinh(), differentiable=True)
+    assert_close(solved(custom).covariance(), plain.covariance(), 1e-7)
+    if cached:
+        with pytest.raises(ValueError, match="second derivatives"):
+            solved(custom, differentiable=True)
+    else:
+        (slope,) = torch.autograd.grad(solved(custom, differentiable=True).x, gain)
+        assert_close(slope, torch.autograd.grad(plain.x, gain)[0])
+
+
+def test_a_weight_of_zero_has_a_gradient_unless_its_observation_is_absent():
+    y = torch.tensor([1, 2, 3, 10, torch.nan], dtype=torch.float64)
+    weights = y.new_tensor([1, 1, 1, 0, 0]).requires_grad_()
+    tls.least_squares(lambda x, y: x - y, 0.0, (y,), weights=weights, differentiable=True).x.backward()
+    assert_close(weights.grad, [-1 / 3, 0, 1 / 3, 8 / 3, 0])
+
+
+@pytest.mark.parametrize(("dtype", "orders"), [(torch.float64, 4), (torch.float32, 2)])
+def test_conjugate_gradients_solve_a_hessian_that_is_only_ill_scaled(dtype, orders):
+    generator = torch.Generator().manual_seed(0)
+    X = torch.randn(600, 300, generator=generator, dtype=torch.float64)
+    X = X * torch.logspace(-orders, orders, 300, dtype=X.dtype)
+    y = torch.randn(600, generator=generator, dtype=X.dtype)
+    penalty = X.new_tensor(1.0).requires_grad_()
+    exact = torch.linalg.solve(X.T @ X + penalty * torch.eye(300, dtype=X.dtype), X.T @ y)
+    (expected,) = torch.autograd.grad(exact.square().sum(), penalty)
+
+    def ridge(w):
+        return (X.to(dtype) @ w - y.to(dtype)).square().sum() + penalty.to(dtype) * w.square().sum()
+
+    tls.implicit(ridge, exact.detach().to(dtype)).square().sum().backward()
+    assert_close(penalty.grad, expected, 0, relative=torch.finfo(dtype).eps ** 0.5)
+
+
+def test_a_hessian_that_is_nan_keeps_out_of_the_gradient():
+    points = torch.tensor([[-1.0, 0], [0, 0], [1, 0]], dtype=torch.float64, requires_grad=True)
+    with pytest.warns(tls.ConvergenceWarning, match="not finite"):
+        x = tls.implicit(lambda x: (x - points).norm(dim=1).square().sum(), points.new_zeros(2))
+    (x.sum() + points.sum()).backward()
+    assert points.grad.eq(1).all()
+
+
+@pytest.mark.parametrize("batch_dims", [0, 1])
+def test_residuals_that_only_level_off_give_no_gradient(batch_dims):
+    level = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    with pytest.warns(tls.ConvergenceWarning, match="no strict minimum"):
+        fit = tls.least_squares(
+            lambda x: level + (-x).exp(), level.new_ones(1), batch_dims=batch_dims, differentiable=True
+        )
+    (fit.x.sum() + level).backward()
+    assert level.grad == 1

@@ -17,7 +17,7 @@ from ..core.robust import RobustLoss, robust_loss
 from .batch import read_batch
 from .examine import examine
 from .function import autocast_dtype, solving
-from .gradients import attach
+from .gradients import SINGULAR, attach
 from .solution import Solution
 from .solve import Settings, solve
 
@@ -197,8 +197,7 @@ def implicit(
         )
     if attached.singular:
         sentences.append(
-            f"{attached.singular:,} of {batch.count:,} problems are not finite or have a singular Hessian, "
-            "so x is no strict minimum there. They give zero gradient."
+            f"{attached.singular:,} of {batch.count:,} problems {SINGULAR} They give zero gradient."
         )
     if sentences:
         warnings.warn(" ".join(sentences), ConvergenceWarning, stacklevel=2)

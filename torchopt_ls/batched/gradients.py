@@ -10,21 +10,34 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..core.records import ConvergenceWarning
+from ..core.spectrum import ConjugateGradient, scattered_signs
 from .covariance import factor_hessian
-from .derivatives import derivatives_of, loss_and_gradient, pull_back, with_graph
+from .derivatives import derivatives_of, is_finite, loss_and_gradient, pull_back, with_graph
 from .function import Function
-from .methods.base import choose, dot, norm
+from .graph import loses_curvature
+from .methods import shifted
+from .methods.base import NOTABLE, choose, dot, largest, norm
 from .plan import problems_at_once
 from .stack import Stack
 
 # Past this many unknowns, conjugate gradients take the place of a factor of the Hessian.
 MOST_DENSE = 256
+# Their units come from so many rounds, each of so many products.
+ROUNDS, PROBES = 4, 4
+# A custom backward is tested at the answers of so many problems in each chunk.
+CHECKED = 8
+SINGULAR = "have a singular Hessian, or one that is not finite, so x is no strict minimum there."
+NOT_TWICE = (
+    "function must have second derivatives for gradients of its minimiser, and autograd finds none, or only "
+    "a part. The backward of a custom Function must work out its slopes from the saved inputs, in torch."
+)
 NO_SECOND_DERIVATIVES = (
     "The second derivatives of a minimiser are not supported: its gradient cannot be differentiated again."
 )
@@ -43,9 +56,7 @@ class Attached:
 def attach(function: Function, x: Tensor, usable: Tensor) -> Attached:
     """``function`` must hold the user's own tensors. Problems that are not ``usable`` are never evaluated."""
     if not function.twice:
-        raise ValueError(
-            "function must have second derivatives for gradients of its minimiser, and autograd finds none"
-        )
+        raise ValueError(NOT_TWICE)
     unknowns = x.shape[1]
     numbers = 4 * unknowns * min(unknowns, MOST_DENSE) + 4 * function.outputs
     size = problems_at_once(function, numbers)
@@ -63,18 +74,23 @@ def _attach_some(stack: Stack, x: Tensor) -> Attached:
     held = stack.at_bound(x)
     point = leaf if stack.bounds is None else _following_bounds(stack, leaf, held)
     loss, gradient = with_graph(stack, point)
-    finite = (loss + gradient.detach().sum(dim=1)).isfinite()
+    eps = stack.function.eps
+    if x.shape[1] <= MOST_DENSE:
+        curvatures = derivatives_of(gradient, point)
+    else:
+        curvatures = pull_back(gradient, point, torch.ones_like(x))
+    finite = loss.isfinite() & is_finite(gradient) & is_finite(curvatures)
     if not finite.all():  # a backward pass through them would put NaN into what the problems share
         return _attach_finite(stack, x, finite)
+    if loses_curvature(stack.take(slice(CHECKED)), x[:CHECKED], mixed=True):
+        raise ValueError(NOT_TWICE)
 
-    eps = stack.function.eps
-    steepest = gradient.detach().masked_fill(held, 0)
     if x.shape[1] <= MOST_DENSE:
-        solve, units, regular = _by_factor(derivatives_of(gradient, point), ~held, eps)
-        step = solve(steepest)
+        solve, units, regular = _by_factor(curvatures, ~held, eps)
     else:
-        solve, units = _by_conjugate_gradients(gradient, point, ~held, eps), torch.ones_like(x)
-        step, regular = _conjugate_gradients(gradient, point, ~held, steepest, eps)
+        solve, units, regular = _by_conjugate_gradients(gradient, point, ~held, eps)
+    step = solve(gradient.detach())
+    strict = _is_strict(stack, gradient, point, step)
     if stack.bounds is not None:  # an unknown at a bound must be pushed against it
         step = (
             step + gradient.detach().masked_fill(~held | stack.blocked(x, -gradient.detach()), 0) / units**2
@@ -82,9 +98,11 @@ def _attach_some(stack: Stack, x: Tensor) -> Attached:
     far = (norm(step * units) > eps**0.25 * norm(x * units)) & (
         dot(step, gradient.detach()) > eps**0.5 * loss.abs()
     )
+    regular = regular & (strict | far)
     if carries:
         follows = choose(regular, point - leaf, torch.zeros_like(x))
-        x = x + (follows - follows.detach()) + _Newton.apply(gradient, solve)
+        implied = choose(regular, _Newton.apply(gradient, solve), torch.zeros_like(x))
+        x = x + (follows - follows.detach()) + implied
     return Attached(x, int((~regular).sum()), int((far & regular).sum()))
 
 
@@ -121,56 +139,58 @@ def _by_factor(hessian: Tensor, free: Tensor, eps: float) -> tuple[Solve, Tensor
     curvatures = hessian.diagonal(dim1=1, dim2=2)
 
     def solve(vector: Tensor) -> Tensor:
-        right = (vector.masked_fill(~moves, 0) / units)[:, :, None]
-        half = torch.linalg.solve_triangular(factor.mT, right, upper=False)
-        return torch.linalg.solve_triangular(factor, half, upper=True)[:, :, 0] / units
+        return shifted.solve(factor, vector.masked_fill(~moves, 0) / units) / units
 
     return solve, torch.where(curvatures > 0, curvatures, 1.0).sqrt(), regular
 
 
-def _by_conjugate_gradients(gradient: Tensor, point: Tensor, free: Tensor, eps: float) -> Solve:
+def _by_conjugate_gradients(
+    gradient: Tensor, point: Tensor, free: Tensor, eps: float
+) -> tuple[Solve, Tensor, Tensor]:
+    def multiply(vector: Tensor, units: Tensor) -> Tensor:
+        return pull_back(gradient, point, vector.masked_fill(~free, 0) / units).masked_fill(~free, 0) / units
+
+    # Ruiz's iteration, with each row's length estimated from products with scattered signs.
+    units = torch.ones_like(point)
+    for start in range(0, ROUNDS * PROBES, PROBES):
+        signs = (scattered_signs(point[0], pattern) for pattern in range(start, start + PROBES))
+        lengths = norm(torch.stack([multiply(each.expand_as(point), units) for each in signs], dim=2))
+        units = units * (lengths / PROBES**0.5).masked_fill(lengths == 0, 1).sqrt()
+
+    def attempt(vector: Tensor) -> tuple[Tensor, Tensor]:
+        right = vector.masked_fill(~free, 0) / units
+        solver = ConjugateGradient(partial(multiply, units=units), -right, eps**0.75)
+        for _ in range(10 * point.shape[1]):
+            solver.advance()
+            if not solver.active.any():
+                break
+        # The rows have length 1, so a far longer solution shows a curvature that is only rounding.
+        solved = ~(solver.active | solver.blocked)[:, 0] & (norm(solver.iterate) * eps < 0.1)
+        solution = (solver.iterate * solver.unit / units).masked_fill(~solved[:, None], 0)
+        return solution, solved | ~right.any(dim=1)
+
     def solve(vector: Tensor) -> Tensor:
-        solution, solved = _conjugate_gradients(gradient, point, free, vector, eps)
-        if not solved.all():
-            message = (
-                f"{int((~solved).sum()):,} of the problems have a singular Hessian, and give zero gradient."
-            )
+        solution, solved = attempt(vector)
+        if (regular & ~solved).any():
+            message = f"{int((regular & ~solved).sum()):,} problems {SINGULAR} They give zero gradient."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        return solution
+        return solution.masked_fill(~regular[:, None], 0)
 
-    return solve
+    regular = attempt(scattered_signs(point[0], ROUNDS * PROBES) * units)[1]
+    return solve, units, regular
 
 
-def _conjugate_gradients(
-    gradient: Tensor, point: Tensor, free: Tensor, right: Tensor, eps: float
-) -> tuple[Tensor, Tensor]:
-    """``H^-1 right`` in the free unknowns, and whether it was found. It is 0 where it was not."""
-    residual = right.masked_fill(~free, 0)
-    size = residual.abs().amax(dim=1, keepdim=True)
-    residual = residual / size.masked_fill(size == 0, 1)
-    solution = torch.zeros_like(residual)
-    direction = residual
-    squares = dot(residual, residual)
-    goal = eps**1.5 * squares
-    failed = torch.zeros_like(squares, dtype=torch.bool)
-    steepest = torch.zeros_like(squares)
-    for _ in range(10 * right.shape[1]):
-        running = (squares > goal) & ~failed
-        if not running.any():
-            break
-        image = pull_back(gradient, point, direction).masked_fill(~free, 0)
-        curvature = dot(direction, image)
-        quotient = curvature / dot(direction, direction)
-        steepest = steepest.maximum(quotient.nan_to_num(0.0))
-        failed = failed | (running & ~(quotient > 10 * eps * steepest))
-        running = running & ~failed
-        length = torch.where(running, squares / curvature, 0.0)[:, None]
-        solution = solution + length * direction
-        residual = choose(running, residual - length * image, residual)
-        earlier, squares = squares, dot(residual, residual)
-        direction = choose(running, residual + (squares / earlier)[:, None] * direction, direction)
-    solved = (squares <= goal) & ~failed
-    return (solution * size).masked_fill(~solved[:, None], 0), solved
+def _is_strict(stack: Stack, gradient: Tensor, point: Tensor, step: Tensor) -> Tensor:
+    """Whether the curvature holds over Newton's ``step``, as it does not on the way to an asymptote."""
+    x = point.detach()
+    move = step.masked_fill(step.abs() <= NOTABLE * x.abs(), 0)
+    if not move.any():
+        return torch.ones_like(x[:, 0], dtype=torch.bool)
+    further = stack.project(x - move).requires_grad_()
+    unit = move / largest(move)[:, None]
+    here = dot(unit, pull_back(gradient, point, unit))
+    there = dot(unit, pull_back(with_graph(stack, further)[1], further, unit))
+    return ~((there - here).abs() > here / 8)
 
 
 class _Newton(torch.autograd.Function):

@@ -15,7 +15,7 @@ from ..optim.lbfgs import LBFGS
 from . import plan, pool, single
 from .batch import Batch
 from .function import Function
-from .gradients import Attached, attach
+from .gradients import SINGULAR, Attached, attach
 from .methods.base import CODES
 from .pool import Endings
 from .solution import Solution, counts_by_status, is_converged, listed
@@ -83,9 +83,7 @@ def _warn(solution: Solution, result: Result | None, attached: Attached, wants_g
             f"{commonest.name}: {solution[first].message}"
         )
     if attached.singular:
-        sentences.append(
-            f"{attached.singular:,} of {solution.status.numel():,} problems have a singular Hessian."
-        )
+        sentences.append(f"{attached.singular:,} of {solution.status.numel():,} problems {SINGULAR}")
     if sentences and wants_gradients:
         sentences.append("Such a problem gives zero gradient.")
     if sentences:

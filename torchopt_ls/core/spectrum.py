@@ -117,16 +117,17 @@ class ConjugateGradient:
     """Minimises ``g's + s'Bs / 2`` until the residual is ``tolerance`` of ``g`` (Steihaug).
 
     Negative curvature and the trust ``radius`` end it early. It reads nothing back from the
-    device: once ``active`` is false, further iterations change nothing.
+    device: once ``active`` is false, further iterations change nothing. Without a radius,
+    ``gradient`` may have a row for each of several problems.
     """
 
     def __init__(
         self, multiply: Operator, gradient: Tensor, tolerance: float, radius: float = math.inf
     ) -> None:
         self.multiply, self.radius = multiply, radius
-        self.unit = gradient.abs().max()  # solve for a unit gradient, so that squares stay in range
+        self.unit = gradient.abs().amax(dim=-1, keepdim=gradient.ndim > 1)  # so that squares stay in range
         self.direction = self.residual = -gradient / self.unit
-        self.iterate, self.squares = torch.zeros_like(gradient), self.residual.dot(self.residual)
+        self.iterate, self.squares = torch.zeros_like(gradient), _dot(self.residual, self.residual)
         self.enough = tolerance**2 * self.squares
         self.count = self.curvature = torch.zeros_like(self.squares)
         self.active = torch.ones_like(self.squares, dtype=torch.bool)
@@ -134,10 +135,10 @@ class ConjugateGradient:
 
     def advance(self) -> None:
         image = self.multiply(self.direction)
-        curvature = self.direction.dot(image)
+        curvature = _dot(self.direction, image)
         share = self.squares / curvature
         longer, residual = self.iterate + share * self.direction, self.residual - share * image
-        reach, remaining = length(longer), residual.dot(residual)
+        reach, remaining = _dot(longer, longer).sqrt(), _dot(residual, residual)
         sound = (
             (curvature > 0) & (reach + remaining + curvature < math.inf) & (reach * self.unit <= self.radius)
         )
@@ -175,3 +176,8 @@ def _to_boundary(step: Tensor, direction: Tensor, radius: float) -> Tensor:
     direction = direction / length(direction)
     along = step.dot(direction)
     return step + direction * ((along * along + radius * radius - step.dot(step)).clamp(min=0).sqrt() - along)
+
+
+def _dot(left: Tensor, right: Tensor) -> Tensor:
+    """A number for two vectors, and a column for the rows of two matrices."""
+    return left.dot(right) if left.ndim == 1 else (left * right).sum(dim=-1, keepdim=True)
