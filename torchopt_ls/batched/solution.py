@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.groups import entry_name
 from ..core.records import Result, Status
-from ..core.stopping.faults import entry_name, nan_gradient
+from ..core.stopping.faults import nan_gradient
 from .covariance import root_of
 from .function import Function, solving
 from .methods.base import CODES, norm

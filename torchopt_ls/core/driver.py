@@ -21,16 +21,11 @@ from .points import Point, Step
 from .records import Halt, Iteration, Result, Status, Stop
 from .spectrum import EXACT_SPECTRUM
 from .state import Check, RunState
+from .stopping.faults import nan_gradient
 from .stopping.rule import NO_STEP, StoppingRule
 from .stopping.verdict import Restart
 from .vector import length
 
-NOT_FINITE_AT_START = Stop(
-    Status.NON_FINITE,
-    "The loss or its gradient is NaN or infinite at the starting parameters, which are unchanged. "
-    "Check the data and the start; torch.autograd.detect_anomaly() finds the operator. "
-    "Do not scale the loss with a GradScaler.",
-)
 HALVED = Stop(
     Status.MAX_EVAL,
     "The last step, which max_eval left unchecked, led to NaN or infinity and has been halved.",
@@ -87,7 +82,7 @@ class Driver:
             if accepted:
                 stop = self._iterate()
             elif before is None:
-                stop = NOT_FINITE_AT_START
+                stop = _not_finite_at_start(problem.flaw)
             else:
                 x, totals["unchecked_from"], stop = x.lerp(before, 0.5), before, HALVED
                 self.method.restart()
@@ -317,6 +312,15 @@ class Driver:
             f"Not converged after max_iter={self.max_iter} iterations: {self.rule.standing}. "
             "Run on, raise max_iter, or try a method that uses more curvature.",
         )
+
+
+def _not_finite_at_start(flaw: str | None) -> Stop:
+    cause = "Check the data and the start; torch.autograd.detect_anomaly() finds the operator."
+    return Stop(
+        Status.NON_FINITE,
+        "The loss or its gradient is NaN or infinite at the starting parameters, which are unchanged. "
+        f"{cause if flaw is None else nan_gradient(flaw)} Do not scale the loss with a GradScaler.",
+    )
 
 
 def _angle(problem: Problem, step: Step) -> float:

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Collection, Iterator
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from .objective import Objective
@@ -85,3 +86,24 @@ def is_given(name: str, value: Any, params: Any) -> bool:
     """Whether the user set ``name``, as an argument or in one of the listed groups."""
     in_groups = isinstance(params, list | tuple) and any(isinstance(g, dict) and name in g for g in params)
     return value is not None or in_groups
+
+
+def entry_at(param_groups: Groups, vector: FlatVector, place: int) -> str:
+    """The name of the vector's entry there, such as ``params[2][0, 1]``, or ``bias[1]`` if it has a name."""
+    names: dict[Tensor, str] = {}
+    for group in param_groups:
+        for index, parameter in enumerate(group["params"]):
+            names[parameter] = (
+                group["param_names"][index] if "param_names" in group else f"params[{len(names)}]"
+            )
+    for parameter in vector.parameters:
+        parts = 2 if parameter.is_complex() else 1
+        if place < parts * parameter.numel():
+            break
+        place -= parts * parameter.numel()
+    return entry_name(names[parameter], tuple(parameter.shape), place // parts)
+
+
+def entry_name(name: str, shape: tuple[int, ...], place: int) -> str:
+    """Such as ``x[1, 0]``, for a place in the flattened tensor."""
+    return f"{name}{[int(index) for index in np.unravel_index(place, shape)]}" if shape else name

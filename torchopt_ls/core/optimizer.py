@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from . import checks, groups
@@ -238,6 +239,7 @@ class Optimizer(StatefulOptimizer):
             max_step=options["max_step"],
             recover_from=self.recover_from,
             stepwise=stepwise,
+            name_of=partial(groups.entry_at, self.param_groups, vector),
             frozen=[
                 p for p, size in zip(self._parameters(), self.global_state["layout"], strict=True) if not size
             ],

@@ -90,6 +90,17 @@ class ClosureContext:
         return contextlib.nullcontext()
 
 
+def no_gradient(message: str) -> ValueError:
+    """The error for a result without a graph. In inference mode that is not the closure's fault."""
+    if torch.is_inference_mode_enabled():
+        message = (
+            "Autograd records nothing under torch.inference_mode(), so the closure has no gradient. Make the "
+            "parameters and run the optimiser within torch.inference_mode(False), or use torch.no_grad(). In "
+            "Lightning, give Trainer(inference_mode=False)."
+        )
+    return ValueError(message)
+
+
 def as_loss(returned: Any, device: torch.device) -> Tensor:
     """What the closure returned, as a real scalar tensor."""
     if not isinstance(returned, Tensor):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, suppress
 from typing import Any
 
 import torch
@@ -80,11 +80,8 @@ def by_columns(output: Tensor, vector: FlatVector, chunk: int) -> Tensor | None:
 
     ``J'u`` is linear in ``u``, so differentiating it takes a pass for each unknown, and not for each output.
     """
-    seed = torch.ones_like(output, requires_grad=True)
     try:
-        with torch.enable_grad():
-            parts = torch.autograd.grad(output, vector.parameters, seed, create_graph=True, allow_unused=True)
-            pulled = vector.flatten(parts)
+        pulled, seed = _pulled_back(output, vector)
         matrix = jacobian(pulled, [seed], _only, chunk).T.to(vector.dtype)
     except RuntimeError:  # an operator with no second derivative
         return None
@@ -92,6 +89,24 @@ def by_columns(output: Tensor, vector: FlatVector, chunk: int) -> Tensor | None:
     gap = (matrix.sum(dim=0) - pulled).abs()
     eps = max(vector.eps, min(torch.finfo(output.dtype).eps, torch.finfo(torch.float32).eps))
     return matrix if (gap <= eps**0.5 * matrix.abs().sum(dim=0)).all() else None
+
+
+def columns_at(output: Tensor, vector: FlatVector, places: Tensor) -> Tensor:
+    """Those columns of the Jacobian. By this route a NaN stays in its own row, if there is a route."""
+    with suppress(RuntimeError):  # an operator with no second derivative
+        if not has_custom_function([output]):
+            pulled, seed = _pulled_back(output, vector, places)
+            return jacobian(pulled, [seed], _only).T.to(vector.dtype)
+    return torch.full((len(output), len(places)), torch.nan, dtype=vector.dtype, device=output.device)
+
+
+@torch.enable_grad()
+def _pulled_back(output: Tensor, vector: FlatVector, places: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """``J'u`` with its graph, and ``u``, which is all ones."""
+    seed = torch.ones_like(output, requires_grad=True)
+    parts = torch.autograd.grad(output, vector.parameters, seed, create_graph=True, allow_unused=True)
+    pulled = vector.flatten(parts)
+    return pulled if places is None else pulled[places], seed
 
 
 def _only(parts: Sequence[Tensor | None], batch: tuple[int, ...]) -> Tensor:

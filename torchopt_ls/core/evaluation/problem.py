@@ -19,12 +19,14 @@ from ..ranks import RankError
 from ..records import Halt, SearchRecord, Status
 from ..vector import FlatVector, length, read_scalars
 from .clamps import Clamps
-from .closure import NO_GRADIENT, StaleLossError, as_loss, note_trial
+from .closure import NO_GRADIENT, StaleLossError, as_loss, no_gradient, note_trial
 from .journal import Journal
 from .regions import Region
 from .spec import ProblemSpec
 
 FLOAT32_EPS = torch.finfo(torch.float32).eps
+# A level loss that is this many times the largest so far is a wall.
+WALL = 100.0
 
 T = TypeVar("T")
 
@@ -53,6 +55,7 @@ class Problem:
         self.anchor: Tensor | None = None  # the last accepted point; every other point is a trial
         self.failed_search: SearchRecord | None = None
         self.clamps: Clamps | None = None  # set once the closure is known to clamp
+        self.flaw: str | None = None  # the parameter whose slope was not finite, if the loss then was
         self.cut_short = False  # whether max_eval has ended a search
         self._last_loss: Callable[[], Tensor | None] = lambda: None
         self._journal: Journal | None = None
@@ -192,8 +195,28 @@ class Problem:
         value, squares, *rest = self._measure(point, slopes, direction, scalars)
         point.x_norm, point.penalty = math.sqrt(squares), rest[0] if rest else 0.0
         point.loss = (-value if self.spec.maximize else value) + point.penalty
+        if not math.isfinite(point.loss):
+            self.flaw = None
+        elif not point.finite:
+            self._mend(point, direction)
+        # Many closures return a huge constant outside their domain, in place of infinity.
+        walled = is_trial and point.grad_norm == 0 and point.loss > WALL * self.scales.history.peak > 0
         point.finite = point.finite and math.isfinite(point.loss) and not math.isnan(point.x_norm)
+        point.finite = point.finite and not walled
         return point
+
+    def mended_gradient(self, point: Point) -> Tensor:
+        """For a finite loss whose gradient is not. An infinite slope against a bound becomes finite."""
+        gradient = point.gradient
+        held = gradient.isinf() & (self.region.steepest(point.x, gradient) == 0)
+        steep = gradient.nan_to_num(0.0, 0.0, 0.0).abs().max().clamp(min=1)
+        return torch.where(held, steep * gradient.sign(), gradient)
+
+    def _mend(self, point: Point, direction: Tensor | None) -> None:
+        point.finite = True
+        self._measure(point, self._sign * self.mended_gradient(point), direction, [])
+        if not point.finite:
+            self.flaw = self.spec.name_of(int(point.gradient.isfinite().int().argmin()))
 
     def note_tie(self, start: Point, trial: Point) -> None:
         """``trial`` has exactly the loss of ``start``, so rounding hides the change that slopes give."""
@@ -208,7 +231,10 @@ class Problem:
         if self._deferred is not None and point is self.latest:
             loss, self._deferred = self._deferred, None
             try:
+                was_finite = point.finite
                 self._measure(point, self._with_decay(point.x, self.backward(loss)), direction, [])
+                if was_finite and not point.finite:
+                    self._mend(point, direction)
             except Exception as error:
                 if not self._recovers(error):
                     raise
@@ -395,9 +421,10 @@ class Problem:
     def _without_gradient(self, loss: Tensor) -> Tensor | None:
         if self.gradient_optional:
             return None
-        if not torch.isfinite(loss):  # a closure may return inf outside its domain
+        is_wall = self.anchor is not None and loss.abs() > WALL * self.scales.history.peak
+        if is_wall or not torch.isfinite(loss):  # a closure may return a constant outside its domain
             return self.gather_gradient()
-        raise ValueError(NO_GRADIENT)
+        raise no_gradient(NO_GRADIENT)
 
 
 def _converted(point: Point, x: Tensor, gradient: Tensor, region: Region) -> Point:

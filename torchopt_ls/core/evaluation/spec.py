@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -32,3 +32,4 @@ class ProblemSpec:
     stepwise: bool = False  # one `step` of many, which may leave work for the next
     recover_from: tuple[type[Exception], ...] = ()
     frozen: Sequence[Tensor] = ()  # the optimiser's other parameters
+    name_of: Callable[[int], str] = str  # the entry at a place of the vector, as the user knows it

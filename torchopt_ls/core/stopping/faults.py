@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..evaluation.problem import Problem
+from ..evaluation.regions import Box
 from ..points import Point
 from ..records import Status, Stop
 from ..vector import longest_multiple, read_scalars
@@ -109,11 +109,13 @@ def jump(problem: Problem, point: Point, size: float) -> Stop:
 
 
 def edge_of_domain(problem: Problem, point: Point) -> Stop:
+    if problem.flaw is not None:
+        return Stop(Status.NON_FINITE, f"The run cannot go on past this point. {nan_gradient(problem.flaw)}")
+    advice = "keep the bounds inside it" if isinstance(problem.region, Box) else "use LBFGS(bounds=...)"
     return Stop(
         Status.NON_FINITE,
         f"The loss or gradient is NaN or infinite right next to this point, where the gradient norm is "
-        f"{problem.reported(point).grad_norm:.3g}. If the optimum is on the edge of the domain, use "
-        "LBFGS(bounds=...).",
+        f"{problem.reported(point).grad_norm:.3g}. If the optimum is on the edge of the domain, {advice}.",
     )
 
 
@@ -123,12 +125,6 @@ def nan_gradient(name: str) -> str:
         "a power or a norm at 0, even where the term has no weight or torch.where drops it. Take such rows "
         "out, or keep the argument from 0. torch.autograd.detect_anomaly() finds the operator."
     )
-
-
-def entry_name(name: str, shape: tuple[int, ...], place: int) -> str:
-    """Such as ``x[1, 0]``, for a place in the flattened tensor."""
-    indices = ", ".join(str(index) for index in np.unravel_index(place, shape)) if shape else ""
-    return f"{name}[{indices}]" if indices else name
 
 
 def _failed(message: str) -> Stop:
