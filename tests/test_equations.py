@@ -133,3 +133,21 @@ def test_a_start_that_is_not_a_real_number(solve, start):
 def test_a_function_that_does_not_return_a_real_number(solve, function):
     with pytest.raises(ValueError, match="function must return"):
         solve(function, -1.0, 2.0)
+
+
+@pytest.mark.parametrize("root", [2.7e-40, -1e-200])
+def test_a_tiny_root_is_not_taken_for_zero(root):
+    for result in (
+        tls.bisect(lambda x: x / root - 1, -1.0, 3.0),
+        tls.secant(lambda x: x / root - 1, 1.0),
+        tls.newton_raphson(lambda x: x / root - 1, 1.0),
+    ):
+        assert result.x == pytest.approx(root, rel=1e-12, abs=0)
+
+
+@pytest.mark.parametrize(("big", "small"), [(1e12, 1e-9), (1e-20, 1.0), (1e5, 1e-5)])
+def test_equations_in_very_different_units(big, small):
+    result = tls.root(
+        lambda x: torch.stack([big * (x[0] * x[1] - 2), small * (x[0] - x[1] ** 2)]), [3.0, 2.0]
+    )
+    assert result.x.tolist() == pytest.approx([2 ** (2 / 3), 2 ** (1 / 3)], rel=1e-10)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,7 @@ class Equation:
             if not math.isfinite(start):
                 raise ValueError(f"{name} must be finite, got {start}")
         self.eps = torch.finfo(self.tensor(0.0).dtype).eps
+        self.tiny = torch.finfo(self.tensor(0.0).dtype).tiny
         self.reach = min(1.0, max(map(abs, self.starts)) or 1.0)
         self.evaluations = 0
         self.path: list[float] = []
@@ -69,7 +71,16 @@ class Equation:
 
     def resolution(self, x: float) -> float:
         """The distance within which ``x`` counts as found."""
-        return max(self.tolerance or 0.0, 2 * self.eps * (abs(x) + self.eps * self.reach))
+        return max(self.tolerance or 0.0, 2 * self.eps * self.size(x))
+
+    def size(self, x: float) -> float:
+        """Of ``x``. A root at 0 has none of its own, so the starts lend it a little. A tiny root has."""
+        lent = self.eps * self.reach
+        return abs(x) + (lent if abs(x) < lent and self._may_vanish_at_zero else self.tiny)
+
+    @cached_property
+    def _may_vanish_at_zero(self) -> bool:
+        return not abs(self(0.0)[0]) > 0
 
     def result(
         self, status: Status, message: str, x: float, residual: float, slope: float = math.nan
@@ -156,7 +167,7 @@ def _halve(equation: Equation, ends: list[tuple[float, float]], max_iter: int) -
         if narrow and (closing or len(jumps) < 6) and jumps[-1] <= max(jumps[:6]):
             return equation.result(Status.CONVERGED, f"The {text}.", x, value)
         middle = equation.rounded(ends[0][0] / 2 + ends[1][0] / 2)
-        if abs(middle - x) <= equation.eps * (abs(x) + equation.eps * equation.reach) / 2:
+        if abs(middle - x) <= equation.eps * equation.size(x) / 2:
             message = f"The sign changes here by a jump of {jumps[-1]:.3g}: a pole or a step, not a root."
             return equation.result(Status.LINE_SEARCH_FAILED, message, x, value)
         if len(equation.path) >= max_iter:

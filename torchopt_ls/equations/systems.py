@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from ..core.callbacks import Callback
 from ..core.criteria import compare
-from ..core.evaluation.residuals import ResidualProblem
+from ..core.evaluation.residuals import ResidualProblem, as_vector
 from ..core.records import Iteration, Result, Status, warn_unless_converged
 from ..inputs.arrays import as_floats
 from ..optim.gauss_newton import GaussNewton
@@ -23,6 +24,8 @@ from .result import RootResult
 
 # Full Newton steps that may be spent on leaving a local minimum of the residual's norm.
 BOLD_ITERATIONS = 200
+# Equations whose terms differ by more than this factor are tried again in like units.
+UNLIKE = 100.0
 
 
 def root(
@@ -36,7 +39,7 @@ def root(
 ) -> RootResult:
     """Solve ``function(x) = 0`` by Newton's steps ``J s = -function(x)``, within a trust region.
 
-    If that ends in a local minimum of the residual's norm, full Newton steps try to leave it.
+    If that finds no root, it tries again with the equations in like units, and then by full Newton steps.
     A point is called a root only if each residual is as small as rounding explains. Otherwise
     the result says so, and there is a ``ConvergenceWarning``.
 
@@ -65,19 +68,49 @@ def root(
         first = GaussNewton([x], line_search=None, callbacks=callbacks, tolerance_grad=0.0)
         runs = [_in_full_steps(first, function, x, max_iter)]
     found, residual, text = _is_root(first, function, x, start, tolerance)
-    left = max_iter - runs[0].iterations
-    if damped and not found and left and runs[0].status not in (Status.STOPPED, Status.NON_FINITE):
-        other = start.clone().requires_grad_()
-        bold = GaussNewton([other], line_search=None, callbacks=callbacks)
-        runs.append(bold.solve_quietly(lambda: function(other), min(left, BOLD_ITERATIONS)))
-        if (second := _is_root(bold, function, other, start, tolerance))[0]:
-            x, (found, residual, text) = other, second
+    if damped and not found and runs[0].status not in (Status.STOPPED, Status.NON_FINITE):
+        scales = _scales_of_equations(first, function, x, start)
+        for method, limit in _second_tries(scales, callbacks):
+            left = max_iter - sum(run.iterations for run in runs)
+            if found or left < 1 or runs[-1].status is Status.STOPPED:
+                break
+            other = start.clone().requires_grad_()
+            optimizer = method([other])
+            runs.append(
+                optimizer.solve_quietly(partial(_scaled, function, other, scales), int(min(left, limit)))
+            )
+            if (second := _is_root(optimizer, function, other, start, tolerance))[0]:
+                x, (found, residual, text) = other, second
     status, message = _verdict(runs[0], found, text)
     counts = sum(run.iterations for run in runs), sum(run.evaluations + 1 for run in runs)
     solution = x.item() if isinstance(x0, Real) else x.detach()
     result = RootResult(status, message, residual, runs[-1 if found else 0].grad_norm, *counts, x=solution)
     warn_unless_converged(result)
     return result
+
+
+def _second_tries(
+    scales: Tensor, callbacks: Callback | Iterable[Callback]
+) -> Iterator[tuple[Callable[..., LeastSquaresMethod], float]]:
+    """Each method, and its most iterations."""
+    if (scales != 1).any():
+        yield partial(LevenbergMarquardt, callbacks=callbacks, tolerance_grad=0.0), math.inf
+    yield partial(GaussNewton, line_search=None, callbacks=callbacks), BOLD_ITERATIONS
+
+
+@torch.no_grad()
+def _scales_of_equations(
+    method: LeastSquaresMethod, function: Callable[[Tensor], Any], x: Tensor, start: Tensor
+) -> Tensor:
+    """The size of each one's terms, if those differ widely. The small ones are then lost in the norm."""
+    residuals, terms = _residuals_and_terms(method, function, x, start)
+    scales = (terms + residuals.abs()).log2().round().exp2().nan_to_num(0.0, 0.0)
+    scales = scales.masked_fill(scales == 0, 1)
+    return scales if scales.max() > UNLIKE * scales.min() else torch.ones_like(scales)
+
+
+def _scaled(function: Callable[[Tensor], Any], x: Tensor, scales: Tensor) -> Tensor:
+    return as_vector(function(x)) / scales
 
 
 def _in_full_steps(
@@ -110,20 +143,27 @@ def _is_root(
     tolerance: float | None,
 ) -> tuple[bool, float, str]:
     """Whether each residual is within what a tiny relative change in ``x`` would make of it."""
-    problem = method.problem(lambda: function(x), None)
-    assert isinstance(problem, ResidualProblem)
-    point = problem.start(problem.vector.read())
-    jacobian, residuals, _ = method.linearise(problem, point, method.jacobian(problem, point))
+    residuals, terms = _residuals_and_terms(method, function, x, start)
     largest = residuals.abs().max().item()
     if tolerance is not None or not math.isfinite(largest):
         met, text = compare("largest residual", largest, tolerance or 0.0)
         return met, largest, text
-    eps = problem.vector.eps
-    # A root at 0 has no size of its own, so the start lends it a little.
-    sizes = point.x.abs() + eps**0.25 * start.abs().max().clamp(max=1)
-    shares = (residuals.abs() / jacobian.abs().mv(sizes)).masked_fill(residuals == 0, 0)
-    met, text = compare("relative to its terms", shares.max().item(), eps**0.65)
+    shares = (residuals.abs() / terms).masked_fill(residuals == 0, 0)
+    met, text = compare("relative to its terms", shares.max().item(), torch.finfo(x.dtype).eps ** 0.65)
     return met, largest, f"largest residual {largest:.3g}; {text}"
+
+
+def _residuals_and_terms(
+    method: LeastSquaresMethod, function: Callable[[Tensor], Any], x: Tensor, start: Tensor
+) -> tuple[Tensor, Tensor]:
+    """``x`` is the method's parameter. The terms are what a change by its own size would make of each."""
+    problem = method.problem(lambda: function(x), None)
+    assert isinstance(problem, ResidualProblem)
+    point = problem.start(problem.vector.read())
+    jacobian, residuals, _ = method.linearise(problem, point, method.jacobian(problem, point))
+    # A root at 0 has no size of its own, so the start lends it a little.
+    sizes = point.x.abs() + problem.vector.eps**0.25 * start.abs().max().clamp(max=1)
+    return residuals, jacobian.abs().mv(sizes)
 
 
 def _verdict(run: Result, found: bool, text: str) -> tuple[Status, str]:

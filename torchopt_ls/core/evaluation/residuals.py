@@ -131,11 +131,11 @@ class ResidualProblem(Problem):
     def _call_closure(self) -> Tensor:
         closure = self.spec.closure if self.objective is None else self.objective.residuals
         with derivatives.uncompiled():
-            residuals = _as_vector(self.spec.context.call(closure))
+            residuals = as_vector(self.spec.context.call(closure))
         return residuals if self.robust is None else self.robust.roots(residuals)
 
 
-def _as_vector(returned: Any) -> Tensor:
+def as_vector(returned: Any) -> Tensor:
     pieces = list(returned) if isinstance(returned, list | tuple) else [returned]
     if not pieces or not all(isinstance(piece, Tensor) for piece in pieces):
         raise TypeError(
