@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .evaluation.journal import Unfinished
 from .evaluation.scales import History
-from .state import RunState
+from .state import RunState, own_entries
 from .vector import float64_device
 
 FORMAT_VERSION = 1
@@ -90,7 +90,7 @@ def split_history(state: RunState) -> None:
         return
     seen = state["seen"]
     seen.pop("journals", None)
-    state["seen"] = History.own_entries(seen)
-    state["unfinished"] = Unfinished.own_entries(seen)
+    state["seen"] = own_entries(History, seen)
+    state["unfinished"] = own_entries(Unfinished, seen)
     state["stopping"] = {"claim": seen.get("claim"), "ending": seen.get("settled")}
     state["memory"].update({name: seen[name] for name in ("idle", "shortest") if name in seen})

@@ -20,10 +20,10 @@ from .lockstep import local
 from .points import Point, Step
 from .records import Halt, Iteration, Result, Status, Stop
 from .spectrum import EXACT_SPECTRUM
-from .state import Check, RunState
+from .state import RunState, entries_of
 from .stopping.faults import nan_gradient
 from .stopping.rule import NO_STEP, StoppingRule
-from .stopping.verdict import Restart
+from .stopping.verdict import Check, Restart
 from .vector import length
 
 HALVED = Stop(
@@ -67,6 +67,7 @@ class Driver:
         """Iterate. However this ends, the parameters are left at the last accepted point."""
         problem, totals = self.problem, self.method.global_state
         self.rule = StoppingRule(problem, self.criterion, totals["stopping"], self.method.outline_settings)
+        totals.update({"seen": {}, "unfinished": {}, "stopping": {}})  # or their vectors would stay alive
         self.counted = 0
         self.rate = 0.0  # the size of the last step
         self.clock = time.perf_counter() - self.method.seconds
@@ -87,6 +88,7 @@ class Driver:
                 x, totals["unchecked_from"], stop = x.lerp(before, 0.5), before, HALVED
                 self.method.restart()
         finally:
+            self._store()
             problem.settle(*((self.point.x, self.point) if accepted else (x, None)))
             totals["func_evals"] += problem.evaluations
             self.method.seconds = time.perf_counter() - self.clock
@@ -96,6 +98,13 @@ class Driver:
         counts = self.problem.iterations, problem.evaluations
         grad_norm = problem.reported(self.point).grad_norm
         return Result(stop.status, stop.message, self._loss(), grad_norm, *counts, search)
+
+    def _store(self) -> None:
+        """Bring the optimiser's state up to date, for the next call or a checkpoint."""
+        totals = self.method.global_state
+        totals["seen"] = entries_of(self.problem.scales.history)
+        totals["unfinished"] = entries_of(self.problem.spec.unfinished)
+        totals["stopping"] = self.rule.state.entries()
 
     def _start(self, x: Tensor) -> None:
         self.point = self.problem.start(x)
@@ -259,6 +268,7 @@ class Driver:
         """Show the callbacks a record. Returns whether one asks to stop."""
         record = self._record(step)
         self.problem.settle(step.end.x, step.end)
+        self._store()
         watched = weakref.ref(record)
         try:
             return self.callback_list.notify(record)

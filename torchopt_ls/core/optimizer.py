@@ -25,9 +25,8 @@ from .progress import ProgressBar
 from .ranks import Ranks, world_size
 from .records import ConvergenceWarning, Result, Status, Stop, depth_of_caller, warn_unless_converged
 from .run import run, run_without_closure
-from .state import Check
 from .stateful import StatefulOptimizer
-from .stopping.verdict import Restart, verdict
+from .stopping.verdict import Check, Restart, verdict
 from .vector import FlatVector
 from .wrappers import untraced, without_defaults
 
@@ -233,7 +232,7 @@ class Optimizer(StatefulOptimizer):
             decay=self.weight_decay(vector),
             ranks=self.ranks,
             scales=scales,
-            unfinished=Unfinished.within(self.global_state["unfinished"]),
+            unfinished=Unfinished(**self.global_state["unfinished"]),
             maximize=options["maximize"] or (self.follows_objective and wants_maximum),
             max_eval=max_eval,
             max_step=options["max_step"],

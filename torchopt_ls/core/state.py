@@ -2,74 +2,33 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, field, fields
-from typing import Any, TypedDict, TypeVar
+from dataclasses import fields, is_dataclass
+from typing import Any, TypedDict
 
 from torch import Tensor
 
-T = TypeVar("T", bound="Stored")
+
+def entries_of(record: Any) -> dict[str, Any]:
+    """A dataclass as a dictionary, with no copy of its tensors. ``None`` gives an empty one."""
+    if record is None:
+        return {}
+    return {name: entries_of(value) if is_dataclass(value) else value for name, value in vars(record).items()}
 
 
-class Stored:
-    """The base of a dataclass that lives in the optimiser's state."""
-
-    @classmethod
-    def within(cls: type[T], stored: dict[str, Any]) -> T:
-        """An instance whose attributes are the entries of ``stored``, so that a checkpoint is current."""
-        instance = cls(**stored)
-        stored.update(vars(instance))
-        instance.__dict__ = stored
-        return instance
-
-    @classmethod
-    def own_entries(cls: Any, stored: dict[str, Any]) -> dict[str, Any]:
-        return {entry.name: stored[entry.name] for entry in fields(cls) if entry.name in stored}
-
-    def reset(self) -> None:
-        vars(self).update(vars(type(self)()))
+def own_entries(kind: Any, stored: dict[str, Any]) -> dict[str, Any]:
+    """Those that are fields of that dataclass."""
+    return {entry.name: stored[entry.name] for entry in fields(kind) if entry.name in stored}
 
 
-@dataclass
-class StoppingState(Stored):
-    """What ``StoppingRule`` keeps from one step to the next. Nothing else writes it."""
-
-    claim: list[str] | None = None  # a status and message that are still to be checked
-    check: dict[str, Any] = field(default_factory=dict)  # a `Check` of that claim
-    ending: list[str] | None = None  # the status and message with which the run ended at this point
-    failure: list[Any] | None = None  # if it failed: the gradient, and the method's settings
-    no_escape: bool = False  # whether the method has found no way off this point
-    restarts: list[float] = field(default_factory=list)  # the loss at the last claims that fell
-    flat: dict[str, Any] = field(default_factory=dict)  # a `FlatStretch`
-    vanished_at: int | None = None  # the step at which the loss became negligible
-    milestone: float = math.inf  # the loss when it last completed a fall by `rule.FALL`
-    paths: tuple[float, float, float] = (0.0, 0.0, 0.0)  # the distance over the last two falls, and since
-
-
-@dataclass
-class FlatStretch(Stored):
-    """Iterations over which the loss has not changed."""
-
-    x: Tensor  # at their start
-    gradient: Tensor
-    best: float  # the smallest gradient norm at the start of such a stretch
-    steps: int = 0
-    change: float = 0.0  # the integral of the gradient along them
-
-
-@dataclass
-class Check(Stored):
-    """How far the check of a claim has come. A small ``max_eval`` spreads it over several steps."""
-
-    strict: bool = False  # whether the last restarts gained so little that another must promise more
-    lent_pairs: int = 0  # of vectors, whose memory the method has given up for the check
-    repeated: bool = False  # whether a second call has agreed with the first
-    units: dict[str, Any] = field(default_factory=dict)  # a `Units`
-    model: dict[str, Any] = field(default_factory=dict)  # a `Model`
+def reset(record: Any) -> None:
+    vars(record).update(vars(type(record)()))
 
 
 class RunState(TypedDict, total=False):
-    """The one entry of ``optimizer.state``. The first three names are those of torch's LBFGS."""
+    """The one entry of ``optimizer.state``. The first three names are those of torch's LBFGS.
+
+    A run reads ``seen``, ``unfinished`` and ``stopping`` when it starts. The driver writes them back.
+    """
 
     n_iter: int
     func_evals: int

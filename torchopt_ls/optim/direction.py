@@ -14,8 +14,7 @@ from ..core.optimizer import Optimizer
 from ..core.options import Options
 from ..core.points import Point, Step
 from ..core.records import ConvergenceWarning, Status, Stop
-from ..core.state import Check
-from ..core.stopping.verdict import Restart, confirmed, verdict
+from ..core.stopping.verdict import Check, Restart, confirmed, verdict
 from ..core.vector import FlatVector, length
 from ..search.armijo import FixedStep
 from ..search.line import LineSearch
@@ -139,8 +138,14 @@ class DirectionMethod(Optimizer):
         """Whether a saddle that the verdict happens to notice disproves convergence."""
         return self.search() is not None
 
+    def lend_pairs(self, problem: Problem) -> int:
+        """Give up memory to the check of a stall. Returns how many pairs of vectors that was."""
+        return 0
+
     def check_claim(self, problem: Problem, point: Point, claim: Stop, check: Check) -> Stop | Restart:
-        outcome = verdict(problem, point, claim, check, leave_saddles=self.leaves_saddles())
+        outcome = verdict(
+            problem, point, claim, check, leave_saddles=self.leaves_saddles(), lend_pairs=self.lend_pairs
+        )
         if self.search() is not None or not isinstance(outcome, Restart) or outcome.step is None:
             return outcome
         # Fixed steps take no detours. They cannot reach the last digits either, which is no failure.

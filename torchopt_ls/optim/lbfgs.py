@@ -13,10 +13,8 @@ from ..core.evaluation.problem import Problem
 from ..core.evaluation.regions import Box
 from ..core.options import RunOptions
 from ..core.points import Point, Step
-from ..core.records import Result, Status, Stop
-from ..core.state import Check
+from ..core.records import Result
 from ..core.stopping.newton_step import SMALL
-from ..core.stopping.verdict import Restart
 from ..search.line import LineSearch
 from ..search.wolfe import StrongWolfe
 from .parts import batch_pairs, torch_checkpoint
@@ -180,13 +178,12 @@ class LBFGS(Bounded, QuasiNewton, BatchMethod, torch.optim.LBFGS):
             self.memory["products_at"] = None  # they are those of the average gradient, or of none
             self.update(problem, batch_pairs.damped(step, sizes, self._history(), self.memory))
 
-    def check_claim(self, problem: Problem, point: Point, claim: Stop, check: Check) -> Stop | Restart:
-        """A large run that has stalled gives up its pairs, and the check uses that memory for its own."""
-        if claim.status is not Status.CONVERGED and problem.vector.size > SMALL and not check.model:
-            check.lent_pairs = min(self.options["history_size"], self.accepted_iterates)
-            self.global_state["memory"].clear()
-            self._cached = None
-        return super().check_claim(problem, point, claim, check)
+    def lend_pairs(self, problem: Problem) -> int:
+        if problem.vector.size <= SMALL:
+            return 0
+        self.global_state["memory"].clear()
+        self._cached = None
+        return min(self.options["history_size"], self.accepted_iterates)
 
     def search(self) -> LineSearch | None:
         return self.line_search or (DEFAULT_SEARCH if self.options["line_search_fn"] else None)

@@ -17,7 +17,7 @@ from ..core.options import Options
 from ..core.points import Point, Step
 from ..core.ranks import RankError
 from ..core.records import Halt, Status, Stop
-from ..core.state import Check
+from ..core.stopping.verdict import Check
 from ..core.vector import length, read_scalars
 
 if TYPE_CHECKING:

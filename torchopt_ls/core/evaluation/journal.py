@@ -5,11 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..state import Stored
-
 
 @dataclass
-class Unfinished(Stored):
+class Unfinished:
     """How far the work at the current point has come."""
 
     restarted: bool = False  # whether the method's memory has been cleared here

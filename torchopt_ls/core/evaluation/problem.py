@@ -17,6 +17,7 @@ from ..objective import Objective
 from ..points import Point, Step
 from ..ranks import RankError
 from ..records import Halt, SearchRecord, Status
+from ..state import reset
 from ..vector import FlatVector, length, read_scalars
 from .clamps import Clamps
 from .closure import NO_GRADIENT, StaleLossError, as_loss, no_gradient, note_trial
@@ -117,7 +118,7 @@ class Problem:
 
     def forget_work(self, *, restarted: bool = False) -> None:
         """Drop the unfinished work, since the point or the method's memory has changed."""
-        self.spec.unfinished.reset()
+        reset(self.spec.unfinished)
         self.spec.unfinished.restarted = restarted
 
     def swap_next_trial(self, distance: float | None) -> float | None:

@@ -10,7 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from ..points import Point, Step
-from ..state import Stored
+from ..state import reset
 
 # The default tolerance is eps^(3/4), 2e-12 in float64, but at most this: float32 has no
 # digits to spare.
@@ -29,7 +29,7 @@ LAST_STEPS = 64.0
 
 
 @dataclass
-class History(Stored):
+class History:
     """What a run has measured of one loss. It is reset when the closure or the parameters change."""
 
     at: list[float] | None = None  # the fingerprint of the current point
@@ -59,7 +59,7 @@ class Scales:
     """
 
     def __init__(self, stored: dict[str, Any]) -> None:
-        self.history = History.within(stored)
+        self.history = History(**stored)
         self.eps = self.loss_rounding = self.tolerance = math.nan
         self.near_zero = self.horizon = self.negligible = self.ceiling = self.highest = math.nan
         self.fresh = True  # whether this call starts anew, rather than where the last one ended
@@ -77,7 +77,7 @@ class Scales:
         self.fresh = not self._resumes(point, repeat)
         if self.fresh:
             changed = history.at is not None
-            history.reset()
+            reset(history)
             history.changed = changed
             history.at = point.fingerprint
             history.origin = history.reach = point.x_norm

@@ -17,7 +17,6 @@ from torch import Tensor
 from ..evaluation.parameter_line import far_past_zero
 from ..evaluation.problem import Problem
 from ..points import Point
-from ..state import Check, Stored
 from ..vector import length, longest_multiple, read_scalars
 from .units import Units
 
@@ -32,7 +31,7 @@ LENGTHENING = 32.0
 
 
 @dataclass
-class Model(Stored):
+class Model:
     """The solver's state. Its residual and directions are counted in the measured units."""
 
     residual: Tensor  # the model's downhill direction at `step`
@@ -47,20 +46,19 @@ class Model(Stored):
     done: bool = False
 
 
-def predict(problem: Problem, point: Point, units: Units, check: Check) -> Model | None:
-    """``None`` if the loss is not finite at the first probe, which leads downhill."""
-    if not check.model:
-        downhill = _downhill(problem, point, units)
-        norm = length(downhill).item()
-        check.model = vars(Model(downhill, downhill / downhill.abs().max(), 0 * downhill, norm))
-        del downhill
-    model = Model.within(check.model)
-    kept = MAX_DIRECTIONS if len(point.x) <= SMALL else check.lent_pairs
+def first_model(problem: Problem, point: Point, units: Units) -> Model:
+    downhill = _downhill(problem, point, units)
+    return Model(downhill, downhill / downhill.abs().max(), 0 * downhill, length(downhill).item())
+
+
+def predict(problem: Problem, point: Point, units: Units, model: Model, lent_pairs: int) -> bool:
+    """Solve ``model``. Returns whether the loss is finite at the first probe, which leads downhill."""
+    kept = MAX_DIRECTIONS if len(point.x) <= SMALL else lent_pairs
     while not model.done and length(model.direction).item() > problem.scales.eps:
         with problem.resumable("round", once=True):
             pair = _explore(problem, point, units, model.direction)
         if pair is None and not model.count:
-            return None
+            return False
         convex = pair is not None and _advance(model, units, *pair)
         del pair  # before the next is made
         del model.earlier[: max(len(model.earlier) - kept, 0)]
@@ -70,7 +68,7 @@ def predict(problem: Problem, point: Point, units: Units, check: Check) -> Model
             model.direction.sub_(step.mul_(change.dot(model.direction) / change.dot(step)))
             del change, step
         model.done = not convex or _is_solved(problem, point, units, model)
-    return model
+    return True
 
 
 def _downhill(problem: Problem, point: Point, units: Units) -> Tensor:

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+from torch import Tensor
 
 from ..criteria import Criterion, compare
 from ..evaluation.problem import Problem
 from ..points import Point, Step
 from ..records import Status, Stop
-from ..state import Check, FlatStretch, StoppingState
+from ..state import entries_of
 from ..vector import length, read_scalars
+from .verdict import Check
 
 # Iterations with a flat loss over which the gradient is tested for noise.
 WINDOW = 5
@@ -28,6 +31,43 @@ FURTHER = 0.02
 NO_STEP = Stop(Status.PRECISION_LIMIT, "No step improves on this point", tentative=True)
 
 
+@dataclass
+class FlatStretch:
+    """Iterations over which the loss has not changed."""
+
+    x: Tensor  # at their start
+    gradient: Tensor
+    best: float  # the smallest gradient norm at the start of such a stretch
+    steps: int = 0
+    change: float = 0.0  # the integral of the gradient along them
+
+
+@dataclass
+class StoppingState:
+    """What ``StoppingRule`` keeps from one step to the next. Nothing else writes it."""
+
+    claim: list[str] | None = None  # a status and message that are still to be checked
+    check: Check | None = None  # of that claim
+    ending: list[str] | None = None  # the status and message with which the run ended at this point
+    failure: list[Any] | None = None  # if it failed: the gradient, and the method's settings
+    no_escape: bool = False  # whether the method has found no way off this point
+    restarts: list[float] = field(default_factory=list)  # the loss at the last claims that fell
+    flat: FlatStretch | None = None
+    vanished_at: int | None = None  # the step at which the loss became negligible
+    milestone: float = math.inf  # the loss when it last completed a fall by FALL
+    paths: tuple[float, float, float] = (0.0, 0.0, 0.0)  # the distance over the last two falls, and since
+
+    @classmethod
+    def of(cls, stored: dict[str, Any]) -> StoppingState:
+        state = cls(**stored)
+        state.check = Check.of(stored["check"]) if stored.get("check") else None
+        state.flat = FlatStretch(**stored["flat"]) if stored.get("flat") else None
+        return state
+
+    def entries(self) -> dict[str, Any]:
+        return entries_of(self) | {"check": entries_of(self.check), "flat": entries_of(self.flat)}
+
+
 class StoppingRule:
     """The user's criterion if there is one, else the default test; and the limits on both."""
 
@@ -41,7 +81,7 @@ class StoppingRule:
         self.problem = problem
         self.scales = problem.scales
         self.criterion = criterion
-        self.state = StoppingState.within(stored)
+        self.state = StoppingState.of(stored)
         self.settings = settings
         self.verdict = "no step taken"  # the user's criterion's
         self.distance: float | None = None  # the default test's
@@ -78,10 +118,10 @@ class StoppingRule:
         """Keep a claim until it is judged. Returns its check, as far as that has come."""
         state = self.state
         state.claim = [claim.status.value, claim.message]
-        check = Check.within(state.check)
-        little = NOTABLE * min(abs(point.loss), self.scales.history.first - point.loss)
-        check.strict = len(state.restarts) == 2 and state.restarts[0] - point.loss < little
-        return check
+        if state.check is None:
+            little = NOTABLE * min(abs(point.loss), self.scales.history.first - point.loss)
+            state.check = Check(strict=len(state.restarts) == 2 and state.restarts[0] - point.loss < little)
+        return state.check
 
     def rule_out_escape(self) -> None:
         self.state.no_escape = True
@@ -100,7 +140,7 @@ class StoppingRule:
         self.forget_path()
 
     def forget(self) -> None:
-        self.state.reset()
+        self.state = StoppingState()
 
     def forget_path(self) -> None:
         restarts = self.state.restarts
@@ -111,7 +151,7 @@ class StoppingRule:
         state = self.state
         state.claim = state.ending = state.failure = None
         state.no_escape = False
-        state.check = {}
+        state.check = None
 
     def _remembered(self, point: Point) -> Stop | None:
         state = self.state
@@ -120,6 +160,7 @@ class StoppingRule:
             change, size = read_scalars((point.gradient - gradient).abs().max(), gradient.abs().max())
             if change > size / 16 or settings != self.settings():
                 self.forget()
+                return None
         stored = state.ending or state.claim
         if stored is None or (self.criterion is not None and Status(stored[0]) is Status.CONVERGED):
             return None
@@ -197,20 +238,19 @@ class StoppingRule:
         """Watch a run whose loss no longer changes, a window of iterations at a time."""
         state, end = self.state, step.end
         if abs(step.decrease) > max(self.scales.noise(end), self.scales.negligible):
-            state.flat = {}
+            state.flat = None
             return None
         best = end.grad_norm
-        if state.flat:
-            flat = FlatStretch.within(state.flat)
+        if (flat := state.flat) is not None:
             flat.steps += 1
             flat.change += (step.start_slope + step.end_slope) / 2
             if flat.steps < WINDOW:
                 return None
             if self._is_fruitless(flat, end):
-                state.flat = {}
+                state.flat = None
                 return NO_STEP
             best = min(best, flat.best)
-        state.flat = vars(FlatStretch(end.x, end.gradient, best))
+        state.flat = FlatStretch(end.x, end.gradient, best)
         return None
 
     def _is_fruitless(self, flat: FlatStretch, end: Point) -> bool:

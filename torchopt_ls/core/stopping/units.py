@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,7 +18,6 @@ from ..evaluation.parameter_line import far_past_zero
 from ..evaluation.problem import Problem
 from ..points import Point
 from ..spectrum import scattered_signs
-from ..state import Stored
 from ..vector import length, read_scalars
 
 # The common change in the loss is this many times its rounding, so that probes stand clear of it.
@@ -37,7 +35,7 @@ OWN_SHARE = 0.25
 
 
 @dataclass
-class Units(Stored):
+class Units:
     """Moving parameter ``i`` by ``lengths[i]`` changes the loss by about ``level`` through curvature."""
 
     lengths: Tensor  # 0 for a parameter that is held by a bound or has no effect
@@ -62,13 +60,15 @@ class Units(Stored):
         return self.level * norm * norm
 
 
-def measure_units(problem: Problem, point: Point, stored: dict[str, Any]) -> Units | None:
-    """``None`` if the loss is not finite however close to ``point`` the probes come."""
-    if not stored:
-        free = (problem.region.steepest(point.x, point.gradient) != 0) | (point.gradient == 0)
-        stored["limits"] = _own_limits(problem, point)
-        stored["lengths"] = stored["limits"] * free * (problem.scales.eps**0.5 / OWN_SHARE)
-    units = Units.within(stored)
+def first_units(problem: Problem, point: Point) -> Units:
+    """A guess, which has only to be short."""
+    free = (problem.region.steepest(point.x, point.gradient) != 0) | (point.gradient == 0)
+    limits = _own_limits(problem, point)
+    return Units(limits * free * (problem.scales.eps**0.5 / OWN_SHARE), limits)
+
+
+def measure_units(problem: Problem, point: Point, units: Units) -> bool:
+    """Refine ``units``. Returns whether the loss is finite at any probes, however close to ``point``."""
     while not units.done:
         with problem.resumable("round", once=True):
             if not _refine(problem, point, units):
@@ -77,7 +77,7 @@ def measure_units(problem: Problem, point: Point, stored: dict[str, Any]) -> Uni
         if units.rounds == MAX_ROUNDS and not units.done:
             shorten(problem, point, units)
         units.done |= units.rounds == MAX_ROUNDS + SHORT_ROUNDS
-    return units if units.level else None
+    return bool(units.level)
 
 
 def shorten(problem: Problem, point: Point, units: Units) -> None:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -11,17 +13,37 @@ from ..evaluation.parameter_line import ParameterLine
 from ..evaluation.problem import Problem
 from ..points import Point, Step
 from ..records import Status, Stop
-from ..state import Check
 from ..vector import longest_multiple
 from . import faults
-from .newton_step import Model, predict
+from .newton_step import Model, first_model, predict
 from .noise import measure_noise, staircase_noise
-from .units import MAX_ROUNDS, SETTLED, Units, measure_units, rescaling, shorten
+from .units import MAX_ROUNDS, SETTLED, Units, first_units, measure_units, rescaling, shorten
 
 # Differences give Newton's direction well but its length poorly, so the search must find the length.
 SEARCH = StrongWolfe(c2=0.5)
 # Noise is measured to a factor of about two, so a figure must pass it by this much to count.
 CLEAR = 4.0
+
+
+@dataclass
+class Check:
+    """How far the check of a claim has come, since ``max_eval`` may spread it over several steps.
+
+    Only ``verdict`` changes it.
+    """
+
+    strict: bool = False  # whether the last restarts gained so little that another must promise more
+    lent_pairs: int = 0  # of vectors, whose memory the method has given up for the check
+    repeated: bool = False  # whether a second call has agreed with the first
+    units: Units | None = None
+    model: Model | None = None
+
+    @classmethod
+    def of(cls, stored: dict[str, Any]) -> Check:
+        check = cls(**stored)
+        check.units = Units(**stored["units"]) if stored.get("units") else None
+        check.model = Model(**stored["model"]) if stored.get("model") else None
+        return check
 
 
 @dataclass
@@ -34,29 +56,43 @@ class Restart:
 
 
 def verdict(
-    problem: Problem, point: Point, claim: Stop, check: Check, *, leave_saddles: bool = True
+    problem: Problem,
+    point: Point,
+    claim: Stop,
+    check: Check,
+    *,
+    leave_saddles: bool = True,
+    lend_pairs: Callable[[Problem], int] | None = None,
 ) -> Stop | Restart:
     """Confirm ``claim``, disprove it, or say why neither is possible.
 
     The claim stands if Newton's step, in each parameter's own units, promises no more than the
     noise. It falls if a search along that step gains more than the noise. If the step promises
     more and the search finds nothing, there is a fault, and the run has not converged.
+
+    ``lend_pairs`` frees the method's memory after a stall, and says how many pairs of vectors that was.
     """
-    if claim.status is not Status.CONVERGED and not check.repeated:
+    stalled = claim.status is not Status.CONVERGED
+    if stalled and lend_pairs is not None and check.model is None:
+        check.lent_pairs = lend_pairs(problem)
+    if stalled and not check.repeated:
         if fault := faults.randomness(problem, point):
             return fault
         check.repeated = True
-    units = measure_units(problem, point, check.units)
-    if units is not None and _loss_is_zero(problem, point, units):
+    check.units = units = check.units or first_units(problem, point)
+    finite = measure_units(problem, point, units)
+    if finite and _loss_is_zero(problem, point, units):
         return confirmed(problem, point, claim)
-    model = None if units is None else predict(problem, point, units, check)
-    if units is None or model is None:
-        return claim if claim.status is Status.CONVERGED else faults.edge_of_domain(problem, point)
+    if finite:
+        check.model = model = check.model or first_model(problem, point, units)
+        finite = predict(problem, point, units, model, check.lent_pairs)
+    if not finite:
+        return faults.edge_of_domain(problem, point) if stalled else claim
     with problem.resumable(f"lines {units.rounds}"):
         outcome = _try_model(problem, point, units, model, check.strict, leave_saddles and not check.strict)
     if outcome is None and model.saddle and units.rounds < MAX_ROUNDS and units.growth > SETTLED:
         shorten(problem, point, units)  # long units showed a saddle that is not there
-        check.model = {}
+        check.model = None
         del model
         return verdict(problem, point, claim, check, leave_saddles=leave_saddles)
     return outcome or confirmed(problem, point, claim)
