@@ -392,4 +392,4 @@ def test_a_physics_informed_network_with_new_points_in_each_step(max_iter, steps
 @may_overfit
 @pytest.mark.filterwarnings("ignore:step\\(\\) did not move")
 def test_whole_searches_train_on_large_batches(device):
-    assert Loop(tls.LBFGS, batch=256, device=device).run(40).accuracy() > 0.9
+    assert Loop(tls.LBFGS, batch=512, device=device).run(40).accuracy() > 0.9
