@@ -157,7 +157,7 @@ def _extrapolate(line: Line, behind: Trial, low: Trial, count: int) -> float:
 
 def _zoom(line: Line, low: Trial, high: Trial, count: int) -> float:
     # A rise that neither slope begins to explain is a penalty for leaving the domain, and no guide.
-    explained = abs(high.step - low.step) * (abs(low.slope) + abs(high.slope)) + line.noise
+    explained = abs(high.step - low.step) * (abs(low.slope) + abs(high.slope)) + abs(low.value)
     if not high.finite or high.value - low.value > 1e4 * explained:
         return _split(low, high, count)
     if abs((high.step - low.step) * low.slope) <= 100 * line.noise:

@@ -17,6 +17,7 @@ from torch import Tensor
 from ..evaluation.parameter_line import far_past_zero
 from ..evaluation.problem import Problem
 from ..points import Point
+from ..spectrum import generic_vector, scattered_signs
 from ..vector import length, longest_multiple, read_scalars
 from .units import Units
 
@@ -26,6 +27,8 @@ MAX_DIRECTIONS = 40
 LEAST_DIRECTIONS = 4
 # Up to this many parameters, the directions are kept.
 SMALL = 1000
+# Up to this many, all directions are searched for a saddle: a curvature, in units, of minus this or less.
+FEW, CLEAR_BEND = 16, 1e-3
 # A probe that shows little curvature is repeated this much longer, where rounding hides less of it.
 LENGTHENING = 32.0
 
@@ -69,6 +72,33 @@ def predict(problem: Problem, point: Point, units: Units, model: Model, lent_pai
             del change, step
         model.done = not convex or _is_solved(problem, point, units, model)
     return True
+
+
+def find_saddle(problem: Problem, point: Point, units: Units, model: Model) -> None:
+    """Look in the directions that the gradient does not lead to, as where two terms of a sum start equal."""
+    if model.saddle or len(model.earlier) < model.count or len(point.x) > FEW:
+        return
+    ahead, behind = (problem.region.project(point.x + side * units.limits) != point.x for side in (1, -1))
+    inward = ahead.to(point.x.dtype) - behind.to(point.x.dtype)
+    known = list(model.earlier)
+    for pattern in range(len(known), int(units.lengths.count_nonzero())):
+        signs = torch.where(inward == 0, scattered_signs(point.x, pattern), inward)
+        direction = generic_vector(point.x).roll(pattern).abs() * signs * (units.lengths > 0)
+        for known_s, known_y in known:
+            direction -= known_s * known_y.dot(direction)
+        direction *= math.copysign(1.0, direction.dot(inward).item())
+        pair = _explore(problem, point, units, direction) if direction.any() else None
+        if pair is None:
+            return
+        s, y = pair
+        curvature, squares, descent = read_scalars(s.dot(y), s.dot(s), s.dot(model.residual))
+        if curvature < -CLEAR_BEND * squares:
+            sign = 1.0 if (s * inward).any() else descent
+            model.saddle = True
+            model.direction = s * units.lengths * math.copysign(math.sqrt(32 / -curvature), sign)
+        if not curvature > 0:
+            return
+        known.append([s, y / curvature])
 
 
 def _downhill(problem: Problem, point: Point, units: Units) -> Tensor:

@@ -15,6 +15,7 @@ from ..points import Point, Step
 from ..records import Status, Stop
 from ..state import entries_of
 from ..vector import length, read_scalars
+from .newton_step import FEW
 from .verdict import Check
 
 # Iterations with a flat loss over which the gradient is tested for noise.
@@ -103,7 +104,7 @@ class StoppingRule:
             if met:
                 return Stop(Status.CONVERGED, _sentence(self.standing))
         if point.grad_norm == 0 and (step is None or step.remaining is None):
-            return Stop(Status.CONVERGED, "The gradient norm is exactly 0.")
+            return Stop(Status.CONVERGED, "The gradient norm is exactly 0.", self._may_be_saddle(point))
         if step is None:
             return self._remembered(point) or self.at_floor(point)
         if self.criterion is None and self._close_enough(step):
@@ -152,6 +153,13 @@ class StoppingRule:
         state.claim = state.ending = state.failure = None
         state.no_escape = False
         state.check = None
+
+    def _may_be_saddle(self, point: Point) -> bool:
+        """Whether a point with no slope at all is worth a check. Symmetry gives that, as a minimum does."""
+        objective = self.problem.objective
+        if self.criterion is not None or self.state.ending or (objective is not None and objective.convex):
+            return False
+        return point.loss != 0 and len(point.x) <= FEW
 
     def _remembered(self, point: Point) -> Stop | None:
         state = self.state

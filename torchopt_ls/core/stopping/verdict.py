@@ -15,7 +15,7 @@ from ..points import Point, Step
 from ..records import Status, Stop
 from ..vector import longest_multiple
 from . import faults
-from .newton_step import Model, first_model, predict
+from .newton_step import FEW, Model, find_saddle, first_model, predict
 from .noise import measure_noise, staircase_noise
 from .units import MAX_ROUNDS, SETTLED, Units, first_units, measure_units, rescaling, shorten
 
@@ -23,6 +23,8 @@ from .units import MAX_ROUNDS, SETTLED, Units, first_units, measure_units, resca
 SEARCH = StrongWolfe(c2=0.5)
 # Noise is measured to a factor of about two, so a figure must pass it by this much to count.
 CLEAR = 4.0
+# On the way down from a saddle, each trial is this many times as far as the last.
+STRIDE = 16.0
 
 
 @dataclass
@@ -88,8 +90,14 @@ def verdict(
         finite = predict(problem, point, units, model, check.lent_pairs)
     if not finite:
         return faults.edge_of_domain(problem, point) if stalled else claim
+    wary = leave_saddles and not check.strict
+    if wary:
+        with problem.resumable(f"saddle {units.rounds}"):
+            find_saddle(problem, point, units, model)
     with problem.resumable(f"lines {units.rounds}"):
-        outcome = _try_model(problem, point, units, model, check.strict, leave_saddles and not check.strict)
+        outcome = _try_model(problem, point, units, model, check.strict, wary)
+        if outcome is None and wary and model.saddle and len(point.x) <= FEW:
+            outcome = _walk(problem, point, model.direction)
     if outcome is None and model.saddle and units.rounds < MAX_ROUNDS and units.growth > SETTLED:
         shorten(problem, point, units)  # long units showed a saddle that is not there
         check.model = None
@@ -192,6 +200,19 @@ def _search(problem: Problem, point: Point, units: Units, step: Tensor, noise: f
     if line.wanted is not None:
         raise problem.out_of_calls()
     return found
+
+
+def _walk(problem: Problem, point: Point, move: Tensor) -> Restart | None:
+    """Lengthen ``move`` for as long as the loss falls. A saddle may have no slope for a search to use."""
+    line = ParameterLine(problem, point, problem.region.project(point.x + move) - point.x)
+    best, size = line.origin, 1.0
+    while line.measurable and size <= line.longest:
+        trial = line.at(size)
+        if not trial.value < best.value:
+            break
+        best, size = trial, STRIDE * size
+    noise = problem.scales.noise(point)
+    return Restart(line.step_to(best), noise) if best.value < point.loss - CLEAR * noise else None
 
 
 def confirmed(problem: Problem, point: Point, claim: Stop) -> Stop:
