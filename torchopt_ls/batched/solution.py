@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import torch
@@ -39,6 +40,20 @@ def counts_by_status(status: Tensor) -> dict[Status, int]:
 
 def listed(counts: dict[Status, int]) -> str:
     return ", ".join(f"{count:,} {status.name}" for status, count in counts.items())
+
+
+def result_of(endings: Endings, function: Function, index: Any) -> Result:
+    """Of the one problem at that index of the batch."""
+
+    def read(values: Tensor) -> Any:
+        return values.view(function.batch.shape)[index].item()
+
+    status, loss = list(Status)[read(endings.status)], read(endings.loss)
+    message = MESSAGES[status]
+    if status is Status.NON_FINITE and endings.flaw is not None and math.isfinite(loss):
+        message = nan_gradient(entry_name("x", function.batch.unknown_shape, read(endings.flaw)))
+    counts = read(endings.iterations), read(endings.evaluations)
+    return Result(status, message, loss, read(endings.grad_norm), *counts)
 
 
 class Solution:
@@ -104,24 +119,7 @@ class Solution:
             )
         if self._result is not None:
             return self._result
-        status = list(Status)[int(self.status[index])]
-        grad_norm = float(self._endings.grad_norm.view(self.status.shape)[index])
-        evaluations = int(self._endings.evaluations.view(self.status.shape)[index])
-        return Result(
-            status,
-            self._message(status, index),
-            float(self.loss[index]),
-            grad_norm,
-            int(self.iterations[index]),
-            evaluations,
-        )
-
-    def _message(self, status: Status, index: Any) -> str:
-        flaws = self._endings.flaw
-        if status is not Status.NON_FINITE or flaws is None or not self.loss[index].isfinite():
-            return MESSAGES[status]
-        place = int(flaws.view(self.status.shape)[index])
-        return nan_gradient(entry_name("x", self._function.batch.unknown_shape, place))
+        return result_of(self._endings, self._function, index)
 
     def __repr__(self) -> str:
         count = self.status.numel()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import os
 import warnings
 from dataclasses import dataclass, replace
@@ -10,16 +11,20 @@ from typing import Any
 
 import torch
 
-from ..core.records import ConvergenceWarning, Result, depth_of_caller
+from ..core.records import ConvergenceWarning, Result, Status, depth_of_caller
 from ..optim.lbfgs import LBFGS
+from ..optim.newton import DampedNewton
 from . import plan, pool, single
 from .batch import Batch
 from .function import Function
 from .gradients import SINGULAR, Attached, attach
-from .methods.base import CODES
+from .methods.base import CODES, UNCHECKED, Method
 from .pool import Endings
-from .solution import Solution, counts_by_status, is_converged, listed
+from .solution import Solution, counts_by_status, is_converged, listed, result_of
 from .watch import Watcher
+
+# The most iterations that the check of one problem adds.
+CHECK_ITERATIONS = 1000
 
 
 @dataclass(frozen=True)
@@ -40,9 +45,7 @@ def solve(function: Function, batch: Batch, settings: Settings, wants_gradients:
         optimiser = LBFGS
     result = None
     if not batch.shape and (batch.bounds is None or single.takes_bounds(optimiser)):
-        endings = Endings.at_start(function.batch)
-        limits = settings.tolerance, settings.max_iter
-        result = single.solve_one(optimiser, function, endings, *limits, settings.progress, settings.log_dir)
+        endings, result = _solve_alone(optimiser, function, settings)
     else:
         endings = _solve_batch(optimiser, function, settings)
     attached = Attached(endings.x.clone())  # which the user may change
@@ -53,18 +56,46 @@ def solve(function: Function, batch: Batch, settings: Settings, wants_gradients:
     return solution
 
 
+def _solve_alone(optimiser: Any, function: Function, settings: Settings) -> tuple[Endings, Result]:
+    """By an optimiser. A doubtful ending gets a batch's check too, so that the two give one verdict."""
+    endings = Endings.at_start(function.batch)
+    limits = settings.tolerance, settings.max_iter
+    result, doubtful = single.solve_one(
+        optimiser, function, endings, *limits, settings.progress, settings.log_dir
+    )
+    if not doubtful or optimiser not in plan.BATCHED or function.batch.unknowns > plan.MOST_FOR_BFGS:
+        return endings, result
+    checked = copy.deepcopy(endings)
+    checked.status[0] = UNCHECKED
+    limit = single.MAX_ITER if settings.max_iter is None else settings.max_iter
+    left = replace(settings, max_iter=min(limit, result.iterations + CHECK_ITERATIONS))
+    stages = _stages(optimiser if function.squares else DampedNewton, function, left)[::-1]
+    with torch.no_grad():
+        pool.run(stages, replace(function, recover_from=(Exception,)), checked, lambda state: None)
+    found = result_of(checked, function, ())
+    if found.status is Status.UNBOUNDED or found.loss < result.loss - function.eps**0.5 * abs(result.loss):
+        return checked, found
+    return endings, replace(result, evaluations=found.evaluations)
+
+
 def _solve_batch(optimiser: Any, function: Function, settings: Settings) -> Endings:
-    batch = function.batch
-    stages = plan.stages_for(
+    stages = _stages(optimiser, function, settings)
+    endings = Endings.at_start(function.batch)
+    watcher = Watcher(function.title, function.batch.count, settings.progress, settings.log_dir)
+    with contextlib.closing(watcher), torch.no_grad():
+        pool.run(stages, function, endings, watcher)
+    return endings
+
+
+def _stages(optimiser: Any, function: Function, settings: Settings) -> list[tuple[Method[Any], int]]:
+    """Each method, and how many problems it takes at a time."""
+    methods = plan.stages_for(
         optimiser, function, settings.max_iter, settings.tolerance, settings.differentiable
     )
-    outputs = function.outputs
-    sizes = [plan.problems_at_once(function, stage.numbers(batch.unknowns, outputs)) for stage in stages]
-    endings = Endings.at_start(batch)
-    watcher = Watcher(function.title, batch.count, settings.progress, settings.log_dir)
-    with contextlib.closing(watcher), torch.no_grad():
-        pool.run(list(zip(stages, sizes, strict=True)), function, endings, watcher)
-    return endings
+    numbers = [method.numbers(function.batch.unknowns, function.outputs) for method in methods]
+    return [
+        (method, plan.problems_at_once(function, each)) for method, each in zip(methods, numbers, strict=True)
+    ]
 
 
 def _warn(solution: Solution, result: Result | None, attached: Attached, wants_gradients: bool) -> None:
