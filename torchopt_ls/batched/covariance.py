@@ -12,7 +12,7 @@ from ..core.covariance import Misfit, root_of_covariance, root_of_pseudo_inverse
 from .derivatives import is_finite, linearised_outputs, with_hessian
 from .function import Function
 from .graph import loses_curvature
-from .methods.base import choose, norm
+from .methods.base import choose, safe_norm
 from .methods.linear_squares import triangularise
 from .plan import problems_at_once
 from .pool import Endings
@@ -24,7 +24,7 @@ ROUNDINGS = 100
 
 def root_of(function: Function, endings: Endings, converged: Tensor, scale: bool) -> Tensor:
     """``L`` for each problem, with ``L L'`` its covariance."""
-    function = replace(function, differenced=True)
+    function = replace(function, careful=True)
     count, unknowns = endings.x.shape
     size = problems_at_once(function, 8 * unknowns * (unknowns + function.outputs))
     roots = endings.x.new_full((count, unknowns, unknowns), math.nan)
@@ -65,7 +65,7 @@ def _of_loss(stack: Stack, x: Tensor) -> tuple[Tensor, Tensor]:
         kept = (values > eps**0.7) & sound[:, None]
         root[rows] = root_of_pseudo_inverse(values.abs().sqrt(), vectors.mT, kept).to(x.device)
     root = (root / units[:, :, None]).masked_fill(~free[:, :, None], math.nan)
-    return root, ROUNDINGS * eps * norm(units * x * free) ** 2
+    return root, ROUNDINGS * eps * safe_norm(units * x * free) ** 2
 
 
 def _of_squares(stack: Stack, x: Tensor, scale: bool) -> tuple[Tensor, Tensor]:
@@ -73,9 +73,9 @@ def _of_squares(stack: Stack, x: Tensor, scale: bool) -> tuple[Tensor, Tensor]:
     observed = torch.ones_like(residuals, dtype=torch.bool) if stack.weights is None else stack.weights > 0
     robust, eps = stack.function.robust, stack.function.eps
     moments = None if robust is None else (robust.moments(residuals) * observed).sum(dim=2)
-    misfit = Misfit(norm(residuals), observed.sum(dim=1).to(x.dtype), moments)
-    factor = triangularise(jacobian.masked_fill(stack.at_bound(x)[:, :, None], 0), residuals)[0]
-    error = ROUNDINGS * eps * norm(norm(jacobian) * x)
+    misfit = Misfit(safe_norm(residuals), observed.sum(dim=1).to(x.dtype), moments)
+    factor = triangularise(jacobian.masked_fill(stack.at_bound(x)[:, :, None], 0), residuals, careful=True)[0]
+    error = ROUNDINGS * eps * safe_norm(safe_norm(jacobian) * x)
     return root_of_covariance(factor, misfit, eps, scale), error * (error + misfit.length)
 
 

@@ -93,7 +93,7 @@ def derivatives_of(outputs: Tensor, inputs: Tensor) -> Tensor:
 
 def _flawed(stack: Stack, values: Tensor, derivatives: Tensor) -> Tensor:
     """The rows whose values are finite though their derivatives are not. The host looks only if it must."""
-    if not stack.function.differenced:
+    if not stack.function.careful:
         return stack.ids[:0]
     return (is_finite(values) & ~is_finite(derivatives)).nonzero()[:, 0]
 

@@ -60,7 +60,7 @@ class Function:
         custom: whether its graph has a ``backward`` that is not torch's own.
         is_complex: whether the residuals are. Each then counts as two.
         recover_from: errors that make a problem's result NaN.
-        differenced: whether differences stand in for the derivatives that autograd leaves not finite.
+        careful: whether differences stand in where autograd gives NaN, and squares are kept in range.
         magnifiers: for each problem, a factor that keeps the squares of its residuals in the dtype's range.
     """
 
@@ -79,7 +79,7 @@ class Function:
     custom: bool = False
     is_complex: bool = False
     recover_from: tuple[type[Exception], ...] = ()
-    differenced: bool = False
+    careful: bool = False
     magnifiers: Tensor | None = None
 
     @property

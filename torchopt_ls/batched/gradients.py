@@ -23,7 +23,7 @@ from .derivatives import derivatives_of, is_finite, loss_and_gradient, pull_back
 from .function import Function
 from .graph import loses_curvature
 from .methods import shifted
-from .methods.base import NOTABLE, choose, dot, largest, norm
+from .methods.base import NOTABLE, choose, dot, largest, safe_norm
 from .plan import problems_at_once
 from .stack import Stack
 
@@ -95,7 +95,7 @@ def _attach_some(stack: Stack, x: Tensor) -> Attached:
         step = (
             step + gradient.detach().masked_fill(~held | stack.blocked(x, -gradient.detach()), 0) / units**2
         )
-    far = (norm(step * units) > eps**0.25 * norm(x * units)) & (
+    far = (safe_norm(step * units) > eps**0.25 * safe_norm(x * units)) & (
         dot(step, gradient.detach()) > eps**0.5 * loss.abs()
     )
     regular = regular & (strict | far)
@@ -154,7 +154,7 @@ def _by_conjugate_gradients(
     units = torch.ones_like(point)
     for start in range(0, ROUNDS * PROBES, PROBES):
         signs = (scattered_signs(point[0], pattern) for pattern in range(start, start + PROBES))
-        lengths = norm(torch.stack([multiply(each.expand_as(point), units) for each in signs], dim=2))
+        lengths = safe_norm(torch.stack([multiply(each.expand_as(point), units) for each in signs], dim=2))
         units = units * (lengths / PROBES**0.5).masked_fill(lengths == 0, 1).sqrt()
 
     def attempt(vector: Tensor) -> tuple[Tensor, Tensor]:
@@ -165,7 +165,7 @@ def _by_conjugate_gradients(
             if not solver.active.any():
                 break
         # The rows have length 1, so a far longer solution shows a curvature that is only rounding.
-        solved = ~(solver.active | solver.blocked)[:, 0] & (norm(solver.iterate) * eps < 0.1)
+        solved = ~(solver.active | solver.blocked)[:, 0] & (safe_norm(solver.iterate) * eps < 0.1)
         solution = (solver.iterate * solver.unit / units).masked_fill(~solved[:, None], 0)
         return solution, solved | ~right.any(dim=1)
 

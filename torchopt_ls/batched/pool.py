@@ -83,7 +83,7 @@ def run(
 
 def _with_more_care(function: Function, waiting: Tensor, x: Tensor, size: int) -> Function:
     """With differences where autograd fails, and with residuals that are out of range brought near 1."""
-    function = replace(function, differenced=True)
+    function = replace(function, careful=True)
     if not function.squares:
         return function
     magnifiers = torch.ones_like(x[:, 0]) if function.magnifiers is None else function.magnifiers.clone()

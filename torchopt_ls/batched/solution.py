@@ -13,7 +13,7 @@ from ..core.records import Result, Status
 from ..core.stopping.faults import nan_gradient
 from .covariance import root_of
 from .function import Function, solving
-from .methods.base import CODES, norm
+from .methods.base import CODES, safe_norm
 from .pool import Endings
 
 MESSAGES = {
@@ -105,7 +105,7 @@ class Solution:
     def standard_errors(self, scale: bool | None = None) -> Tensor:
         """The square roots of the diagonal of ``covariance(scale)``, in the shape of ``x``."""
         with solving(self.x.device), torch.no_grad():
-            return norm(self._roots(scale)).view(self.x.shape)
+            return safe_norm(self._roots(scale)).view(self.x.shape)
 
     def _roots(self, scale: bool | None) -> Tensor:
         if scale not in (None, True, False) or (scale and not self._function.squares):

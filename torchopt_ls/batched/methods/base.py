@@ -91,9 +91,13 @@ def dot(left: Tensor, right: Tensor) -> Tensor:
 
 
 def norm(vectors: Tensor) -> Tensor:
+    return dot(vectors, vectors).sqrt()
+
+
+def safe_norm(vectors: Tensor) -> Tensor:
     """Of vectors whose squares may be out of the dtype's range."""
     peaks = largest(vectors)
-    return torch.linalg.vector_norm(vectors / peaks[..., None], dim=-1) * peaks
+    return norm(vectors / peaks[..., None]) * peaks
 
 
 def largest(vectors: Tensor) -> Tensor:
@@ -184,7 +188,7 @@ class Method(ABC, Generic[S]):
         state.reach = state.reach.maximum(state.x.abs())
         if stack.peaks is not None:
             state.end((accepted | first) & is_out_of_range(stack.peaks), AGAIN)
-            if not stack.function.differenced:
+            if not stack.function.careful:
                 state.end(loss.isfinite() & ~finite, AGAIN)
         state.end(first & ~finite, Status.NON_FINITE)
 

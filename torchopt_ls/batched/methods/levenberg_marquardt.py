@@ -12,7 +12,7 @@ from ...core.records import Status
 from ...optim.levenberg_marquardt import TINY_START
 from ..derivatives import linearised
 from ..stack import Stack
-from .base import UNCHECKED, Method, State, choose, dot, norm
+from .base import UNCHECKED, Method, State, choose, dot, norm, safe_norm
 from .linear_squares import LinearModel, triangularise
 
 # A step is accepted above the first ratio of actual to predicted gain. The radius shrinks below the
@@ -87,15 +87,17 @@ class LevenbergMarquardt(Method[TrustState]):
     def advance(self, state: TrustState, stack: Stack) -> None:
         first = state.evaluations == 0
         residuals, columns = linearised(stack, state.trial)
-        factor, rotated = triangularise(columns, residuals)
+        factor, rotated = triangularise(columns, residuals, stack.function.careful)
         clear_fall = self._judge_trial(state, stack, dot(residuals, residuals) / 2, factor, rotated)
 
         # A correction starts from the trial, and any other step from the last accepted point.
         correcting = state.corrected
         base = choose(correcting, state.trial, state.x)
         factor = choose(correcting, factor, state.factor)
-        lengths = norm(factor.mT)
-        model = LinearModel(factor, choose(correcting, rotated, state.rotated), lengths, self.eps)
+        lengths = safe_norm(factor.mT) if stack.function.careful else norm(factor.mT)
+        model = LinearModel(
+            factor, choose(correcting, rotated, state.rotated), lengths, self.eps, stack.function.careful
+        )
 
         misfit = (2 * state.loss).sqrt()
         faded = choose(clear_fall & (state.iterations > CORRECTED_FROM), FADING * state.units, state.units)

@@ -15,15 +15,17 @@ from .base import dot, largest, norm
 DAMPING_STEPS = 2
 
 
-def triangularise(columns: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+def triangularise(columns: Tensor, right: Tensor, careful: bool) -> tuple[Tensor, Tensor]:
     """``R`` and ``Q' right``, for the matrix ``Q R`` whose columns are these rows, by modified Gram-Schmidt.
 
-    Unlike LAPACK's routine, it works on all problems at once, on any device.
+    Unlike LAPACK's routine, it works on all problems at once, on any device. If ``careful``, it takes two more
+    passes so that no square is out of range.
     """
     count = columns.shape[1]
     work = torch.cat([columns, right[:, None]], dim=1)
-    peaks = largest(work)
-    work /= peaks[:, :, None]  # so that no square is out of range
+    if careful:
+        peaks = largest(work)
+        work /= peaks[:, :, None]
     factor = work.new_zeros((len(work), count, count + 1))
     for place in range(count):
         column = work[:, place : place + 1]
@@ -32,7 +34,8 @@ def triangularise(columns: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
         factor[:, place, place:] = (products / square.sqrt())[:, :, 0]
         if place + 1 < count:
             work[:, place + 1 :].addcmul_(products[:, 1:] / square, column, value=-1)
-    factor *= peaks[:, None]
+    if careful:
+        factor *= peaks[:, None]
     return factor[:, :, :count], factor[:, :, count]
 
 
@@ -51,6 +54,7 @@ class LinearModel:
     rotated: Tensor
     lengths: Tensor
     eps: float
+    careful: bool
 
     def gain(self, step: Tensor) -> Tensor:
         change = dot(self.factor, step[:, None])
@@ -64,7 +68,9 @@ class LinearModel:
         columns = torch.cat(
             [self.factor.mT.masked_fill(~free[:, :, None], 0), torch.diag_embed(penalties)], dim=2
         )
-        factor, rotated = triangularise(columns, torch.nn.functional.pad(self.rotated, (0, free.shape[1])))
+        factor, rotated = triangularise(
+            columns, torch.nn.functional.pad(self.rotated, (0, free.shape[1])), self.careful
+        )
         return -back_substitute(factor, rotated), factor
 
     def steps(
@@ -80,7 +86,7 @@ class LinearModel:
         damping = torch.zeros_like(guess)
         if not len(rows):
             return newton, newton, damping
-        part = LinearModel(self.factor[rows], self.rotated[rows], self.lengths[rows], self.eps)
+        part = LinearModel(self.factor[rows], self.rotated[rows], self.lengths[rows], self.eps, self.careful)
         at_lower, at_upper = (stack.blocked(x, sign * torch.ones_like(x))[rows] for sign in (-1, 1))
         own = part._bounded_steps(free[rows], at_lower, at_upper, units[rows], radius[rows], guess[rows])
         return (

@@ -66,7 +66,7 @@ class Newton(LineSearchMethod[NewtonState]):
         scales = state.trial.abs().maximum(self.eps * state.reach)
         scales = scales.masked_fill(scales == 0, 1)
         loss, gradient, hessian = with_hessian(stack, state.trial, scales)
-        if not stack.function.differenced:
+        if not stack.function.careful:
             inside = ~stack.at_bound(state.trial)
             flawed = ~is_finite(hessian.masked_fill(~(inside[:, None] & inside[:, :, None]), 0))
             state.end(flawed & loss.isfinite() & is_finite(gradient), AGAIN)

@@ -12,7 +12,7 @@ from torch import Tensor
 from ...core.records import Status
 from ..derivatives import loss_and_gradient
 from ..stack import Stack
-from .base import UNCHECKED, choose, dot, norm
+from .base import UNCHECKED, choose, dot, norm, safe_norm
 from .line_search import LineSearchMethod, SearchState
 
 HISTORY = 10
@@ -54,7 +54,7 @@ class QuasiNewton(LineSearchMethod[Q]):
         self.update(state, usable, s, y)
 
     def propose(self, state: Q, stack: Stack, steepest: Tensor) -> tuple[Tensor, Tensor]:
-        size = norm(state.x)
+        size = safe_norm(state.x)
         unit = steepest / steepest.abs().amax(dim=1, keepdim=True)  # whose squares cannot overflow
         first = unit * (FIRST_STEP * size.masked_fill(size == 0, 1) / norm(unit))[:, None]
         direction = -choose(

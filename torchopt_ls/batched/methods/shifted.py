@@ -8,7 +8,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .base import dot, norm
+from .base import dot, safe_norm
 
 # These find the lowest eigenvalue to within a third, and then a direction that is mostly its vector.
 BISECTIONS, INVERSE_ITERATIONS = 7, 6
@@ -49,7 +49,7 @@ def level_part(factor: Tensor, shift: Tensor, units: Tensor, rows: Tensor) -> Te
     """
     once = shift[:, None, None] * _solve_rows(factor, rows / units[:, None])
     twice = shift[:, None, None] * _solve_rows(factor, once)
-    return twice.masked_fill((norm(twice) < norm(once) / 8)[:, :, None], 0) / units[:, None]
+    return twice.masked_fill((safe_norm(twice) < safe_norm(once) / 8)[:, :, None], 0) / units[:, None]
 
 
 def _solve_rows(factor: Tensor, rows: Tensor) -> Tensor:
@@ -80,5 +80,5 @@ def _inverse_iteration(factor: Tensor) -> Tensor:
     vector = ((index * index).sin() + 0.3).expand(len(factor), -1)  # which has no structure
     for _ in range(INVERSE_ITERATIONS):
         vector = solve(factor, vector)
-        vector = vector / norm(vector)[:, None]
+        vector = vector / safe_norm(vector)[:, None]
     return vector.nan_to_num(0.0, 0.0, 0.0)
