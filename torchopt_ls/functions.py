@@ -17,7 +17,7 @@ from .inputs.arrays import as_floats
 __all__ = ["CauchyLocation", "DOptimalDesign", "NormalMixture", "Quadratic", "Rosenbrock", "Saddle"]
 
 
-class Function(Objective):
+class ExampleFunction(Objective):
     def __init__(self, start: Any, size: int | None = None) -> None:
         super().__init__()
         point = _finite("start", start).reshape(-1)
@@ -35,7 +35,7 @@ class Function(Objective):
         raise NotImplementedError
 
 
-class Rosenbrock(Function):
+class Rosenbrock(ExampleFunction):
     """``sum_i 100 (x[i+1] - x[i]^2)^2 + (1 - x[i])^2``, with its minimum 0 at all ones.
 
     Args:
@@ -64,7 +64,7 @@ class Rosenbrock(Function):
         return math.sqrt(2) * torch.cat([10 * (self.x[1:] - self.x[:-1] ** 2), 1 - self.x[:-1]])
 
 
-class Quadratic(Function):
+class Quadratic(ExampleFunction):
     """``x'Ax / 2 - b'x``.
 
     Args:
@@ -99,7 +99,7 @@ class Quadratic(Function):
         return x.dot(self.A.mv(x) / 2 - self.b)
 
 
-class NormalMixture(Function):
+class NormalMixture(ExampleFunction):
     """The density of the equal mixture of ``N((0, 0), 0.6 I)`` and ``N((1.5, 1.2), 0.5 I)``.
 
     It is to be maximised, and has a global and a local maximum with a saddle between them.
@@ -125,7 +125,7 @@ class NormalMixture(Function):
         return ((-near / 1.2).exp() / 0.6 + (-far).exp() / 0.5) / (4 * math.pi)
 
 
-class Saddle(Function):
+class Saddle(ExampleFunction):
     """``-3 x^2 - 4 y^2 + x y^3``: a local maximum at the origin, and saddles at ``+-(4/3, 2)``.
 
     Args:
@@ -146,7 +146,7 @@ class Saddle(Function):
         return -3 * x[0] ** 2 - 4 * x[1] ** 2 + x[0] * x[1] ** 3
 
 
-class CauchyLocation(Function):
+class CauchyLocation(ExampleFunction):
     """``sum_i log(pi (1 + (data_i - x)^2))``: a negative log-likelihood with many local minima.
 
     Args:
@@ -172,7 +172,7 @@ class CauchyLocation(Function):
         return ((self.data - x).square().log1p() + math.log(math.pi)).sum()
 
 
-class DOptimalDesign(Function):
+class DOptimalDesign(ExampleFunction):
     """``-log det(X'X)`` for a polynomial fitted at -1, 1 and the points ``x`` between them.
 
     ``X`` is the square Vandermonde matrix, so the degree is ``len(x) + 1``. The loss is

@@ -12,7 +12,7 @@ from ..optim.levenberg_marquardt import LevenbergMarquardt
 from ..optim.newton import DampedNewton
 from .function import Function
 from .methods import levenberg_marquardt, newton, quasi_newton
-from .methods.base import Method
+from .methods.base import StackedMethod
 
 # By their names in lower case, without hyphens or underscores.
 NAMES: dict[str, Any] = {
@@ -24,11 +24,11 @@ NAMES: dict[str, Any] = {
     "lm": LevenbergMarquardt,
     "levenbergmarquardt": LevenbergMarquardt,
 }
-BATCHED: dict[Any, type[Method[Any]]] = {
-    BFGS: quasi_newton.BFGS,
-    LBFGS: quasi_newton.LBFGS,
+BATCHED: dict[Any, type[StackedMethod[Any]]] = {
+    BFGS: quasi_newton.StackedBFGS,
+    LBFGS: quasi_newton.StackedLBFGS,
     DampedNewton: newton.Newton,
-    LevenbergMarquardt: levenberg_marquardt.LevenbergMarquardt,
+    LevenbergMarquardt: levenberg_marquardt.StackedLevenbergMarquardt,
 }
 # The most unknowns for which BFGS is the default, and for which Newton's method checks an ending.
 MOST_FOR_BFGS, MOST_FOR_CHECK = 100, 400
@@ -56,7 +56,7 @@ def optimiser_for(method: Any, squares: bool, unknowns: int) -> Any:
 
 def stages_for(
     optimiser: Any, function: Function, max_iter: int | None, tolerance: float | None, differentiable: bool
-) -> list[Method[Any]]:
+) -> list[StackedMethod[Any]]:
     """The method, and then the one that checks its endings."""
     if optimiser not in BATCHED or (optimiser is LevenbergMarquardt and not function.squares):
         raise ValueError(
@@ -65,15 +65,15 @@ def stages_for(
             '"newton", or for least_squares "lm".'
         )
     unknowns, first = function.batch.unknowns, BATCHED[optimiser]
-    kinds: list[type[Method[Any]]] = [first] if first is newton.Newton else [first, newton.Newton]
+    kinds: list[type[StackedMethod[Any]]] = [first] if first is newton.Newton else [first, newton.Newton]
     if optimiser is LevenbergMarquardt:
         kinds = [first, newton.NewtonInTurn]
-    if first is quasi_newton.LBFGS and unknowns > MOST_FOR_CHECK:
+    if first is quasi_newton.StackedLBFGS and unknowns > MOST_FOR_CHECK:
         kinds = [quasi_newton.RestartedLBFGS]
     accuracy = max(DIFFERENTIABLE_ACCURACY if differentiable else ACCURACY, 32 * function.eps)
     limit = 1000 + 10 * unknowns if max_iter is None else max_iter
     stages = [kind(function.eps, limit, tolerance, accuracy) for kind in kinds]
-    if len(stages) > 1 and isinstance(stages[0], quasi_newton.QuasiNewton):
+    if len(stages) > 1 and isinstance(stages[0], quasi_newton.StackedQuasiNewton):
         stages[0] = replace(stages[0], accuracy=accuracy ** (2 / 3))  # one Newton step adds the other digits
     return stages
 

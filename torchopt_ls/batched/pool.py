@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .batch import Batch
 from .function import Function
-from .methods.base import AGAIN, RUNNING, UNCHECKED, Method, State, is_out_of_range
+from .methods.base import AGAIN, RUNNING, UNCHECKED, StackedMethod, StackState, is_out_of_range
 from .stack import Stack
 
 
@@ -50,7 +50,7 @@ class Endings:
             counts.clone(),
         )
 
-    def record(self, state: State, stack: Stack, rows: Tensor) -> None:
+    def record(self, state: StackState, stack: Stack, rows: Tensor) -> None:
         ids = state.ids[rows]
         steepest = state.gradient.masked_fill(stack.blocked(state.x, -state.gradient), 0)
         self.x[ids] = state.x[rows]
@@ -64,10 +64,10 @@ class Endings:
 
 
 def run(
-    stages: list[tuple[Method[Any], int]],
+    stages: list[tuple[StackedMethod[Any], int]],
     function: Function,
     endings: Endings,
-    report: Callable[[State], None],
+    report: Callable[[StackState], None],
 ) -> None:
     """The methods take turns at the problems that are ``UNCHECKED``, each with so many at a time."""
     for method, size in itertools.cycle(stages):
@@ -95,11 +95,11 @@ def _with_more_care(function: Function, waiting: Tensor, x: Tensor, size: int) -
 
 def _work_through(
     waiting: Tensor,
-    method: Method[Any],
+    method: StackedMethod[Any],
     function: Function,
     endings: Endings,
     size: int,
-    report: Callable[[State], None],
+    report: Callable[[StackState], None],
 ) -> None:
     state = method.start(waiting[:0], endings.x[:0], endings.iterations[:0])
     while len(waiting) or len(state.ids):

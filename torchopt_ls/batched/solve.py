@@ -18,7 +18,7 @@ from . import plan, pool, single
 from .batch import Batch
 from .function import Function
 from .gradients import SINGULAR, Attached, attach
-from .methods.base import CODES, UNCHECKED, Method
+from .methods.base import CODES, UNCHECKED, StackedMethod
 from .pool import Endings
 from .solution import Solution, counts_by_status, is_converged, listed, result_of
 from .watch import Watcher
@@ -87,7 +87,7 @@ def _solve_batch(optimiser: Any, function: Function, settings: Settings) -> Endi
     return endings
 
 
-def _stages(optimiser: Any, function: Function, settings: Settings) -> list[tuple[Method[Any], int]]:
+def _stages(optimiser: Any, function: Function, settings: Settings) -> list[tuple[StackedMethod[Any], int]]:
     """Each method, and how many problems it takes at a time."""
     methods = plan.stages_for(
         optimiser, function, settings.max_iter, settings.tolerance, settings.differentiable

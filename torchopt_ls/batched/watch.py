@@ -8,7 +8,7 @@ from collections import Counter
 from ..core.ranks import is_first_rank
 from ..core.records import Status
 from ..monitor.events import EventWriter, unused_folder
-from .methods.base import CODES, State
+from .methods.base import CODES, StackState
 
 QUANTILES = {"batch/loss_p10": 0.1, "batch/loss_median": 0.5, "batch/loss_p90": 0.9}
 
@@ -31,7 +31,7 @@ class Watcher:
         if log_dir is not None and is_first_rank():
             self.events = EventWriter(unused_folder(log_dir, title))
 
-    def __call__(self, state: State) -> None:
+    def __call__(self, state: StackState) -> None:
         if self.bar is None and self.events is None:
             return
         self.rounds += 1
@@ -50,7 +50,7 @@ class Watcher:
         if self.events is not None:
             self.events.close()
 
-    def _figures(self, state: State) -> dict[str, float]:
+    def _figures(self, state: StackState) -> dict[str, float]:
         figures = {"batch/running": 1 - self.counts.total() / self.total}
         losses = state.loss.cpu()
         losses = losses[losses.isfinite()].sort().values

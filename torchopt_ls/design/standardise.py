@@ -20,7 +20,7 @@ LARGE_OFFSET = {torch.float32: 30.0, torch.float64: 1e3}
 
 
 @dataclass
-class Columns:
+class StandardisedFeatures:
     """Standardised features, with their Gram matrix and the columns that they leave out."""
 
     features: Features
@@ -30,7 +30,7 @@ class Columns:
 
 def standardise(
     design: StoredDesign, weights: Tensor | None, intercept: bool, ranks: Ranks, l2: float = 0.0
-) -> Columns:
+) -> StandardisedFeatures:
     """Columns of about unit variance, in float64, that are well conditioned with this ridge.
 
     Without one, those that add nothing are held out.
@@ -55,7 +55,7 @@ def standardise(
     ):
         shifted = features.design.shifted(center)
         features = features if shifted.shift is None else replace(features, design=shifted, center=None)
-    return Columns(features, gram, dependent)
+    return StandardisedFeatures(features, gram, dependent)
 
 
 def _scaled(design: StoredDesign, weights: Tensor | None, intercept: bool, ranks: Ranks) -> Features:

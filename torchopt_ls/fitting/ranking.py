@@ -23,7 +23,7 @@ from .preconditioners.base import Candidate, Preconditioner
 from .preconditioners.hessian import HessianPreconditioner
 from .preconditioners.tree import TreePreconditioner
 from .solver.minimise import default_tolerance, minimise_with_retries
-from .solver.problem import Problem
+from .solver.problem import TableProblem
 from .solver.separation import minimise_unless_separated
 from .solver.state import evaluate, start_at
 
@@ -74,7 +74,7 @@ def _first_point(problem: Ranking, monitor: Monitor, warm_start: bool) -> Iterat
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Ranking(Problem):
+class Ranking(TableProblem):
     """``theta`` is the strengths, then any home advantage, then an intercept that stays 0.
 
     ``extra_ridge`` is added to the model's own, and also holds the home advantage.

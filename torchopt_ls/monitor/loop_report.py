@@ -21,7 +21,7 @@ FEWEST_IDLE = 5
 
 
 @dataclass
-class Block:
+class LossBlock:
     """The losses of some consecutive batches."""
 
     last_step: int
@@ -29,11 +29,11 @@ class Block:
     mean: float
     squares: float = 0.0  # the sum of the squared deviations
 
-    def __add__(self, later: Block) -> Block:
+    def __add__(self, later: LossBlock) -> LossBlock:
         count, change = self.count + later.count, later.mean - self.mean
         between = change * change * self.count * later.count / count
         mean = self.mean + change * later.count / count
-        return Block(later.last_step, count, mean, self.squares + later.squares + between)
+        return LossBlock(later.last_step, count, mean, self.squares + later.squares + between)
 
 
 @dataclass
@@ -49,7 +49,7 @@ class LoopReport:
     batches: int = 0
     early: list[float] = field(default_factory=list)  # the first batches' losses
     recent: list[float] = field(default_factory=list)
-    blocks: list[Block] = field(default_factory=list)
+    blocks: list[LossBlock] = field(default_factory=list)
 
     def add(self, step: TrainingStep) -> None:
         self.steps += 1
@@ -75,7 +75,7 @@ class LoopReport:
         return statistics.median_low(self.recent)
 
     @property
-    def end(self) -> Block:
+    def end(self) -> LossBlock:
         """About the last tenth of the batches."""
         return self.blocks[-2] + self.blocks[-1] if len(self.blocks) > 3 else self.blocks[-1]
 
@@ -104,7 +104,7 @@ class LoopReport:
         if self.batches <= FIRST_BATCHES:
             self.early.append(step.loss)
 
-        blocks, new = self.blocks, Block(step.number, 1, step.loss)
+        blocks, new = self.blocks, LossBlock(step.number, 1, step.loss)
         if blocks and blocks[-1].count < blocks[0].count:
             blocks[-1] += new
             return

@@ -20,7 +20,7 @@ from ..search.wolfe import StrongWolfe
 from .parts import batch_pairs, torch_checkpoint
 from .parts.batches import MOMENTUM, BatchMethod
 from .parts.bounds import Bounded, affordable_history, bounded_direction
-from .parts.compact import FLOAT64_STATE, History, LBFGSMemory
+from .parts.compact import FLOAT64_STATE, LBFGSMemory, PairHistory
 from .parts.quasi_newton import QuasiNewton
 
 if TYPE_CHECKING:
@@ -73,7 +73,7 @@ class LBFGS(Bounded, QuasiNewton, BatchMethod, torch.optim.LBFGS):
     memory: LBFGSMemory
     float64_state = FLOAT64_STATE
     tolerated_gain = 2.0  # its search is much the quicker on a physics-informed network with new points
-    _cached: History | None = None
+    _cached: PairHistory | None = None
     _numel_cache = None  # for torch's own helpers
 
     def __init__(
@@ -199,9 +199,9 @@ class LBFGS(Bounded, QuasiNewton, BatchMethod, torch.optim.LBFGS):
             direction, first = (box.project(point.x + first * direction) - point.x) * box.overshoot, 1.0
         return super().move(problem, point, direction, first)
 
-    def _history(self) -> History:
+    def _history(self) -> PairHistory:
         size = self.options["history_size"]
         size = min(size, self.memory.get("most_pairs", size))
         if self._cached is None or not self._cached.is_for(self.memory, size):
-            self._cached = History(self.memory, size)
+            self._cached = PairHistory(self.memory, size)
         return self._cached

@@ -30,7 +30,7 @@ CLIMB = 0.1
 
 
 @dataclass
-class State:
+class StackState:
     """Each field has a row for each problem.
 
     Attributes:
@@ -77,7 +77,7 @@ class State:
         self.status = self.status.masked_fill(which & (self.status == RUNNING), code)
 
 
-S = TypeVar("S", bound=State)
+S = TypeVar("S", bound=StackState)
 
 
 def choose(which: Tensor, chosen: Tensor, others: Tensor) -> Tensor:
@@ -118,7 +118,7 @@ def is_out_of_range(peaks: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Method(ABC, Generic[S]):
+class StackedMethod(ABC, Generic[S]):
     """A method's settings.
 
     Attributes:

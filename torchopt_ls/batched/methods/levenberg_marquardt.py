@@ -12,8 +12,8 @@ from ...core.records import Status
 from ...optim.levenberg_marquardt import TINY_START
 from ..derivatives import linearised
 from ..stack import Stack
-from .base import UNCHECKED, Method, State, choose, dot, norm, safe_norm
-from .linear_squares import LinearModel, triangularise
+from .base import UNCHECKED, StackedMethod, StackState, choose, dot, norm, safe_norm
+from .linear_squares import LinearisedLoss, triangularise
 
 # A step is accepted above the first ratio of actual to predicted gain. The radius shrinks below the
 # second, and grows above the third.
@@ -33,7 +33,7 @@ CLEAR = 8.0
 
 
 @dataclass
-class TrustState(State):
+class TrustState(StackState):
     """The Jacobian at ``x`` is kept as the factor of ``J = Q R``.
 
     Attributes:
@@ -62,7 +62,7 @@ class TrustState(State):
     first_ratio: Tensor
 
 
-class LevenbergMarquardt(Method[TrustState]):
+class StackedLevenbergMarquardt(StackedMethod[TrustState]):
     def start(self, ids: Tensor, x: Tensor, iterations: Tensor) -> TrustState:
         zeros = torch.zeros_like(x[:, 0])
         return TrustState(
@@ -95,7 +95,7 @@ class LevenbergMarquardt(Method[TrustState]):
         base = choose(correcting, state.trial, state.x)
         factor = choose(correcting, factor, state.factor)
         lengths = safe_norm(factor.mT) if stack.function.careful else norm(factor.mT)
-        model = LinearModel(
+        model = LinearisedLoss(
             factor, choose(correcting, rotated, state.rotated), lengths, self.eps, stack.function.careful
         )
 
@@ -178,7 +178,7 @@ def _next_radius(radius: Tensor, length: Tensor, ratio: Tensor) -> Tensor:
     return torch.where(ratio < POOR, shrunk, grown)
 
 
-def _within_bounds(model: LinearModel, x: Tensor, step: Tensor, stack: Stack) -> Tensor:
+def _within_bounds(model: LinearisedLoss, x: Tensor, step: Tensor, stack: Stack) -> Tensor:
     """The step's projection, or the step cut short at the first bound if that promises more."""
     projected = stack.project(x + step)
     if stack.bounds is None:

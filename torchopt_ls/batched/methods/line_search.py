@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...core.records import Status
 from ..stack import Stack
-from .base import Method, State, choose, climbs, dot
+from .base import StackedMethod, StackState, choose, climbs, dot
 
 # The share of the predicted fall that a step must achieve.
 ARMIJO = 1e-4
@@ -27,7 +27,7 @@ PATIENCE = 3
 
 
 @dataclass
-class SearchState(State):
+class SearchState(StackState):
     """The trial is the projection of ``x + step * direction``.
 
     Attributes:
@@ -48,7 +48,7 @@ class SearchState(State):
 
 
 @dataclass
-class Trial:
+class TrialReport:
     """What one round has shown of each problem's ``move``. The slopes are along it, at its two ends.
 
     Attributes:
@@ -73,7 +73,7 @@ class Trial:
 T = TypeVar("T", bound=SearchState)
 
 
-class LineSearchMethod(Method[T]):
+class LineSearchMethod(StackedMethod[T]):
     """Each round either accepts a problem's trial or shortens it."""
 
     @abstractmethod
@@ -129,15 +129,15 @@ class LineSearchMethod(Method[T]):
         state.trial = stack.project(state.x + state.step[:, None] * state.direction)  # after any restart
         self.try_zero(state, stack, state.direction)
 
-    def accepts(self, state: T, trial: Trial) -> Tensor:
+    def accepts(self, state: T, trial: TrialReport) -> Tensor:
         """Armijo's condition. Where rounding hides the fall, the slopes show it, as Hager and Zhang found."""
         by_slopes = (trial.slope < 0) & (trial.end_slope <= -0.8 * trial.slope)
         return torch.where(trial.hidden, by_slopes, trial.fall > ARMIJO * trial.slope.abs())
 
-    def _measure(self, state: T, loss: Tensor, gradient: Tensor) -> Trial:
+    def _measure(self, state: T, loss: Tensor, gradient: Tensor) -> TrialReport:
         move, fall = state.trial - state.x, state.loss - loss
         finite = (loss + gradient.sum(dim=1)).isfinite()
-        trial = Trial(
+        trial = TrialReport(
             move=move,
             fall=fall,
             slope=dot(state.gradient, move),
@@ -150,7 +150,7 @@ class LineSearchMethod(Method[T]):
         trial.accepted = finite & ((state.evaluations == 0) | self.accepts(state, trial))
         return trial
 
-    def _note_scatter(self, state: T, trial: Trial) -> None:
+    def _note_scatter(self, state: T, trial: TrialReport) -> None:
         """Over a short move, the mean slope gives the fall to rounding. The rest is the loss's own error."""
         short = (trial.move.abs() <= self.eps ** (1 / 3) * state.x.abs()).all(dim=1) | (trial.fall == 0)
         error = trial.fall + (trial.slope + trial.end_slope) / 2
@@ -158,13 +158,13 @@ class LineSearchMethod(Method[T]):
         outdated = trial.clear_fall & (trial.fall > 4 * error)
         state.scatter = state.scatter.maximum(error).masked_fill(outdated, 0)
 
-    def _count_idle_steps(self, state: T, trial: Trial) -> None:
+    def _count_idle_steps(self, state: T, trial: TrialReport) -> None:
         progress = trial.clear_fall | trial.climbing | (state.gain < 0.9 * state.least_gain)
         state.idle = (state.idle + trial.accepted).masked_fill(trial.accepted & progress, 0)
         state.least_gain = torch.where(trial.clear_fall, state.gain, state.least_gain.minimum(state.gain))
 
 
-def _next_step(state: SearchState, stack: Stack, trial: Trial) -> Tensor:
+def _next_step(state: SearchState, stack: Stack, trial: TrialReport) -> Tensor:
     step = state.step
     # The minimum of the parabola through the two losses and the first slope.
     cut = (trial.slope / (2 * (trial.fall + trial.slope))).nan_to_num(0.0).clamp(MOST_CUT, LEAST_CUT)

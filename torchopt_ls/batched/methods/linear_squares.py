@@ -18,8 +18,8 @@ DAMPING_STEPS = 2
 def triangularise(columns: Tensor, right: Tensor, careful: bool) -> tuple[Tensor, Tensor]:
     """``R`` and ``Q' right``, for the matrix ``Q R`` whose columns are these rows, by modified Gram-Schmidt.
 
-    Unlike LAPACK's routine, it works on all problems at once, on any device. If ``careful``, it takes two more
-    passes so that no square is out of range.
+    Unlike LAPACK's routine, it works on all problems at once, on any device. If ``careful``, it takes two
+    more passes so that no square is out of range.
     """
     count = columns.shape[1]
     work = torch.cat([columns, right[:, None]], dim=1)
@@ -44,7 +44,7 @@ def back_substitute(factor: Tensor, right: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class LinearModel:
+class LinearisedLoss:
     """``|factor step + rotated|^2 / 2``, which is the linearised loss less a constant.
 
     ``lengths`` are those of the factor's columns.
@@ -86,7 +86,9 @@ class LinearModel:
         damping = torch.zeros_like(guess)
         if not len(rows):
             return newton, newton, damping
-        part = LinearModel(self.factor[rows], self.rotated[rows], self.lengths[rows], self.eps, self.careful)
+        part = LinearisedLoss(
+            self.factor[rows], self.rotated[rows], self.lengths[rows], self.eps, self.careful
+        )
         at_lower, at_upper = (stack.blocked(x, sign * torch.ones_like(x))[rows] for sign in (-1, 1))
         own = part._bounded_steps(free[rows], at_lower, at_upper, units[rows], radius[rows], guess[rows])
         return (

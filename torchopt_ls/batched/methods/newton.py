@@ -14,7 +14,7 @@ from ..derivatives import is_finite, with_hessian
 from ..stack import Stack
 from .base import AGAIN, UNCHECKED, choose, climbs, dot, norm
 from .exits import along_floor, from_saddle
-from .line_search import LineSearchMethod, SearchState, Trial
+from .line_search import LineSearchMethod, SearchState, TrialReport
 from .shifted import definite_shift, level_part, shifted_factor, solve
 
 # A gain must pass the noise by this factor to be worth finding.
@@ -77,7 +77,7 @@ class Newton(LineSearchMethod[NewtonState]):
         state.hessian = choose(accepted, hessian.nan_to_num(0.0, 0.0, 0.0), state.hessian)
         state.scales = choose(accepted, scales, state.scales)
 
-    def accepts(self, state: NewtonState, trial: Trial) -> Tensor:
+    def accepts(self, state: NewtonState, trial: TrialReport) -> Tensor:
         # The way down from a saddle is given up when its trials are too short to show anything.
         state.idle = state.idle + (state.saddle & trial.hidden & ~trial.climbing)
         return super().accepts(state, trial) | (state.sliding & trial.hidden)

@@ -34,7 +34,7 @@ class PairState(SearchState):
 Q = TypeVar("Q", bound=PairState)
 
 
-class QuasiNewton(LineSearchMethod[Q]):
+class StackedQuasiNewton(LineSearchMethod[Q]):
     @abstractmethod
     def update(self, state: Q, usable: Tensor, s: Tensor, y: Tensor) -> None:
         """By a pair with ``y's = 1``. It is 0 where it is not ``usable``."""
@@ -82,7 +82,7 @@ class BFGSState(PairState):
     inverse: Tensor  # of the Hessian
 
 
-class BFGS(QuasiNewton[BFGSState]):
+class StackedBFGS(StackedQuasiNewton[BFGSState]):
     def start(self, ids: Tensor, x: Tensor, iterations: Tensor) -> BFGSState:
         common = self.common_start(ids, x, iterations)
         return BFGSState(
@@ -123,7 +123,7 @@ class LBFGSState(PairState):
     claimed: Tensor
 
 
-class LBFGS(QuasiNewton[LBFGSState]):
+class StackedLBFGS(StackedQuasiNewton[LBFGSState]):
     def start(self, ids: Tensor, x: Tensor, iterations: Tensor) -> LBFGSState:
         return LBFGSState(
             **self.common_start(ids, x, iterations),
@@ -166,7 +166,7 @@ class LBFGS(QuasiNewton[LBFGSState]):
         return vector
 
 
-class RestartedLBFGS(LBFGS):
+class RestartedLBFGS(StackedLBFGS):
     """For problems too large for Newton's check. A claim stands if a restart gains nothing."""
 
     def conclude(self, state: LBFGSState, stalled: Tensor) -> None:

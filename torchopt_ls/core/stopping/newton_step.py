@@ -34,7 +34,7 @@ LENGTHENING = 32.0
 
 
 @dataclass
-class Model:
+class QuadraticModel:
     """The solver's state. Its residual and directions are counted in the measured units."""
 
     residual: Tensor  # the model's downhill direction at `step`
@@ -49,12 +49,12 @@ class Model:
     done: bool = False
 
 
-def first_model(problem: Problem, point: Point, units: Units) -> Model:
+def first_model(problem: Problem, point: Point, units: Units) -> QuadraticModel:
     downhill = _downhill(problem, point, units)
-    return Model(downhill, downhill / downhill.abs().max(), 0 * downhill, length(downhill).item())
+    return QuadraticModel(downhill, downhill / downhill.abs().max(), 0 * downhill, length(downhill).item())
 
 
-def predict(problem: Problem, point: Point, units: Units, model: Model, lent_pairs: int) -> bool:
+def predict(problem: Problem, point: Point, units: Units, model: QuadraticModel, lent_pairs: int) -> bool:
     """Solve ``model``. Returns whether the loss is finite at the first probe, which leads downhill."""
     kept = MAX_DIRECTIONS if len(point.x) <= SMALL else lent_pairs
     while not model.done and length(model.direction).item() > problem.scales.eps:
@@ -74,7 +74,7 @@ def predict(problem: Problem, point: Point, units: Units, model: Model, lent_pai
     return True
 
 
-def find_saddle(problem: Problem, point: Point, units: Units, model: Model) -> None:
+def find_saddle(problem: Problem, point: Point, units: Units, model: QuadraticModel) -> None:
     """Look in the directions that the gradient does not lead to, as where two terms of a sum start equal."""
     if model.saddle or len(model.earlier) < model.count or len(point.x) > FEW:
         return
@@ -105,7 +105,7 @@ def _downhill(problem: Problem, point: Point, units: Units) -> Tensor:
     return units.slopes(problem.region.steepest(point.x, point.gradient)).neg_()
 
 
-def _advance(model: Model, units: Units, s: Tensor, y: Tensor) -> bool:
+def _advance(model: QuadraticModel, units: Units, s: Tensor, y: Tensor) -> bool:
     """Minimise the model along ``s``, and choose the next direction. Returns whether to go on."""
     curvature, descent = read_scalars(s.dot(y), s.dot(model.residual))
     model.count += 1
@@ -132,7 +132,7 @@ def _advance(model: Model, units: Units, s: Tensor, y: Tensor) -> bool:
     return True
 
 
-def _is_solved(problem: Problem, point: Point, units: Units, model: Model) -> bool:
+def _is_solved(problem: Problem, point: Point, units: Units, model: QuadraticModel) -> bool:
     scales, most = problem.scales, MAX_DIRECTIONS
     # By convexity, no move within the parameters' own sizes gains more than `reachable`.
     sizes = units.count(point.x).abs_().add_(1)

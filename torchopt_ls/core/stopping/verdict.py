@@ -15,7 +15,7 @@ from ..points import Point, Step
 from ..records import Status, Stop
 from ..vector import longest_multiple
 from . import faults
-from .newton_step import FEW, Model, find_saddle, first_model, predict
+from .newton_step import FEW, QuadraticModel, find_saddle, first_model, predict
 from .noise import measure_noise, staircase_noise
 from .units import MAX_ROUNDS, SETTLED, Units, first_units, measure_units, rescaling, shorten
 
@@ -38,13 +38,13 @@ class Check:
     lent_pairs: int = 0  # of vectors, whose memory the method has given up for the check
     repeated: bool = False  # whether a second call has agreed with the first
     units: Units | None = None
-    model: Model | None = None
+    model: QuadraticModel | None = None
 
     @classmethod
     def of(cls, stored: dict[str, Any]) -> Check:
         check = cls(**stored)
         check.units = Units(**stored["units"]) if stored.get("units") else None
-        check.model = Model(**stored["model"]) if stored.get("model") else None
+        check.model = QuadraticModel(**stored["model"]) if stored.get("model") else None
         return check
 
 
@@ -107,7 +107,7 @@ def verdict(
 
 
 def _try_model(
-    problem: Problem, point: Point, units: Units, model: Model, strict: bool, leave_saddles: bool
+    problem: Problem, point: Point, units: Units, model: QuadraticModel, strict: bool, leave_saddles: bool
 ) -> Stop | Restart | None:
     """Compare the model with the loss along its steps. ``None`` means that nothing can be gained."""
     noise = problem.scales.least_noise(point)
@@ -164,7 +164,7 @@ def _held_back(problem: Problem, step: Step) -> bool:
     return limit is not None and limit.item() < 1.5
 
 
-def _unexplained(problem: Problem, point: Point, model: Model, noise: float) -> Stop | None:
+def _unexplained(problem: Problem, point: Point, model: QuadraticModel, noise: float) -> Stop | None:
     """The model promises a clear fall that no search found, so the point is not shown to be a minimum."""
     near = model.step.abs() <= problem.scales.tolerance * problem.scales.sizes(point)
     rounded_away = (point.gradient * model.step).abs_().mul_(near).sum().item()

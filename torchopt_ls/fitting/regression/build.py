@@ -19,7 +19,7 @@ from ...objectives.huber import HuberRegression
 from ...objectives.linear_model import LinearModel
 from .columns import Columns
 from .problem import Regression
-from .units import Units
+from .units import SolverUnits
 
 # With a trace of curvature in Huber's outliers, a Newton step exists however few rows are inliers.
 OUTLIER_SHARE = 1e-8
@@ -58,7 +58,9 @@ def regression_for(
         model=model,
         survey=survey,
         columns=columns_of(design, survey, narrow, template),
-        units=Units(design, survey.center, np.sqrt(survey.squares[:-1]), model.coef.dtype, present, template),
+        units=SolverUnits(
+            design, survey.center, np.sqrt(survey.squares[:-1]), model.coef.dtype, present, template
+        ),
         l1=model.l1,
         l2=model.l2,
     )

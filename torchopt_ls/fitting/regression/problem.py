@@ -17,10 +17,10 @@ from ..costs import Costs, prices_for
 from ..monitor import Estimate, Iterate
 from ..preconditioners.base import Candidate, Preconditioner
 from ..solver.lasso import penalty_change, subgradient
-from ..solver.problem import Problem
+from ..solver.problem import TableProblem
 from .columns import Columns
 from .common_shift import least_penalised_shift
-from .units import Units
+from .units import SolverUnits
 
 # The most by which a diagonal is suspected of overstating the curvature.
 WORST_RATIO = 1e6
@@ -29,7 +29,7 @@ MORE_CALLS = 2.0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Regression(Problem):
+class Regression(TableProblem):
     """Every rank builds the first one, and the first rank derives the others and solves them.
 
     Attributes:
@@ -44,7 +44,7 @@ class Regression(Problem):
     model: LinearModel
     survey: Survey
     columns: Columns
-    units: Units
+    units: SolverUnits
     l1: float
     l2: float
     worst_ratio: float = WORST_RATIO

@@ -12,7 +12,7 @@ from ...design.algebra import Array
 from ...search.wolfe import StrongWolfe
 from ..monitor import Iterate, Monitor
 from ..preconditioners import hessian, kronecker
-from ..solver.lbfgs import Proposal
+from ..solver.lbfgs import ProposedStep
 from ..solver.outcome import Outcome
 from ..solver.rebuild import best_candidate, candidates, rebuilt
 from ..solver.state import State, carried_over, evaluate, start_at, with_preconditioner
@@ -73,7 +73,7 @@ def _warm_point(problem: Regression, warm: WarmStart, monitor: Monitor) -> Itera
         return None
     if not point.slope < -problem.noise(point):
         return point
-    line = Ray(problem, point, Proposal(trend, point.slope, residual=0.0, gap=-point.slope), monitor)
+    line = Ray(problem, point, ProposedStep(trend, point.slope, residual=0.0, gap=-point.slope), monitor)
     trial = TREND_SEARCH(line, 1.0)
     return point if trial is None else trial.point
 

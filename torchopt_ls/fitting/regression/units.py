@@ -20,7 +20,7 @@ NEVER = -40.0
 
 
 @dataclass(frozen=True, eq=False)
-class Units:
+class SolverUnits:
     """How the solver's table differs from the model's.
 
     Attributes:

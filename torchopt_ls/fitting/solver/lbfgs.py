@@ -14,7 +14,7 @@ from .pairs import Pairs, history_for
 
 
 @dataclass(frozen=True, slots=True)
-class Proposal:
+class ProposedStep:
     """A step, and what the model expects of it.
 
     Attributes:
@@ -35,7 +35,7 @@ class Proposal:
 
 
 @dataclass(frozen=True)
-class Memory:
+class PairMemory:
     """What the pairs say of the inverse Hessian.
 
     Attributes:
@@ -49,7 +49,7 @@ class Memory:
     steepness: Array = None
     flatness: tuple[Array, ...] = ()
 
-    def updated(self, s: Array, y: Array) -> Memory:
+    def updated(self, s: Array, y: Array) -> PairMemory:
         pairs = self.pairs.added(s, y)
         if pairs is self.pairs:
             return self
@@ -61,7 +61,7 @@ class Memory:
             inverse[:older, :older] = kept
             inverse[:older, older] = -product(kept, product(pairs.s[:older], y))
         flatness = (*self.flatness, astype(dot(s, s), torch.float64))
-        return Memory(pairs, inverse, dot(y, y), flatness[-pairs.history :])
+        return PairMemory(pairs, inverse, dot(y, y), flatness[-pairs.history :])
 
     def times(self, gradient: Array) -> Array:
         """The two-loop recursion, with each loop as one product with a triangular matrix."""
@@ -72,7 +72,7 @@ class Memory:
 
 
 @dataclass(frozen=True)
-class LBFGS:
+class PreconditionedLBFGS:
     """The model at one point. It works in the coordinates where the preconditioner is the identity.
 
     Attributes:
@@ -81,31 +81,31 @@ class LBFGS:
     """
 
     preconditioner: Preconditioner
-    memory: Memory
+    memory: PairMemory
     gradient: Array
     move: Array
-    proposal: Proposal
+    proposal: ProposedStep
     needs_restart = False
 
     @classmethod
-    def start(cls, preconditioner: Preconditioner, point: Iterate) -> LBFGS:
+    def start(cls, preconditioner: Preconditioner, point: Iterate) -> PreconditionedLBFGS:
         gradient = preconditioner.whiten(point.gradient)
         history = history_for(len(gradient))
         # Long vectors are bound by memory, and the pairs need few digits.
         dtype = torch.float32 if len(gradient) * history > SINGLE_THREADED else torch.float64
-        return _propose(preconditioner, Memory(Pairs.none(gradient, dtype, history)), gradient, 1.0)
+        return _propose(preconditioner, PairMemory(Pairs.none(gradient, dtype, history)), gradient, 1.0)
 
     @property
     def pairs(self) -> Pairs:
         return self.memory.pairs
 
-    def at(self, point: Iterate) -> LBFGS:
+    def at(self, point: Iterate) -> PreconditionedLBFGS:
         """The same curvature at another point."""
         gradient = self.preconditioner.whiten(point.gradient)
         (squares,) = read(dot(gradient, gradient))
         return _propose(self.preconditioner, self.memory, gradient, math.sqrt(squares) or 1.0)
 
-    def after(self, step: float, reached: Iterate, point: Iterate) -> LBFGS:
+    def after(self, step: float, reached: Iterate, point: Iterate) -> PreconditionedLBFGS:
         """Learn from ``step`` times the proposal, which led to ``reached``. Here that is ``point`` too."""
         gradient = self.preconditioner.whiten(point.gradient)
         length = math.sqrt(2 * self.proposal.residual) or 1.0  # keeps the numbers in float32's range
@@ -120,7 +120,9 @@ class LBFGS:
         return -self.proposal.slope / math.sqrt(2 * self.proposal.residual) / math.sqrt(squares)
 
 
-def _propose(preconditioner: Preconditioner, memory: Memory, gradient: Array, length: float) -> LBFGS:
+def _propose(
+    preconditioner: Preconditioner, memory: PairMemory, gradient: Array, length: float
+) -> PreconditionedLBFGS:
     """``length`` is about that of ``gradient``."""
     if len(memory.pairs):
         unit = astype(gradient / length, dtype_of(memory.pairs.s))
@@ -129,5 +131,5 @@ def _propose(preconditioner: Preconditioner, memory: Memory, gradient: Array, le
         move = -gradient
     direction = preconditioner.unwhiten(move)
     squares, slope, *flatness = read(dot(gradient, gradient), dot(gradient, move), *memory.flatness)
-    proposal = Proposal(direction, slope, squares / 2, squares / 2 * max((1.0, *flatness)))
-    return LBFGS(preconditioner, memory, gradient, move, proposal)
+    proposal = ProposedStep(direction, slope, squares / 2, squares / 2 * max((1.0, *flatness)))
+    return PreconditionedLBFGS(preconditioner, memory, gradient, move, proposal)

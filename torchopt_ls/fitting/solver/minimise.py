@@ -8,7 +8,7 @@ import numpy as np
 
 from ..monitor import Monitor
 from .outcome import Outcome, Reason
-from .problem import P, Problem
+from .problem import P, TableProblem
 from .rebuild import rebuilt, with_hessian, worthwhile_candidate
 from .state import State, carried_over, with_preconditioner
 from .step import take_step, why_stalled
@@ -105,7 +105,7 @@ def minimise_with_retries(
             return outcome
 
 
-def _target(problem: Problem, state: State, tolerance: float) -> float:
+def _target(problem: TableProblem, state: State, tolerance: float) -> float:
     ratio = state.preconditioner.worst_ratio
     if (
         state.record.error == math.inf and len(state.model.pairs) < TESTING_PAIRS
@@ -115,7 +115,7 @@ def _target(problem: Problem, state: State, tolerance: float) -> float:
     return min(tolerance, max(worst_case, 100 * problem.data.eps**2))
 
 
-def _reason_to_stop(problem: Problem, state: State, target: float, fruitless: int) -> Reason | None:
+def _reason_to_stop(problem: TableProblem, state: State, target: float, fruitless: int) -> Reason | None:
     if state.point.loss < problem.separated_below:
         return Reason.ROWS_SEPARATED
     if state.gap(problem) <= target:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Problem(ABC):
+class TableProblem(ABC):
     """A loss of a table ``theta``, with a row for each output and the intercept in the last column.
 
     Attributes:
@@ -118,4 +118,4 @@ class Problem(ABC):
         return None if self.free.all() else placed(self.free, self.data.template)
 
 
-P = TypeVar("P", bound=Problem)
+P = TypeVar("P", bound=TableProblem)

@@ -14,7 +14,7 @@ from ..preconditioners.base import Preconditioner
 from ..preconditioners.hessian import HessianPreconditioner
 from .compact_matrix import CompactMatrix
 from .lasso import lasso, newcomers, penalty_change, subgradient
-from .lbfgs import Proposal
+from .lbfgs import ProposedStep
 from .pairs import FEWEST, Pairs, history_for
 
 # The most by which an entry is thought to be stiffer than it was at the start.
@@ -24,7 +24,7 @@ OUTGROWN = 1.5
 
 
 @dataclass(frozen=True)
-class Memory:
+class ProximalMemory:
     """What has been learnt since the preconditioner was built.
 
     Attributes:
@@ -52,19 +52,19 @@ class ProximalLBFGS:
 
     preconditioner: Preconditioner
     weights: Array
-    memory: Memory
+    memory: ProximalMemory
     theta: Array
     gradient: Array
     pulls: Array
     move: Array
-    proposal: Proposal
+    proposal: ProposedStep
     needs_restart: bool
 
     @classmethod
     def start(cls, preconditioner: Preconditioner, weights: Array, point: Iterate) -> ProximalLBFGS:
         weights = weights.ravel()
         pairs = Pairs.none(weights, torch.float64, max(history_for(len(weights)) // 4, FEWEST))
-        return _propose(preconditioner, weights, Memory(pairs, weights < 0), point)
+        return _propose(preconditioner, weights, ProximalMemory(pairs, weights < 0), point)
 
     @property
     def pairs(self) -> Pairs:
@@ -102,7 +102,9 @@ class ProximalLBFGS:
         return -slope / math.sqrt(math.prod(squares)) if math.prod(squares) else math.nan
 
 
-def _propose(preconditioner: Preconditioner, weights: Array, memory: Memory, point: Iterate) -> ProximalLBFGS:
+def _propose(
+    preconditioner: Preconditioner, weights: Array, memory: ProximalMemory, point: Iterate
+) -> ProximalLBFGS:
     xp = namespace(weights)
     theta = point.theta.ravel()
     gradient = preconditioner.centred_gradient(point.gradient).ravel()
@@ -129,7 +131,7 @@ def _propose(preconditioner: Preconditioner, weights: Array, memory: Memory, poi
     residual = max(gain, least_gain) if matrix.covered else squares / 2
     gap = max(gain, squares / 2 * max((1.0, *memory.flatness)))
     # Past the whole step, an entry that it sets to zero would change sign.
-    proposal = Proposal(direction, slope + change, residual, gap, change, longest=1.0)
+    proposal = ProposedStep(direction, slope + change, residual, gap, change, longest=1.0)
     needs_restart = matrix.covered > 0 and (used > OUTGROWN * matrix.covered or not gain >= least_gain)
     return ProximalLBFGS(
         preconditioner, weights, memory, theta, gradient, pulls, move, proposal, needs_restart

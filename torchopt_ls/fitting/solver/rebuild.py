@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from ..monitor import Monitor
 from ..preconditioners.base import Candidate
-from .problem import Problem
+from .problem import TableProblem
 from .proximal import ProximalLBFGS
 from .state import State, with_preconditioner
 
@@ -28,7 +28,7 @@ PASS_BUDGET, CALL_BUDGET = 3, 500
 
 
 def worthwhile_candidate(
-    problem: Problem, state: State, target: float, final_tolerance: float
+    problem: TableProblem, state: State, target: float, final_tolerance: float
 ) -> Candidate | None:
     """What to build now, if anything.
 
@@ -56,7 +56,7 @@ def worthwhile_candidate(
 
 
 def best_candidate(
-    problem: Problem, state: State, listed: list[Candidate], gap: float, final_tolerance: float
+    problem: TableProblem, state: State, listed: list[Candidate], gap: float, final_tolerance: float
 ) -> tuple[float, Candidate | None]:
     """The fewest passes from ``gap`` to ``final_tolerance``, with those of building, and what gives them.
 
@@ -83,21 +83,21 @@ def passes(gap: float, goal: float, rate: float) -> float:
     return math.log(min(max(goal, tiny) / max(gap, tiny), 1)) / math.log(max(rate, tiny))
 
 
-def candidates(problem: Problem, state: State) -> list[Candidate]:
+def candidates(problem: TableProblem, state: State) -> list[Candidate]:
     entries = problem.free_entries
     if isinstance(state.model, ProximalLBFGS):
         entries = state.model.in_play(entries)
     return problem.candidates(entries, state.preconditioner.precise)
 
 
-def rebuilt(problem: Problem, state: State, candidate: Candidate) -> State:
+def rebuilt(problem: TableProblem, state: State, candidate: Candidate) -> State:
     record = state.record
     record = replace(record, builds=record.builds + 1, total_cost=record.total_cost + candidate.cost)
     preconditioner = candidate.build(state.point.theta)
     return with_preconditioner(problem, replace(state, record=record), preconditioner, candidate.error)
 
 
-def with_hessian(problem: Problem, state: State, monitor: Monitor, exact: bool) -> State | None:
+def with_hessian(problem: TableProblem, state: State, monitor: Monitor, exact: bool) -> State | None:
     """With the Hessian at this point, or ``None`` if that is slow and costs far more than the fit so far."""
     costs = problem.costs
     budget = max(PASS_BUDGET * monitor.evaluations * costs.of_pass, CALL_BUDGET * costs.prices.call)

@@ -9,7 +9,7 @@ from ...design.algebra import read
 from ..monitor import Monitor
 from .minimise import minimise_with_retries
 from .outcome import Outcome, Reason
-from .problem import P, Problem
+from .problem import P, TableProblem
 from .rebuild import with_hessian
 from .state import State, carried_over
 from .step import take_step
@@ -98,13 +98,13 @@ def _minimise_unless_flat(problem: P, state: State, level: float, monitor: Monit
             return Outcome(problem, state, Reason.CURVATURE_LOST)
 
 
-def _signs_without_hessian(problem: Problem, state: State) -> Reason | None:
+def _signs_without_hessian(problem: TableProblem, state: State) -> Reason | None:
     if problem.data.separating_columns(bool(problem.free[-1])):
         return Reason.COLUMN_SEPARATES
     return Reason.CURVATURE_LOST if _has_too_few_uncertain_rows(problem, state) else None
 
 
-def _has_too_few_uncertain_rows(problem: Problem, state: State) -> bool:
+def _has_too_few_uncertain_rows(problem: TableProblem, state: State) -> bool:
     """With fewer of them than an output has unknowns, only certain rows bound it in some direction."""
     if not problem.data.rows.classifies:
         return False

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 from ...design.algebra import Array
 from ..monitor import Iterate, Monitor
 from ..preconditioners.base import Preconditioner
-from .lbfgs import LBFGS
-from .problem import Problem
+from .lbfgs import PreconditionedLBFGS
+from .problem import TableProblem
 from .proximal import ProximalLBFGS
 
 
@@ -41,36 +41,38 @@ class State:
     """``model`` holds the preconditioner and the pairs, and the step that they propose from ``point``."""
 
     point: Iterate
-    model: LBFGS | ProximalLBFGS
+    model: PreconditionedLBFGS | ProximalLBFGS
     record: Record
 
     @property
     def preconditioner(self) -> Preconditioner:
         return self.model.preconditioner
 
-    def gap(self, problem: Problem) -> float:
+    def gap(self, problem: TableProblem) -> float:
         """The estimated loss that is left to gain, as a share of the loss."""
         return self.model.proposal.gap / problem.scale(self.point)
 
 
-def evaluate(problem: Problem, theta: Array, monitor: Monitor, direction: Array | None = None) -> Iterate:
+def evaluate(
+    problem: TableProblem, theta: Array, monitor: Monitor, direction: Array | None = None
+) -> Iterate:
     monitor.count_pass()
     return problem.evaluate(theta, direction)
 
 
-def start_at(problem: Problem, point: Iterate, preconditioner: Preconditioner | None = None) -> State:
+def start_at(problem: TableProblem, point: Iterate, preconditioner: Preconditioner | None = None) -> State:
     """With no pairs, and by default the cheapest preconditioner."""
     preconditioner = preconditioner or problem.base
-    model: LBFGS | ProximalLBFGS
+    model: PreconditionedLBFGS | ProximalLBFGS
     if problem.lasso_weights is None:
-        model = LBFGS.start(preconditioner, point)
+        model = PreconditionedLBFGS.start(preconditioner, point)
     else:
         model = ProximalLBFGS.start(preconditioner, problem.lasso_weights, point)
     return State(point, model, Record(loss=point.loss, residuals=(model.proposal.residual,)))
 
 
 def with_preconditioner(
-    problem: Problem, state: State, preconditioner: Preconditioner, error: float = math.inf
+    problem: TableProblem, state: State, preconditioner: Preconditioner, error: float = math.inf
 ) -> State:
     fresh = start_at(problem, state.point, preconditioner)
     old = state.record
@@ -80,7 +82,7 @@ def with_preconditioner(
     return replace(fresh, record=record)
 
 
-def carried_over(problem: Problem, state: State, monitor: Monitor, theta: Array | None = None) -> State:
+def carried_over(problem: TableProblem, state: State, monitor: Monitor, theta: Array | None = None) -> State:
     """The curvature of ``state``, for a similar problem with the same columns, or at another ``theta``."""
     point = evaluate(problem, state.point.theta if theta is None else theta, monitor)
     model = state.model.at(point)

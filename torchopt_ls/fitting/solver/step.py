@@ -12,9 +12,9 @@ from ...design.algebra import dot, read
 from ...search.line import Line, Trial
 from ...search.wolfe import StrongWolfe
 from ..monitor import Iterate, Monitor, angle
-from .lbfgs import Proposal
+from .lbfgs import ProposedStep
 from .outcome import Reason
-from .problem import Problem
+from .problem import TableProblem
 from .state import State, evaluate
 
 SEARCH = StrongWolfe()
@@ -23,7 +23,9 @@ SEARCH = StrongWolfe()
 class Ray(Line):
     """The loss along a proposal. An l1 penalty is replaced by its chord, which lies above it."""
 
-    def __init__(self, problem: Problem, start: Iterate, proposal: Proposal, monitor: Monitor) -> None:
+    def __init__(
+        self, problem: TableProblem, start: Iterate, proposal: ProposedStep, monitor: Monitor
+    ) -> None:
         super().__init__(start.loss, proposal.slope, problem.noise(start), proposal.longest)
         self.problem = problem
         self.start = start
@@ -52,7 +54,7 @@ class Ray(Line):
         return distance > 1e-14 * last and len(self.trials) < self.most_trials
 
 
-def take_step(problem: Problem, state: State, monitor: Monitor) -> tuple[State, Reason | None]:
+def take_step(problem: TableProblem, state: State, monitor: Monitor) -> tuple[State, Reason | None]:
     """Also returns a reason to stop, if the search failed or a callback asked."""
     line = Ray(problem, state.point, state.model.proposal, monitor)
     trial = SEARCH(line, 1.0) if line.origin.slope < 0 else None
@@ -74,7 +76,7 @@ def take_step(problem: Problem, state: State, monitor: Monitor) -> tuple[State, 
     return after, Reason.CALLBACK if wants_stop else None
 
 
-def why_stalled(problem: Problem, state: State) -> Reason:
+def why_stalled(problem: TableProblem, state: State) -> Reason:
     """No step helps. Is there anything left that the precision could show?"""
     eps = problem.data.eps
     at_rounding = state.model.proposal.residual <= state.point.rounding

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ...core.points import Step
 from ...core.vector import length, read_scalars
-from .compact import History, LBFGSMemory
+from .compact import LBFGSMemory, PairHistory
 
 # The pairs begin to count below the first of these shares, and the momentum fades below the second.
 TRUSTED, AVERAGED = 2e-2, 1e-3
@@ -33,7 +33,7 @@ def momentum_share(memory: LBFGSMemory) -> float:
     return min(1.0, memory.get("unexplained", 1.0) / AVERAGED)
 
 
-def direction(gradient: Tensor, sizes: Tensor, history: History, memory: LBFGSMemory) -> Tensor:
+def direction(gradient: Tensor, sizes: Tensor, history: PairHistory, memory: LBFGSMemory) -> Tensor:
     """A blend of steepest descent and of L-BFGS's direction, which had the same scale when it began."""
     steepest = -gradient / sizes
     if distrust(memory) == 1 or "first_stiffness" not in memory or not history.count:
@@ -44,7 +44,7 @@ def direction(gradient: Tensor, sizes: Tensor, history: History, memory: LBFGSMe
     return torch.lerp(by_pairs, steepest, distrust(memory) ** 2)
 
 
-def damped(step: Step, sizes: Tensor, history: History, memory: LBFGSMemory) -> Step:
+def damped(step: Step, sizes: Tensor, history: PairHistory, memory: LBFGSMemory) -> Step:
     """``step`` as a pair, with a multiple of ``s`` added to its ``y`` to keep ``H`` from growing large."""
     roots = sizes.sqrt()
     s, y, gradient = step.s * roots, step.y / roots, step.start.gradient / roots

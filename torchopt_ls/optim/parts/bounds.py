@@ -15,7 +15,7 @@ from ...core.optimizer import Optimizer
 from ...core.points import Point, Step
 from ...core.vector import FlatVector, read_scalars
 from .bound_forms import box_of, checked_bounds
-from .compact import History
+from .compact import PairHistory
 
 # Times the model may be minimised for one step. More than this saved no evaluations.
 ROUNDS = 4
@@ -52,7 +52,7 @@ def affordable_history(box: Box, point: Point) -> int | None:
     return max(int(math.sqrt(MOST_WORK / active)), SHORTEST_HISTORY) if active > MANY_ACTIVE else None
 
 
-def bounded_direction(history: History, box: Box, point: Point) -> Tensor:
+def bounded_direction(history: PairHistory, box: Box, point: Point) -> Tensor:
     """A feasible descent step towards the model's minimum in the box.
 
     The model is minimised over the entries that no bound blocks. Where that leaves the box,

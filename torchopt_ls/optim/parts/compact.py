@@ -51,7 +51,7 @@ class LBFGSMemory(QuasiNewtonMemory, total=False):
     first_stiffness: float  # that, when the pairs began to count
 
 
-class History:
+class PairHistory:
     """Up to ``size`` pairs, stored in an optimiser's memory. An iteration makes two passes over them."""
 
     def __init__(self, memory: LBFGSMemory, size: int) -> None:

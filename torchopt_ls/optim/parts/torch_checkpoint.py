@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...core.points import Point, Step
-from .compact import History, LBFGSMemory
+from .compact import LBFGSMemory, PairHistory
 
 SETTINGS = {
     "lr",
@@ -49,7 +49,7 @@ def translate(saved: Mapping[str, Any], parameters: list[Tensor], trainable: lis
         )
 
     memory: LBFGSMemory = {"products_at": None}
-    history = History(memory, saved["param_groups"][0]["history_size"])
+    history = PairHistory(memory, saved["param_groups"][0]["history_size"])
     for s, y in zip(map(ours, theirs["old_stps"]), map(ours, theirs["old_dirs"]), strict=True):
         origin = Point(torch.zeros_like(s), 0.0, 0.0, torch.zeros_like(y))
         if history.count:
