@@ -75,6 +75,9 @@ CASES = {
     "saddle on a bound": Case(spread, [1, 0], [2, 0.75**0.5], ([-9, 0], None), squares=False),
     "terms that start equal": Case(two_decays, [2, 2], [1, 5], fold=lambda x: x.sort().values),
     "start at a maximum": Case(lambda x: x**2 - 4, [0, 0], [2, 2], fold=torch.abs),
+    "start at a maximum that J does not show": Case(
+        lambda x: torch.stack([x[0], 1 - x[0] ** 2, x[1] - 3]), [0, 0], [0.5**0.5, 3], fold=torch.abs
+    ),
     "large residuals": Case(lambda x: torch.stack([x[0] - 1, 1 + 2 * (x[0] - 1) ** 2]), [3], [1]),
     "trials outside the domain": Case(lambda x: (x - 3 * x.log()).sum(), [40], [3], squares=False),
     "wall outside the domain": Case(

@@ -119,7 +119,7 @@ class StackedLevenbergMarquardt(StackedMethod[TrustState]):
         self.test_limits(state, stack, steepest, state.predicted, state.noise)
         gain = model.gain(newton).masked_fill(correcting, math.inf)
         self._count_idle_rounds(state, gain, clear_fall)
-        self._conclude(state, newton, gain, lengths, error)
+        self._conclude(state, stack, newton, gain, lengths, error)
 
     def _judge_trial(
         self, state: TrustState, stack: Stack, loss: Tensor, factor: Tensor, rotated: Tensor
@@ -157,14 +157,18 @@ class StackedLevenbergMarquardt(StackedMethod[TrustState]):
         state.least_gain = torch.where(clear_fall, gain, state.least_gain.minimum(gain))
 
     def _conclude(
-        self, state: TrustState, newton: Tensor, gain: Tensor, lengths: Tensor, error: Tensor
+        self, state: TrustState, stack: Stack, newton: Tensor, gain: Tensor, lengths: Tensor, error: Tensor
     ) -> None:
         resolution = CLEAR * self.eps * state.loss + error**2
         close = (gain <= resolution) & self.is_negligible(state, newton, lengths)
         at_limit = (state.idle >= PATIENCE) & (gain <= CLEAR * state.noise)
-        # The model cannot see a saddle, as where two terms of a sum are equal. There J is singular.
-        singular = (state.factor.diagonal(dim1=1, dim2=2) <= self.eps**0.5 * lengths).any(dim=1)
-        state.end((close | at_limit) & singular & (state.loss > state.noise), UNCHECKED)
+        # The model cannot see a saddle. A run reaches one where J is singular, as where two terms of a sum
+        # are equal, or if an unknown starts there and so never moves.
+        singular = state.factor.diagonal(dim1=1, dim2=2) <= self.eps**0.5 * lengths
+        moves = (state.x - stack.function.batch.starts(state.ids)).abs() * lengths
+        unmoved = (moves <= self.eps**0.5 * (2 * state.loss[:, None]).sqrt()) & ~stack.fixed(state.x)
+        doubtful = (singular | unmoved).any(dim=1) & (state.loss > state.noise)
+        state.end((close | at_limit) & doubtful, UNCHECKED)
         state.end(close, Status.CONVERGED)
         state.end(at_limit, Status.PRECISION_LIMIT)
         state.end((state.idle >= 3 * PATIENCE) | (state.misjudged >= MISJUDGED), UNCHECKED)
