@@ -69,13 +69,15 @@ def _of_loss(stack: Stack, x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _of_squares(stack: Stack, x: Tensor, scale: bool) -> tuple[Tensor, Tensor]:
-    residuals, jacobian = linearised_outputs(stack, x)
+    table = linearised_outputs(stack, x)
+    jacobian, residuals = table[:, :-1], table[:, -1].clone()
     observed = torch.ones_like(residuals, dtype=torch.bool) if stack.weights is None else stack.weights > 0
     robust, eps = stack.function.robust, stack.function.eps
     moments = None if robust is None else (robust.moments(residuals) * observed).sum(dim=2)
     misfit = Misfit(safe_norm(residuals), observed.sum(dim=1).to(x.dtype), moments)
-    factor = triangularise(jacobian.masked_fill(stack.at_bound(x)[:, :, None], 0), residuals, careful=True)[0]
     error = ROUNDINGS * eps * safe_norm(safe_norm(jacobian) * x)
+    jacobian.masked_fill_(stack.at_bound(x)[:, :, None], 0)
+    factor = triangularise(table, careful=True)[0]
     return root_of_covariance(factor, misfit, eps, scale), error * (error + misfit.length)
 
 

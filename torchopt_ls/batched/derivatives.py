@@ -41,17 +41,19 @@ def with_hessian(stack: Stack, x: Tensor, scales: Tensor) -> tuple[Tensor, Tenso
     return loss, gradient, hessian
 
 
-def linearised(stack: Stack, x: Tensor) -> tuple[Tensor, Tensor]:
-    """``stack.residuals``, and their Jacobian with a row for each unknown."""
-    residuals, jacobian = linearised_outputs(stack, x)
+def linearised(stack: Stack, x: Tensor) -> Tensor:
+    """For each problem, the Jacobian of ``stack.residuals`` with a row for each unknown, and then those."""
+    table = linearised_outputs(stack, x)
+    jacobian, weighed = table[:, :-1], table[:, -1]
     if stack.function.robust is not None:
-        jacobian = jacobian * stack.function.robust.slopes_of_roots(residuals)[:, None]
+        jacobian *= stack.function.robust.slopes_of_roots(weighed.clone())[:, None]
     if stack.magnifiers is not None:
-        jacobian = jacobian * stack.magnifiers[:, None]
-    return stack.finished(residuals), jacobian
+        jacobian *= stack.magnifiers[:, None]
+    table[:, -1] = stack.finished(weighed)
+    return table
 
 
-def linearised_outputs(stack: Stack, x: Tensor) -> tuple[Tensor, Tensor]:
+def linearised_outputs(stack: Stack, x: Tensor) -> Tensor:
     """The same for the weighed outputs, without a robust loss."""
     leaf = x.detach().requires_grad_()
     with torch.enable_grad():
@@ -60,16 +62,16 @@ def linearised_outputs(stack: Stack, x: Tensor) -> tuple[Tensor, Tensor]:
             # A backward pass is linear in its argument. Its derivative there belongs to one unknown, so
             # this takes a pass for each unknown, and not for each residual.
             argument = torch.ones_like(outputs, requires_grad=True)
-            jacobian = derivatives_of(pull_back(outputs, leaf, argument, create_graph=True), argument)
+            slopes = _gradients_of(pull_back(outputs, leaf, argument, create_graph=True), argument)
         else:
-            jacobian = derivatives_of(outputs, leaf).mT
+            slopes = list(derivatives_of(outputs, leaf).unbind(2))
     outputs = outputs.detach()
-    residuals, jacobian = stack.weighed(outputs), stack.weighed(jacobian)
-    if len(rows := _flawed(stack, residuals, jacobian)):
-        part, own = stack.take(rows), jacobian[rows]
-        slopes = part.weighed(_jacobian_by_differences(part, x[rows], outputs[rows]))
-        jacobian[rows] = own.where(own.isfinite(), slopes)
-    return residuals, jacobian
+    table = stack.weighed(torch.stack([*slopes, outputs], dim=1))
+    if len(rows := _flawed(stack, table[:, -1], table)):
+        part, own = stack.take(rows), table[rows, :-1]
+        differences = part.weighed(_jacobian_by_differences(part, x[rows], outputs[rows]))
+        table[rows, :-1] = own.where(own.isfinite(), differences)
+    return table
 
 
 def is_finite(values: Tensor) -> Tensor:
@@ -87,8 +89,12 @@ def pull_back(outputs: Tensor, inputs: Tensor, vector: Tensor, create_graph: boo
 
 def derivatives_of(outputs: Tensor, inputs: Tensor) -> Tensor:
     """For each problem, a row for each output and a column for each input."""
+    return torch.stack(_gradients_of(outputs, inputs), dim=1)
+
+
+def _gradients_of(outputs: Tensor, inputs: Tensor) -> list[Tensor]:
     units = torch.diag(outputs.new_ones(outputs.shape[1]))
-    return torch.stack([pull_back(outputs, inputs, unit.expand_as(outputs)) for unit in units], dim=1)
+    return [pull_back(outputs, inputs, unit.expand_as(outputs)) for unit in units]
 
 
 def _flawed(stack: Stack, values: Tensor, derivatives: Tensor) -> Tensor:
@@ -104,8 +110,8 @@ def _mended(stack: Stack, x: Tensor, loss: Tensor, gradient: Tensor) -> Tensor:
         held = gradient.isinf() & stack.blocked(x, -gradient)
         gradient = torch.where(held, steep * gradient.sign(), gradient)
     if stack.function.squares and len(rows := _flawed(stack, loss, gradient)):
-        residuals, jacobian = linearised(stack.take(rows), x[rows])
-        gradient[rows] = (jacobian * residuals[:, None]).sum(dim=2)
+        table = linearised(stack.take(rows), x[rows])
+        gradient[rows] = (table[:, :-1] * table[:, -1:]).sum(dim=2)
     return gradient
 
 
@@ -131,8 +137,8 @@ def _sizes(stack: Stack, x: Tensor) -> Tensor:
     usual = usual.masked_fill(usual == 0, 1)
     if not stack.function.squares:
         return torch.where(x == 0, usual, x.abs())
-    residuals, jacobian = linearised(stack, x)
-    telling = residuals.abs().amax(dim=1, keepdim=True) / jacobian.abs().amax(dim=2)
+    peaks = linearised(stack, x).abs().amax(dim=2)
+    telling = peaks[:, -1:] / peaks[:, :-1]
     sizes = x.abs().maximum(telling.fmin(usual))
     return torch.where(sizes == 0, usual, sizes)
 

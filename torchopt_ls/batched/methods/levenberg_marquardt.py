@@ -86,9 +86,10 @@ class StackedLevenbergMarquardt(StackedMethod[TrustState]):
 
     def advance(self, state: TrustState, stack: Stack) -> None:
         first = state.evaluations == 0
-        residuals, columns = linearised(stack, state.trial)
-        factor, rotated = triangularise(columns, residuals, stack.function.careful)
-        clear_fall = self._judge_trial(state, stack, dot(residuals, residuals) / 2, factor, rotated)
+        table = linearised(stack, state.trial)
+        loss = dot(table[:, -1], table[:, -1]) / 2
+        factor, rotated = triangularise(table, stack.function.careful)
+        clear_fall = self._judge_trial(state, stack, loss, factor, rotated)
 
         # A correction starts from the trial, and any other step from the last accepted point.
         correcting = state.corrected

@@ -15,14 +15,13 @@ from .base import dot, largest, norm
 DAMPING_STEPS = 2
 
 
-def triangularise(columns: Tensor, right: Tensor, careful: bool) -> tuple[Tensor, Tensor]:
-    """``R`` and ``Q' right``, for the matrix ``Q R`` whose columns are these rows, by modified Gram-Schmidt.
+def triangularise(work: Tensor, careful: bool) -> tuple[Tensor, Tensor]:
+    """``R`` and ``Q'b`` by modified Gram-Schmidt. The rows of ``work`` are ``Q R``'s columns, then ``b``.
 
-    Unlike LAPACK's routine, it works on all problems at once, on any device. If ``careful``, it takes two
-    more passes so that no square is out of range.
+    It is overwritten. Unlike LAPACK's routine, this takes all problems at once, on any device. If
+    ``careful``, it makes two more passes so that no square is out of range.
     """
-    count = columns.shape[1]
-    work = torch.cat([columns, right[:, None]], dim=1)
+    count = work.shape[1] - 1
     if careful:
         peaks = largest(work)
         work /= peaks[:, :, None]
@@ -65,12 +64,9 @@ class LinearisedLoss:
         # A trace of damping keeps a column that others explain to rounding from moving far.
         penalties = penalties.hypot(self.eps**0.8 * self.lengths)
         penalties = torch.where(free & (self.lengths > 0), penalties, 1.0)
-        columns = torch.cat(
-            [self.factor.mT.masked_fill(~free[:, :, None], 0), torch.diag_embed(penalties)], dim=2
-        )
-        factor, rotated = triangularise(
-            columns, torch.nn.functional.pad(self.rotated, (0, free.shape[1])), self.careful
-        )
+        top = torch.cat([self.factor.mT.masked_fill(~free[:, :, None], 0), self.rotated[:, None]], dim=1)
+        bottom = torch.nn.functional.pad(torch.diag_embed(penalties), (0, 0, 0, 1))
+        factor, rotated = triangularise(torch.cat([top, bottom], dim=2), self.careful)
         return -back_substitute(factor, rotated), factor
 
     def steps(
