@@ -177,8 +177,8 @@ def test_a_hessian_that_is_nan_keeps_out_of_the_gradient():
     points = torch.tensor([[-1.0, 0], [0, 0], [1, 0]], dtype=torch.float64, requires_grad=True)
     with pytest.warns(tls.ConvergenceWarning, match="not finite"):
         x = tls.implicit(lambda x: (x - points).norm(dim=1).square().sum(), points.new_zeros(2))
-    (x.sum() + points.sum()).backward()
-    assert points.grad.eq(1).all()
+    x.sum().backward()
+    assert not points.grad.any()
 
 
 @pytest.mark.parametrize("batch_dims", [0, 1])
@@ -190,3 +190,37 @@ def test_residuals_that_only_level_off_give_no_gradient(batch_dims):
         )
     (fit.x.sum() + level).backward()
     assert level.grad == 1
+
+
+class Sine(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x):
+        return x.sin()
+
+    @staticmethod
+    def setup_context(ctx, inputs, output):
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx, outer):
+        return outer * ctx.saved_tensors[0].cos()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("noise", [0, 0.1])
+def test_a_sound_custom_backward_is_not_refused(dtype, noise):
+    t = T.to(dtype)
+    y = (
+        2 * (torch.linspace(0.9, 1.3, 6, dtype=dtype)[:, None] * t).sin() + noise * (50 * t).cos()
+    ).requires_grad_()
+
+    def slopes(sine):
+        def loss(x, y):
+            return (x[0] * sine(x[1] * t) - y).square().sum()
+
+        fits = tls.minimize(loss, t.new_ones(1, 2), (y,), batch_dims=1, differentiable=True)
+        return torch.autograd.grad(fits.x.sum(), y)[0]
+
+    assert_close(slopes(Sine.apply), slopes(torch.sin), 1e-4)

@@ -21,7 +21,7 @@ from ..core.spectrum import ConjugateGradient, scattered_signs
 from .covariance import factor_hessian
 from .derivatives import derivatives_of, is_finite, loss_and_gradient, pull_back, with_graph
 from .function import Function
-from .graph import loses_curvature
+from .graph import loses_curvature, nodes_of
 from .methods import shifted
 from .methods.base import NOTABLE, choose, dot, largest, safe_norm
 from .plan import problems_at_once
@@ -129,8 +129,12 @@ def _with_zero_gradient(function: Function, x: Tensor) -> Tensor:
     """So that ``backward`` works even if every problem failed."""
     batch = function.batch
     given = [*batch.args, *(batch.bounds or ()), batch.weights]
+    first = Stack(function, torch.zeros(min(batch.count, 1), dtype=torch.long, device=x.device))
+    if batch.count:
+        nodes = nodes_of(first.outputs(batch.starts(first.ids)))
+        given += [getattr(node, "variable", None) for node in nodes]  # those that it captures
     used = [value for value in given if isinstance(value, Tensor) and value.requires_grad]
-    return x.clone().requires_grad_() + sum(value.flatten()[:0].sum().to(x) for value in used)
+    return x.clone().requires_grad_() + sum(value.flatten()[:0].sum().real.to(x) for value in used)
 
 
 def _by_factor(hessian: Tensor, free: Tensor, eps: float) -> tuple[Solve, Tensor, Tensor]:

@@ -12,7 +12,7 @@ from ..core.spectrum import scattered_signs
 from .derivatives import is_finite, pull_back
 from .stack import Stack
 
-# A second derivative agrees with a difference of first ones to within this share.
+# A second derivative agrees with a difference of first ones to within this share, or less in float64.
 AGREEMENT = 0.02
 
 
@@ -93,11 +93,15 @@ def _agrees(stack: Stack, x: Tensor, sizes: Tensor, others: list[Tensor]) -> boo
         found = torch.autograd.grad(
             value, (point, argument, *others), retain_graph=True, materialize_grads=True
         )
-        return [found[0] * sizes, *found[1:]]
+        # Only a Jacobian of residuals is taken through the argument of the backward pass.
+        return [found[0] * sizes, *found[1 if stack.function.squares else 2 :]]
 
-    found = slopes(ends[0], twice=False), slopes(ends[1], twice=False), slopes(middle, twice=True)
-    for ahead, behind, claimed in zip(*found, strict=True):
+    firsts = [slopes(point, twice=False) for point in (*ends, middle)]
+    share = min(AGREEMENT, stack.function.eps**0.2)
+    for ahead, behind, here, claimed in zip(*firsts, slopes(middle, twice=True), strict=True):
+        # Where the change is 0 by symmetry, as the loss's is at its minimum, the next order sets the scale.
+        size = claimed.abs().max() + (ahead + behind - 2 * here).abs().max()
         rounding = 100 * stack.function.eps * ahead.abs().max()
-        if (ahead - behind - claimed).abs().max() > AGREEMENT * claimed.abs().max() + rounding:
+        if (ahead - behind - claimed).abs().max() > share * size + rounding:
             return False
     return bool(move.any() or sizes.all())
