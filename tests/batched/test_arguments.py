@@ -126,8 +126,13 @@ def test_complex_residuals_count_as_two_real_ones(batch_dims):
 
 @pytest.mark.parametrize(
     "mixing",
-    [lambda x, y: y / y.max(), lambda x, y: y / len(y), lambda x, y: y + x[:, :1] - x[:, :1].mean(dim=0)],
-    ids=["by the data", "by their count", "by the unknowns"],
+    [
+        lambda x, y: y / y.max(),
+        lambda x, y: y / len(y),
+        lambda x, y: y * x[:, :1].mean(),
+        lambda x, y: y * x[0, 1],
+    ],
+    ids=["by the data", "by their count", "by a mean", "by the first"],
 )
 def test_a_vectorized_function_that_mixes_problems_is_refused(mixing):
     def residuals(x, y):
@@ -171,3 +176,18 @@ def test_only_the_problem_that_raises_shortens_its_step():
     assert_close(tls.minimize(gaussian, starts[1], (samples[1],), **options).x, expected[1], 1e-7)
     with pytest.raises(torch.linalg.LinAlgError):
         tls.minimize(gaussian, starts[0], (samples[0],), **options)
+
+
+def test_an_inner_iteration_may_stop_for_all_problems_at_once():
+    def residuals(x, squares):
+        root = torch.ones_like(squares)
+        while (root * root - x * squares).abs().max() > 1e-4:
+            root = (root + x * squares / root) / 2
+        return root - 2 * squares.sqrt()
+
+    squares = T.new_tensor([[1.001], [30], [900]])
+    assert_close(
+        tls.least_squares(residuals, START[:, :1], (squares,), batch_dims=1, vectorized=True).x,
+        [[4]] * 3,
+        1e-3,
+    )

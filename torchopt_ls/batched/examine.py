@@ -32,6 +32,8 @@ MIXED = (
 )
 # Two calls may differ by this many roundings, as sums in another order do.
 ROUNDINGS = 1000
+# Its company may change a problem's result by this share, as an inner solver's common stopping test does.
+MIXING = 1e-3
 # So many problems are tried, since the first may be NaN.
 TRIED = 3
 
@@ -144,13 +146,13 @@ def _examined(function: Function, ids: Tensor) -> Function:
 def _mixes(stack: Stack, x: Tensor, outputs: Tensor) -> bool:
     """Whether a problem's outputs change with its company, or have a slope in another's unknowns."""
     signs = scattered_signs(outputs[0], 0).expand_as(outputs)
-    own = pull_back(outputs, x, signs * (torch.arange(len(x), device=x.device) == 0)[:, None])
-    if (own[1:].abs() > 0).any():
-        return True
-    # Another kernel may serve a stack of one, so the rounding is that of the terms.
+    for own in torch.diag(x.new_ones(len(x))):
+        slopes = pull_back(outputs, x, signs * own[:, None]).abs()
+        if ((1 - own) @ slopes > MIXING * (own @ slopes)).any():
+            return True
     terms = _largest(outputs) + _largest(pull_back(outputs, x, signs) * x)
     alone = [stack.take(slice(row, row + 1)).outputs(x[row : row + 1]) for row in range(len(x))]
-    return _differ(torch.cat(alone), outputs, stack.function.eps**0.5 * terms)
+    return _differ(torch.cat(alone), outputs, max(MIXING, stack.function.eps**0.5) * terms)
 
 
 def _largest(values: Tensor) -> Tensor:
