@@ -157,3 +157,25 @@ def test_a_finite_loss_with_a_nan_gradient_names_the_unknown():
     with pytest.warns(tls.ConvergenceWarning, match=r"loss is finite, but its derivative by x\[1\]"):
         fits = tls.minimize(lambda x: hill(x).sum(), DOSE.new_tensor([[90, 3, 0.5]]), batch_dims=1)
     assert fits[0].status is Status.NON_FINITE
+
+
+@any_minimiser
+@both_dtypes
+def test_a_softmax_does_not_drift_along_its_level_direction(method, dtype):
+    counts = torch.from_numpy(np.random.default_rng(0).integers(1, 20, (300, 5))).to(dtype)
+    fits = tls.minimize(
+        lambda x, counts: -(counts * x.log_softmax(0)).sum(),
+        counts.new_zeros(1, 5),
+        (counts,),
+        batch_dims=1,
+        method=method,
+    )
+    assert_close(fits.x.softmax(1), counts / counts.sum(1, keepdim=True), 1e-4)
+    assert fits.x.abs().max() < 5
+
+
+def test_a_huge_first_loss_is_no_sign_that_there_is_no_minimum():
+    fits = tls.minimize(
+        lambda x: ((x - 20) ** 2 / 4).exp(), torch.tensor([5.0]), batch_dims=1, method="newton"
+    )
+    assert_close(fits.x, [20], 1e-3)

@@ -207,7 +207,7 @@ class StackedMethod(ABC, Generic[S]):
         state.marching = state.marching.masked_fill(gain > state.last_gain, 0)
         state.first_gain = torch.where(state.marching <= 1, gain, state.first_gain)
         state.last_gain = gain
-        vanished = state.loss.abs() <= self.eps**3 * state.first_loss
+        vanished = state.loss.abs() <= (self.eps**3 * state.first_loss).clamp(max=self.eps**2)
         levelled = (gain <= noise) & (gain <= LEVELLED * state.first_gain)
         # A sum of squares cannot fall for ever, so there it is as low as it can be.
         ending = Status.PRECISION_LIMIT if stack.function.squares else Status.UNBOUNDED

@@ -134,16 +134,25 @@ class LineSearchMethod(StackedMethod[T]):
         by_slopes = (trial.slope < 0) & (trial.end_slope <= -0.8 * trial.slope)
         return torch.where(trial.hidden, by_slopes, trial.fall > ARMIJO * trial.slope.abs())
 
+    def faint(self, state: T) -> Tensor:
+        """A mask of the unknowns that are known to be too small to show in the loss.
+
+        Only they may climb below the noise. Any other would drift along a level floor.
+        """
+        return torch.zeros_like(state.x, dtype=torch.bool)
+
     def _measure(self, state: T, loss: Tensor, gradient: Tensor) -> TrialReport:
         move, fall = state.trial - state.x, state.loss - loss
         finite = (loss + gradient.sum(dim=1)).isfinite()
+        hidden = (fall <= state.noise) & (loss <= state.least_loss + state.noise)
+        climbing = climbs(state.x, move) & (gradient.sign() == -move.sign())
         trial = TrialReport(
             move=move,
             fall=fall,
             slope=dot(state.gradient, move),
             end_slope=dot(gradient, move),
-            hidden=(fall <= state.noise) & (loss <= state.least_loss + state.noise),
-            climbing=(climbs(state.x, move) & (gradient.sign() == -move.sign())).any(dim=1),
+            hidden=hidden,
+            climbing=(climbing & (self.faint(state) | ~hidden[:, None])).any(dim=1),
             finite=finite,
             accepted=finite,
         )

@@ -82,6 +82,9 @@ class Newton(LineSearchMethod[NewtonState]):
         state.idle = state.idle + (state.saddle & trial.hidden & ~trial.climbing)
         return super().accepts(state, trial) | (state.sliding & trial.hidden)
 
+    def faint(self, state: NewtonState) -> Tensor:
+        return (state.units * state.x).square() <= CLEAR * MOST_ROUNDINGS * state.noise[:, None]
+
     def propose(self, state: NewtonState, stack: Stack, steepest: Tensor) -> tuple[Tensor, Tensor]:
         """Newton's step. Where that promises nothing, any other way on that the Hessian shows."""
         # An unknown that only rests on its bound is free, since the loss may bend down from there.
@@ -126,7 +129,9 @@ class Newton(LineSearchMethod[NewtonState]):
         size = norm(state.units * state.x)
         resolution = CLEAR * self.eps * state.loss.abs() + (2 * self.eps * size) ** 2
         close = (state.gain <= resolution) & self.is_negligible(state, state.direction, state.units)
-        goes_on = state.saddle | state.sliding | climbs(state.x, state.direction).any(dim=1)
+        goes_on = (
+            state.saddle | state.sliding | (climbs(state.x, state.direction) & self.faint(state)).any(dim=1)
+        )
         state.end(close & ~goes_on, Status.CONVERGED)
 
         rounding = self.eps * (state.loss.abs() + size**2) + (self.eps * norm(state.units * state.reach)) ** 2
