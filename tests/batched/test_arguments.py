@@ -1,6 +1,7 @@
 """The forms that bounds, data and residuals may take."""
 
 import collections
+import contextlib
 
 import numpy as np
 import pytest
@@ -85,8 +86,28 @@ def test_arrays_and_tensors_in_containers_are_split(pack, unpack):
 
 def test_an_array_alone_can_give_the_batch_its_size():
     assert_close(tls.least_squares(decay, START, (Y.numpy(),), batch_dims=1).x[:, 1], RATES)
-    with pytest.raises(ValueError, match=r"args\[0\]\['t'\] has shape \(12,\)"):
-        tls.least_squares(lambda x, data: x, START, ({"y": Y, "t": T},), batch_dims=1)
+    fits = tls.least_squares(on_grid, START, ({"y": Y, "t": T},), batch_dims=1)
+    assert_close(fits.x[:, 1], RATES)
+
+
+def on_grid(x, data):
+    return x[0] * torch.exp(-x[1] * data["t"]) - data["y"]
+
+
+@pytest.mark.parametrize("count", [1, 2, 11, 12])
+@pytest.mark.parametrize("together", [False, True])
+@pytest.mark.parametrize("solve", [tls.least_squares, tls.minimize])
+def test_a_grid_that_has_the_size_of_the_batch_by_chance_is_shared(count, together, solve):
+    def function(x, data, y=None):
+        residuals = on_grid(x, {"y": y} | data)
+        return residuals if solve is tls.least_squares else residuals.square().sum()
+
+    y = Y[:1].expand(count, -1)
+    args = ({"t": T, "y": y},) if together else ({"t": T}, y)
+    with (
+        pytest.warns(UserWarning, match="all problems share it") if count == 12 else contextlib.nullcontext()
+    ):
+        assert_close(solve(function, START, args, batch_dims=1).x, [[2, 0.5]] * count, 1e-7)
 
 
 @pytest.mark.parametrize("use", [torch.from_numpy, lambda t: t], ids=["as an array", "as a tensor"])

@@ -180,7 +180,7 @@ def implicit(
         0.25
     """
     wants_gradients = torch.is_grad_enabled()
-    batch = read_batch(x, args, batch_dims, bounds, None, name="x")
+    batch = read_batch(function, vectorized, x, args, batch_dims, bounds, None, name="x")
     autocast = autocast_dtype(batch.start.device)
     with solving(batch.start.device):
         examined = examine(function, batch, False, vectorized, autocast)
@@ -236,7 +236,7 @@ def _run(
 ) -> Solution:
     chunk_size = None if chunk_size is None else checks.count("chunk_size", chunk_size)
     wants_gradients = settings.differentiable and torch.is_grad_enabled()
-    batch = read_batch(x0, args, batch_dims, bounds, weights)
+    batch = read_batch(function, vectorized, x0, args, batch_dims, bounds, weights)
     autocast = autocast_dtype(batch.start.device)
     with solving(batch.start.device):
         examined = examine(function, batch, squares, vectorized, autocast, chunk_size, settings.recover_from)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,10 +12,17 @@ import torch
 from torch import Tensor
 
 from ..core import checks
+from ..core.records import depth_of_caller
 from ..core.vector import widest_dtype
 from ..inputs.arrays import as_floats
 from ..optim.parts.bound_forms import check_order, sides_of
 from .arguments import Slot, as_tensor, leaves, mapped
+from .sharing import OneProblem
+
+DOUBTFUL = (
+    "{key} starts with the batch's shape, but function can use it whole, so all problems share it. To say so, "
+    "give it a leading dimension of size 1. To split it, make it a tensor that stands directly in args."
+)
 
 
 @dataclass(frozen=True)
@@ -87,7 +95,16 @@ class Batch:
 
 
 @torch.inference_mode(False)
-def read_batch(x0: Any, args: Any, batch_dims: Any, bounds: Any, weights: Any, name: str = "x0") -> Batch:
+def read_batch(
+    function: Any,
+    vectorized: Any,
+    x0: Any,
+    args: Any,
+    batch_dims: Any,
+    bounds: Any,
+    weights: Any,
+    name: str = "x0",
+) -> Batch:
     dims = checks.count("batch_dims", batch_dims, least=0)
     start = _read_start(name, x0)
     if start.ndim < dims:
@@ -107,8 +124,15 @@ def read_batch(x0: Any, args: Any, batch_dims: Any, bounds: Any, weights: Any, n
     if sides is not None:
         named |= {"bounds[0]": sides[0], "bounds[1]": sides[1]}
     tensors = {key: value for key, value in named.items() if value is not None}
-    split = direct | _others_to_split(args, _common_shape(tensors, dims))
+    others = _that_fit(args, _common_shape(tensors, dims))
+    several = {key for key, value in others.items() if math.prod(value.shape[:dims]) > 1} - direct.keys()
+    first = OneProblem(function, bool(vectorized), start, args, dims, set(direct) | (others.keys() - several))
+    shared, doubtful = first.shared(several) if several else (set(), set())
+    split = direct | {key: value for key, value in others.items() if key not in shared}
     shape = _common_shape(tensors | split, dims)
+    for key in sorted(doubtful):
+        if others[key].shape[:dims] == shape:
+            warnings.warn(DOUBTFUL.format(key=key), UserWarning, stacklevel=depth_of_caller())
     if sides is not None:
         check_order(*sides)
 
@@ -118,8 +142,8 @@ def read_batch(x0: Any, args: Any, batch_dims: Any, bounds: Any, weights: Any, n
     return Batch(shape, start, unknown_shape, values, sides, weights, layout)
 
 
-def _others_to_split(args: tuple[Any, ...], shape: tuple[int, ...]) -> dict[str, Any]:
-    """Arrays, and tensors in containers. Those that do not fit a batch of a known ``shape`` are shared."""
+def _that_fit(args: tuple[Any, ...], shape: tuple[int, ...]) -> dict[str, Any]:
+    """The arrays and tensors that could have a row for each problem, if the batch has at least ``shape``."""
     dims = len(shape)
     candidates = {key: value for key, value in leaves(args) if dims and value.ndim >= dims}
     if math.prod(shape) == 1:

@@ -1,0 +1,73 @@
+"""Whether an array, or a tensor in a container, has a row for each problem or is shared by all.
+
+Its shape may fit the batch's by chance, as a grid of 24 times does with 24 curves. So the function is tried
+on one problem. Given the whole of what has a row for each, it fails, or it works on larger tensors.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .arguments import as_tensor, mapped
+
+
+@dataclass(frozen=True)
+class OneProblem:
+    """The first problem of a batch of ``dims`` dimensions. Those named in ``direct`` are always split."""
+
+    function: Any
+    vectorized: bool
+    start: Tensor
+    args: tuple[Any, ...]
+    dims: int
+    direct: set[str]
+
+    def shared(self, candidates: set[str]) -> tuple[set[str], set[str]]:
+        """Those of ``candidates`` that are shared, and those of them that could as well be split."""
+        split = self._largest(candidates)
+        if split is None:
+            whole = self._largest(set())
+            if whole is not None:
+                return candidates, set()
+            alone = {name for name in candidates if self._largest(candidates - {name}) is not None}
+            return alone, set()
+        if _no_larger(self._largest(set()), split):
+            return candidates, candidates
+        either = {name for name in candidates if _no_larger(self._largest(candidates - {name}), split)}
+        return either, either
+
+    def _largest(self, split: set[str]) -> int | None:
+        """The entries of the largest tensor that depends on ``x``, or ``None`` if the function fails."""
+        device = self.start.device
+        for shared_form in (lambda value: as_tensor(value, device), lambda value: value):
+            try:
+                with torch.random.fork_rng([device] if device.type == "cuda" else []):
+                    return self._call(split | self.direct, shared_form)
+            except Exception:  # a fault of the function's own comes again when it is examined
+                continue
+        return None
+
+    def _call(self, split: set[str], shared_form: Callable[[Any], Any]) -> int:
+        first = (0,) * self.dims + (None,) * self.vectorized
+        sizes = []
+
+        def own(name: str, value: Any) -> Any:
+            return as_tensor(value, x.device)[first] if name in split and value.ndim else shared_form(value)
+
+        def note(tensor: Tensor) -> Tensor:
+            sizes.append(tensor.numel() * tensor.requires_grad)
+            return tensor.detach()
+
+        x = self.start[first].clone().requires_grad_()
+        with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+            result = self.function(x, *mapped(own, self.args))
+        return max([result.numel(), *sizes])
+
+
+def _no_larger(size: int | None, limit: int) -> bool:
+    return size is not None and size <= limit
