@@ -212,3 +212,19 @@ def test_an_inner_iteration_may_stop_for_all_problems_at_once():
         [[4]] * 3,
         1e-3,
     )
+
+
+@pytest.mark.filterwarnings("ignore:args.*all problems share it")
+@pytest.mark.parametrize("count", [1, 3, 4])
+def test_the_parameters_of_a_module_are_shared_by_a_batch_of_any_size(count):
+    layer = torch.nn.Linear(3, 3).double()
+    with torch.no_grad():
+        layer.weight.copy_(torch.eye(3) + 0.1)
+    inputs = torch.linspace(-1, 1, 3 * count, dtype=D).view(count, 3)
+    fits = tls.least_squares(
+        lambda x, y, parameters: torch.func.functional_call(layer, parameters, x) - y,
+        inputs.new_zeros(1, 3),
+        (layer(inputs).detach(), dict(layer.named_parameters())),
+        batch_dims=1,
+    )
+    assert_close(fits.x, inputs)

@@ -20,8 +20,8 @@ from .arguments import Slot, as_tensor, leaves, mapped
 from .sharing import OneProblem
 
 DOUBTFUL = (
-    "{key} starts with the batch's shape, but function can use it whole, so all problems share it. To say so, "
-    "give it a leading dimension of size 1. To split it, make it a tensor that stands directly in args."
+    "{key} starts with the batch's shape, but function can use it whole, so all problems share it. To say "
+    "so, give it a leading dimension of size 1. To split it, make it a tensor that stands directly in args."
 )
 
 

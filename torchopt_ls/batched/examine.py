@@ -13,12 +13,13 @@ import torch
 from torch import Tensor
 
 from ..core.records import depth_of_caller
-from ..core.spectrum import scattered_signs
+from ..core.spectrum import generic_vector
 from .arguments import Repacked, as_tensor, is_array, leaves, mapped
 from .batch import Batch, broadcasts
 from .derivatives import pull_back
 from .function import Function, Mode
-from .graph import coarsest_eps, has_custom_backward, has_double_backward, loses_curvature, nodes_of
+from .graph import coarsest_eps, has_custom_backward, has_double_backward, loses_curvature
+from .nodes import nodes_of, reaches
 from .plan import problems_at_once
 from .stack import Stack
 
@@ -131,7 +132,7 @@ def _examined(function: Function, ids: Tensor) -> Function:
     stack = Stack(function, ids)
     outputs = stack.outputs(x)
     nodes = nodes_of(outputs)
-    if not any(getattr(node, "variable", None) is x for node in nodes):
+    if not reaches(nodes, x):
         raise ValueError("function's result does not depend on x by operations that autograd can follow")
     function = replace(function, eps=max(function.eps, coarsest_eps(outputs, x, nodes)))
     if _differ(stack.as_matrix(first, x), outputs, ROUNDINGS * function.eps * _largest(outputs)):
@@ -145,12 +146,12 @@ def _examined(function: Function, ids: Tensor) -> Function:
 
 def _mixes(stack: Stack, x: Tensor, outputs: Tensor) -> bool:
     """Whether a problem's outputs change with its company, or have a slope in another's unknowns."""
-    signs = scattered_signs(outputs[0], 0).expand_as(outputs)
+    seeds = generic_vector(outputs[0].detach()).expand_as(outputs)
     for own in torch.diag(x.new_ones(len(x))):
-        slopes = pull_back(outputs, x, signs * own[:, None]).abs()
+        slopes = pull_back(outputs, x, seeds * own[:, None]).abs()
         if ((1 - own) @ slopes > MIXING * (own @ slopes)).any():
             return True
-    terms = _largest(outputs) + _largest(pull_back(outputs, x, signs) * x)
+    terms = _largest(outputs) + _largest(pull_back(outputs, x, seeds) * x)
     alone = [stack.take(slice(row, row + 1)).outputs(x[row : row + 1]) for row in range(len(x))]
     return _differ(torch.cat(alone), outputs, max(MIXING, stack.function.eps**0.5) * terms)
 

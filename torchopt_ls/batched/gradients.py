@@ -21,9 +21,10 @@ from ..core.spectrum import ConjugateGradient, scattered_signs
 from .covariance import factor_hessian
 from .derivatives import derivatives_of, is_finite, loss_and_gradient, pull_back, with_graph
 from .function import Function
-from .graph import loses_curvature, nodes_of
+from .graph import loses_curvature
 from .methods import shifted
 from .methods.base import NOTABLE, choose, dot, largest, safe_norm
+from .nodes import leaves_of, nodes_of
 from .plan import problems_at_once
 from .stack import Stack
 
@@ -132,7 +133,7 @@ def _with_zero_gradient(function: Function, x: Tensor) -> Tensor:
     first = Stack(function, torch.zeros(min(batch.count, 1), dtype=torch.long, device=x.device))
     if batch.count:
         nodes = nodes_of(first.outputs(batch.starts(first.ids)))
-        given += [getattr(node, "variable", None) for node in nodes]  # those that it captures
+        given += leaves_of(nodes)  # those that it captures
     used = [value for value in given if isinstance(value, Tensor) and value.requires_grad]
     return x.clone().requires_grad_() + sum(value.flatten()[:0].sum().real.to(x) for value in used)
 

@@ -10,21 +10,11 @@ from torch.autograd.function import BackwardCFunction
 
 from ..core.spectrum import scattered_signs
 from .derivatives import is_finite, pull_back
+from .nodes import leaves_of, nodes_of
 from .stack import Stack
 
 # A second derivative agrees with a difference of first ones to within this share, or less in float64.
 AGREEMENT = 0.02
-
-
-def nodes_of(result: Tensor) -> set[Any]:
-    found = set()
-    waiting = [result.grad_fn]
-    while waiting:
-        node = waiting.pop()
-        if node is not None and node not in found:
-            found.add(node)
-            waiting += [earlier for earlier, _ in node.next_functions]
-    return found
 
 
 def coarsest_eps(outputs: Tensor, x: Tensor, nodes: set[Any]) -> float:
@@ -68,7 +58,7 @@ def loses_curvature(stack: Stack, x: Tensor, mixed: bool = False) -> bool:
     with torch.enable_grad():
         leaf = x.detach().clone().requires_grad_()
         outputs = stack.outputs(leaf)
-        others = [node.variable for node in nodes_of(outputs) if getattr(node, "variable", leaf) is not leaf]
+        others = [each for each in leaves_of(nodes_of(outputs)) if each is not leaf]
         rows = is_finite(pull_back(outputs, leaf, torch.ones_like(outputs))).nonzero()[:, 0]
         part, x = stack.take(rows), x.detach()[rows]
         # An unknown may be near 0 by chance, and its own size then too small for a difference.

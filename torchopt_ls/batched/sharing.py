@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .arguments import as_tensor, mapped
+from .nodes import nodes_of, reaches
 
 
 @dataclass(frozen=True)
@@ -54,19 +55,22 @@ class OneProblem:
 
     def _call(self, split: set[str], shared_form: Callable[[Any], Any]) -> int:
         first = (0,) * self.dims + (None,) * self.vectorized
-        sizes = []
 
         def own(name: str, value: Any) -> Any:
-            return as_tensor(value, x.device)[first] if name in split and value.ndim else shared_form(value)
+            is_split = name in split and value.ndim
+            return as_tensor(value, self.start.device)[first] if is_split else shared_form(value)
 
         def note(tensor: Tensor) -> Tensor:
-            sizes.append(tensor.numel() * tensor.requires_grad)
+            saved.append(tensor)
             return tensor.detach()
 
         x = self.start[first].clone().requires_grad_()
+        saved: list[Tensor] = []
         with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
             result = self.function(x, *mapped(own, self.args))
-        return max([result.numel(), *sizes])
+        saved.sort(key=Tensor.numel, reverse=True)
+        moving = (tensor.numel() for tensor in saved if reaches(nodes_of(tensor), x))
+        return max(result.numel(), next(moving, 0))
 
 
 def _no_larger(size: int | None, limit: int) -> bool:

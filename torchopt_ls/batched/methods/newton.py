@@ -23,6 +23,8 @@ CLEAR = 8.0
 MOST_ROUNDINGS = 100.0
 # Where there is no curvature, a first trial moves no unknown by more than this many times its size.
 FARTHEST = 100.0
+# Once no more can be gained, the shift grows by eps to this power: 7 times in float32, 75 in float64.
+CALMING = -0.12
 # The most moves along a level floor.
 SLIDES = 8
 # As a check of Levenberg-Marquardt, it hands back a run that still gains clearly after so many rounds.
@@ -99,15 +101,17 @@ class Newton(LineSearchMethod[NewtonState]):
         matrices, units = _equilibrated(coupled, slopes, sizes, state.noise)
         shift, factor, bend, curvature = definite_shift(matrices, self.eps)
         step = -solve(factor, slopes / units)
-        if stack.bounds is not None:  # those that the step would take outside are held for this step
-            stuck = stack.blocked(state.x, step)
-            inner = shifted_factor(_apart(matrices, stuck), shift)[0]
-            step = -solve(inner, (slopes / units).masked_fill(stuck, 0))
-        gain = -dot(slopes / units, step) / 2
+        stuck = stack.blocked(state.x, step)  # those that it would take outside are held for this step
+        inner, pull = _apart(matrices, stuck), (slopes / units).masked_fill(stuck, 0)
+        if stack.bounds is not None:
+            step = -solve(shifted_factor(inner, shift)[0], pull)
+        gain = -dot(pull, step) / 2
+        spent = gain <= CLEAR * state.noise
+        # Along a level direction the slope is then only rounding, and so is the shift that divides it.
+        step = choose(spent, -solve(shifted_factor(inner, self.eps**CALMING * shift)[0], pull), step)
         excess = (step / units / (FARTHEST * sizes)).abs().amax(dim=1, keepdim=True).clamp(min=1)
         direction = step / units / excess
 
-        spent = gain <= CLEAR * state.noise
         state.saddle = spent & (curvature < -(self.eps**0.5))
         direction = choose(state.saddle, from_saddle(state, stack, bend, units, curvature, sizes), direction)
         if stack.bounds is not None:
