@@ -89,7 +89,7 @@ class LineSearchMethod(StackedMethod[T]):
         """A direction, and the gain that it promises. ``steepest`` is the gradient that is not blocked."""
 
     @abstractmethod
-    def conclude(self, state: T, stalled: Tensor) -> None:
+    def conclude(self, state: T, stack: Stack, stalled: Tensor) -> None:
         """End the runs that have converged, and those that are ``stalled``."""
 
     def common_start(self, ids: Tensor, x: Tensor, iterations: Tensor) -> dict[str, Any]:
@@ -124,7 +124,7 @@ class LineSearchMethod(StackedMethod[T]):
         ahead = stack.project(state.x + state.step[:, None] * state.direction)
         still = (ahead == state.x).all(dim=1) | (state.step < self.eps**3) | ~ahead.sum(dim=1).isfinite()
         self.test_limits(state, stack, steepest, state.gain, state.noise)
-        self.conclude(state, still | (state.idle >= PATIENCE))
+        self.conclude(state, stack, still | (state.idle >= PATIENCE))
         state.end(state.iterations >= self.max_iter, Status.MAX_ITER)
         state.trial = stack.project(state.x + state.step[:, None] * state.direction)  # after any restart
         self.try_zero(state, stack, state.direction)

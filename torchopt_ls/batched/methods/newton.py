@@ -129,7 +129,7 @@ class Newton(LineSearchMethod[NewtonState]):
             return error**2
         return error * (error + (2 * state.loss).sqrt()) + self.eps**0.8 * state.loss
 
-    def conclude(self, state: NewtonState, stalled: Tensor) -> None:
+    def conclude(self, state: NewtonState, stack: Stack, stalled: Tensor) -> None:
         size = norm(state.units * state.x)
         resolution = CLEAR * self.eps * state.loss.abs() + (2 * self.eps * size) ** 2
         close = (state.gain <= resolution) & self.is_negligible(state, state.direction, state.units)
@@ -148,8 +148,8 @@ class Newton(LineSearchMethod[NewtonState]):
 class NewtonInTurn(Newton):
     """Levenberg-Marquardt follows a curved valley far better."""
 
-    def conclude(self, state: NewtonState, stalled: Tensor) -> None:
-        super().conclude(state, stalled)
+    def conclude(self, state: NewtonState, stack: Stack, stalled: Tensor) -> None:
+        super().conclude(state, stack, stalled)
         going_on = (state.idle == 0) & (state.gain > CLEAR * state.noise) & (state.iterations < self.max_iter)
         state.end(going_on & (state.evaluations >= TURN) & (state.loss < state.first_loss), UNCHECKED)
 

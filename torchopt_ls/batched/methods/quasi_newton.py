@@ -18,7 +18,8 @@ from .line_search import LineSearchMethod, SearchState
 HISTORY = 10
 # The first step moves this share of the length of `x`, or of 1 if that is 0.
 FIRST_STEP = 0.1
-# Newton's method takes over after so many rejected trials, and two more for each unknown.
+# On a bound, the pairs that were learnt away from it mislead. Newton's method then takes over after so many
+# rejected trials, and two more for each unknown.
 REJECTIONS = 15
 # A restart that lowers the loss by less than this many times its noise has gained nothing.
 CLEAR = 16.0
@@ -69,11 +70,12 @@ class StackedQuasiNewton(LineSearchMethod[Q]):
         dwindling = (state.direction.abs() <= self.eps * state.reach).all(dim=1)
         return stalled | close | dwindling
 
-    def conclude(self, state: Q, stalled: Tensor) -> None:
+    def conclude(self, state: Q, stack: Stack, stalled: Tensor) -> None:
         state.end(stalled & self.has_run_off(state), Status.UNBOUNDED)
         # Newton's method also tells whether a loss that has all but vanished has a minimum.
         vanished = state.loss.abs() <= self.eps**2 * state.first_loss
         misled = state.evaluations - state.iterations > REJECTIONS + 2 * state.x.shape[1]
+        misled &= stack.at_bound(state.x).any(dim=1)
         state.end(self.seems_done(state, stalled, torch.ones_like(state.x)) | vanished | misled, UNCHECKED)
 
 
@@ -169,7 +171,7 @@ class StackedLBFGS(StackedQuasiNewton[LBFGSState]):
 class RestartedLBFGS(StackedLBFGS):
     """For problems too large for Newton's check. A claim stands if a restart gains nothing."""
 
-    def conclude(self, state: LBFGSState, stalled: Tensor) -> None:
+    def conclude(self, state: LBFGSState, stack: Stack, stalled: Tensor) -> None:
         state.end(stalled & self.has_run_off(state), Status.UNBOUNDED)
         done = self.seems_done(state, stalled, state.metric.rsqrt())
         steepest = state.gradient.masked_fill(state.direction == 0, 0)
