@@ -90,6 +90,7 @@ def test_the_count_of_steps_goes_on_after_a_resume(method, tmp_path):
 
 
 @every_kind
+@pytest.mark.filterwarnings("ignore:step\\(\\) did not move")  # LBFGS may fit one small batch to rounding
 def test_the_report_of_a_healthy_run(method, tmp_path):
     logger, loop = logged(method, tmp_path)
     loop.run(120)
