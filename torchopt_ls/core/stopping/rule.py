@@ -104,7 +104,7 @@ class StoppingRule:
             if met:
                 return Stop(Status.CONVERGED, _sentence(self.standing))
         if point.grad_norm == 0 and (step is None or step.remaining is None):
-            return Stop(Status.CONVERGED, "The gradient norm is exactly 0.", self._may_be_saddle(point))
+            return Stop(Status.CONVERGED, "The gradient norm is exactly 0.", self._may_be_saddle(point, step))
         if step is None:
             return self._remembered(point) or self.at_floor(point)
         if self.criterion is None and self._close_enough(step):
@@ -154,10 +154,11 @@ class StoppingRule:
         state.no_escape = False
         state.check = None
 
-    def _may_be_saddle(self, point: Point) -> bool:
+    def _may_be_saddle(self, point: Point, step: Step | None) -> bool:
         """Whether a point with no slope at all is worth a check. Symmetry gives that, as a minimum does."""
         objective = self.problem.objective
-        if self.criterion is not None or self.state.ending or (objective is not None and objective.convex):
+        settled = step is None and not self.scales.fresh and self.state.claim is None  # by an earlier call
+        if self.criterion is not None or settled or (objective is not None and objective.convex):
             return False
         return point.loss != 0 and len(point.x) <= FEW
 
