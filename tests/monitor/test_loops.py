@@ -35,9 +35,9 @@ def report(folder):
     return " ".join(text(read(folder), "report").split())
 
 
-def logged(method, folder, **logging):
+def logged(method, folder, batch=16, **logging):
     logger = tls.TensorBoardLogger(folder, **logging)
-    return logger, Loop(partial(method, callbacks=[logger]), batch=16)
+    return logger, Loop(partial(method, callbacks=[logger]), batch=batch)
 
 
 @every_kind
@@ -90,9 +90,9 @@ def test_the_count_of_steps_goes_on_after_a_resume(method, tmp_path):
 
 
 @every_kind
-@pytest.mark.filterwarnings("ignore:step\\(\\) did not move")  # LBFGS may fit one small batch to rounding
+@pytest.mark.filterwarnings("ignore:step\\(\\) did not move")  # LBFGS may fit its batch to rounding
 def test_the_report_of_a_healthy_run(method, tmp_path):
-    logger, loop = logged(method, tmp_path)
+    logger, loop = logged(method, tmp_path, batch=256)  # on small batches, LBFGS's run is not healthy
     loop.run(120)
     assert "steps 100" in report(tmp_path)  # though the logger is still open
     logger.close()
