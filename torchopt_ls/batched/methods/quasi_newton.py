@@ -18,7 +18,7 @@ from .line_search import LineSearchMethod, SearchState
 HISTORY = 10
 # The first step moves this share of the length of `x`, or of 1 if that is 0.
 FIRST_STEP = 0.1
-# On a bound, the pairs that were learnt away from it mislead. Newton's method then takes over after so many
+# Near a bound, the pairs that were learnt elsewhere mislead. Newton's method then takes over after so many
 # rejected trials, and two more for each unknown.
 REJECTIONS = 15
 # A restart that lowers the loss by less than this many times its noise has gained nothing.
@@ -75,7 +75,7 @@ class StackedQuasiNewton(LineSearchMethod[Q]):
         # Newton's method also tells whether a loss that has all but vanished has a minimum.
         vanished = state.loss.abs() <= self.eps**2 * state.first_loss
         misled = state.evaluations - state.iterations > REJECTIONS + 2 * state.x.shape[1]
-        misled &= stack.at_bound(state.x).any(dim=1)
+        misled &= stack.bounds is not None
         state.end(self.seems_done(state, stalled, torch.ones_like(state.x)) | vanished | misled, UNCHECKED)
 
 
