@@ -24,6 +24,8 @@ METHODS = {
     "LBFGS": partial(tls.LBFGS, max_iter=3),
     "fixed": partial(tls.HeavyBall, lr=0.03, momentum=0.9),
 }
+# With several iterations on each small batch, whether LBFGS trains at all is a matter of rounding.
+HEALTHY = METHODS | {"LBFGS": partial(tls.LBFGS, max_iter=1)}
 every_kind = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 
 
@@ -35,9 +37,9 @@ def report(folder):
     return " ".join(text(read(folder), "report").split())
 
 
-def logged(method, folder, batch=16, **logging):
+def logged(method, folder, **logging):
     logger = tls.TensorBoardLogger(folder, **logging)
-    return logger, Loop(partial(method, callbacks=[logger]), batch=batch)
+    return logger, Loop(partial(method, callbacks=[logger]), batch=16)
 
 
 @every_kind
@@ -89,10 +91,9 @@ def test_the_count_of_steps_goes_on_after_a_resume(method, tmp_path):
     assert steps(read(tmp_path), "training/loss") == [5, 6]
 
 
-@every_kind
-@pytest.mark.filterwarnings("ignore:step\\(\\) did not move")  # LBFGS may fit its batch to rounding
+@pytest.mark.parametrize("method", HEALTHY.values(), ids=HEALTHY)
 def test_the_report_of_a_healthy_run(method, tmp_path):
-    logger, loop = logged(method, tmp_path, batch=256)  # on small batches, LBFGS's run is not healthy
+    logger, loop = logged(method, tmp_path)
     loop.run(120)
     assert "steps 100" in report(tmp_path)  # though the logger is still open
     logger.close()
