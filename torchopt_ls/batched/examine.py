@@ -12,13 +12,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.evaluation.derivatives import has_custom_function
 from ..core.records import depth_of_caller
 from ..core.spectrum import generic_vector
 from .arguments import Repacked, as_tensor, is_array, leaves, mapped
 from .batch import Batch, broadcasts
 from .derivatives import pull_back
 from .function import Function, Mode
-from .graph import coarsest_eps, has_custom_backward, has_double_backward, loses_curvature
+from .graph import coarsest_eps, has_double_backward, loses_curvature
 from .nodes import nodes_of, reaches
 from .plan import problems_at_once
 from .stack import Stack
@@ -139,7 +140,7 @@ def _examined(function: Function, ids: Tensor) -> Function:
         raise ValueError(RANDOM)
     if function.mode is Mode.VECTORIZED and count > 1 and _mixes(Stack(function, ids), x, outputs):
         raise ValueError(MIXED)
-    function = replace(function, custom=has_custom_backward(nodes))
+    function = replace(function, custom=has_custom_function([outputs]))
     twice = has_double_backward(outputs, x) and not loses_curvature(Stack(function, ids), x)
     return replace(function, twice=twice)
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction
 
 from ..core.spectrum import scattered_signs
 from .derivatives import is_finite, pull_back
@@ -31,10 +30,6 @@ def coarsest_eps(outputs: Tensor, x: Tensor, nodes: set[Any]) -> float:
         for hook in hooks:
             hook.remove()
     return max(torch.finfo(dtype).eps for dtype in dtypes)
-
-
-def has_custom_backward(nodes: set[Any]) -> bool:
-    return any(isinstance(node, BackwardCFunction) for node in nodes)
 
 
 def has_double_backward(outputs: Tensor, x: Tensor) -> bool:
