@@ -1,7 +1,7 @@
 """A simulated accelerator. Its tensors keep their numbers on the CPU, and every use of them is counted.
 
 Like a real one, it refuses to mix with the host's tensors or to be read by NumPy. Like Apple's, it has no
-sparse matrices. It says nothing of speed.
+sparse matrices, and solves triangular systems one at a time. It says nothing of speed.
 """
 
 import torch
@@ -93,6 +93,8 @@ class Accelerator(TorchDispatchMode):
         self.waits += crosses or masked or name in WAITS
         self.bytes += result.nbytes if crosses else 0
         self.launches += not (crosses or operator.is_view or "empty" in name)
+        if name == "linalg_solve_triangular":
+            self.launches += result.shape[:-2].numel() - 1
         if name in ("mm", "mv"):
             self.multiplications[result.dtype] += result.numel() * args[0].shape[-1]
         if plain_args and result is plain_args[0] and not operator.is_view:  # in place

@@ -1,9 +1,14 @@
 """What a batch asks of a device, and the settings of torch that it must not depend on."""
 
+import functools
+from importlib import resources
+
 import pytest
 import torch
+import yaml
 
 import torchopt_ls as tls
+from torchopt_ls.core.triangular import solve_triangular
 
 from ..accelerator import CARD, Accelerator
 from ..support import assert_close
@@ -29,14 +34,61 @@ def test_a_batch_needs_no_operator_that_is_slow_or_absent_on_a_gpu(method):
     assert card.operators
 
 
-def test_the_kernels_launched_do_not_grow_with_the_batch():
+@every_method
+@pytest.mark.parametrize("options", [{}, {"bounds": (-5, 0.9)}, {"loss": "huber"}, {"differentiable": True}])
+def test_every_operator_has_a_kernel_for_cuda_and_for_mps(method, options):
+    with Accelerator() as card:
+        starts = torch.linspace(0.01, 0.3, 20).view(10, 2).to(CARD)
+        scales = torch.ones(10, 1).to(CARD).requires_grad_()
+        fits = tls.least_squares(
+            lambda x, a: a * wells(x),
+            starts,
+            (scales,),
+            batch_dims=1,
+            method=method,
+            vectorized=True,
+            **options,
+        )
+        fits.covariance()
+        if fits.x.requires_grad:
+            fits.x.sum().backward()
+    for backend in ("CUDA", "MPS"):
+        assert card.operators <= operators_of(backend)
+    assert "linalg_eig" not in operators_of("MPS")
+
+
+@functools.cache
+def operators_of(backend):
+    """By the table from which torch is built."""
+    table = resources.files("torchgen") / "packaged/ATen/native/native_functions.yaml"
+    entries = {entry["func"].split("(")[0]: entry for entry in yaml.safe_load(table.read_text())}
+    found = set()
+    for name, entry in entries.items():
+        keys = ", ".join(entries[entry.get("structured_delegate", name)].get("dispatch", ["Composite"]))
+        if backend in keys.split(", ") or "Composite" in keys:
+            found.add(name.split(".")[0])
+    return found
+
+
+@every_method
+def test_the_kernels_launched_do_not_grow_with_the_batch(method):
     def launches(count):
         with Accelerator() as card:
             starts = torch.full((count, 2), 0.1).to(CARD)
-            tls.least_squares(wells, starts, batch_dims=1, method="newton", vectorized=True)
+            tls.least_squares(wells, starts, batch_dims=1, method=method, vectorized=True).covariance(False)
         return card.launches
 
-    assert launches(500) == launches(5)
+    assert launches(512) == launches(64)
+
+
+@pytest.mark.parametrize("upper", [False, True])
+def test_substitution_solves_triangular_systems(upper):
+    generator = torch.Generator().manual_seed(0)
+    square = torch.rand(7, 5, 5, generator=generator) + 2 * torch.eye(5)
+    factor, right = square.triu() if upper else square.tril(), torch.randn(7, 5, 3, generator=generator)
+    with Accelerator(without=("triangular",)):
+        solution = solve_triangular(factor.to(CARD), right.to(CARD), upper=upper).cpu()
+    assert_close(factor @ solution, right, 1e-5)
 
 
 def test_damped_newton_works_on_a_device_without_eigh():

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core.covariance import Misfit, root_of_covariance, root_of_pseudo_inverse
+from ..core.triangular import solve_triangular
 from .derivatives import is_finite, linearised_outputs, with_hessian
 from .function import Function
 from .graph import loses_curvature
@@ -57,7 +58,7 @@ def _of_loss(stack: Stack, x: Tensor) -> tuple[Tensor, Tensor]:
     eps, free = stack.function.eps, ~stack.at_bound(x)
     hessian = with_hessian(stack, x, torch.ones_like(x))[2]
     factor, units, regular = factor_hessian(hessian, free, eps)
-    root = torch.linalg.solve_triangular(factor, torch.diag_embed(torch.ones_like(x)), upper=True)
+    root = solve_triangular(factor, torch.diag_embed(torch.ones_like(x)), upper=True)
     if len(rows := (~regular).nonzero()[:, 0]):
         matrices = _equilibrated(hessian[rows], free[rows])[0].cpu()
         values, vectors = torch.linalg.eigh(matrices.nan_to_num(0.0, 0.0, 0.0))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .robust import robust_variance
+from .triangular import solve_triangular
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ def _root_of_inverse(factor: Tensor, cutoff: Tensor) -> tuple[Tensor, Tensor]:
     rank = torch.full_like(cutoff, unknowns)
     root = torch.full_like(factor.mT, math.nan)
     if rows == unknowns:
-        root = torch.linalg.solve_triangular(factor, torch.diag(factor.new_ones(unknowns)), upper=True)
+        root = solve_triangular(factor, torch.diag(factor.new_ones(unknowns)), upper=True)
     regular = root.square().sum(dim=(1, 2)).sqrt() * cutoff * unknowns**0.5 < 1
     doubtful = (~regular & factor.sum(dim=(1, 2)).isfinite()).nonzero()[:, 0]
     if len(doubtful):  # on the host, since a GPU is slow at many small decompositions

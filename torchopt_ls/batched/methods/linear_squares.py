@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...core.triangular import solve_triangular
 from ..stack import Stack
 from .base import dot, largest, norm
 
@@ -39,7 +40,7 @@ def triangularise(work: Tensor, careful: bool) -> tuple[Tensor, Tensor]:
 
 
 def back_substitute(factor: Tensor, right: Tensor) -> Tensor:
-    return torch.linalg.solve_triangular(factor, right[:, :, None], upper=True)[:, :, 0]
+    return solve_triangular(factor, right[:, :, None], upper=True)[:, :, 0]
 
 
 @dataclass(frozen=True)
@@ -113,5 +114,5 @@ def _hebden_step(step: Tensor, factor: Tensor, units: Tensor, radius: Tensor) ->
     """The change in the damping, by Newton's method on ``1 / |D step|``. That never overshoots from below."""
     length = norm(units * step)
     direction = (units * (units * step / length[:, None]))[:, :, None]
-    slope = torch.linalg.solve_triangular(factor.mT, direction, upper=False).square().sum(dim=(1, 2))
+    slope = solve_triangular(factor.mT, direction, upper=False).square().sum(dim=(1, 2))
     return ((length / radius - 1) / slope).nan_to_num(0.0)

@@ -8,6 +8,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ...core.triangular import solve_triangular
 from .base import dot, safe_norm
 
 # These find the lowest eigenvalue to within a third, and then a direction that is mostly its vector.
@@ -54,8 +55,8 @@ def level_part(factor: Tensor, shift: Tensor, units: Tensor, rows: Tensor) -> Te
 
 def _solve_rows(factor: Tensor, rows: Tensor) -> Tensor:
     """CUDA's ``cholesky_solve`` would wait for its error code."""
-    half = torch.linalg.solve_triangular(factor.mT, rows.mT, upper=False)
-    return torch.linalg.solve_triangular(factor, half, upper=True).mT
+    half = solve_triangular(factor.mT, rows.mT, upper=False)
+    return solve_triangular(factor, half, upper=True).mT
 
 
 def shifted_factor(matrices: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
