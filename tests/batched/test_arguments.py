@@ -110,6 +110,23 @@ def test_a_grid_that_has_the_size_of_the_batch_by_chance_is_shared(count, togeth
         assert_close(solve(function, START, args, batch_dims=1).x, [[2, 0.5]] * count, 1e-7)
 
 
+@pytest.mark.parametrize("solve", [tls.least_squares, tls.minimize])
+def test_as_many_starts_as_rows_share_one_data_set(solve):
+    def function(x, data):
+        residuals = on_grid(x, data)
+        return residuals if solve is tls.least_squares else residuals.square().sum()
+
+    starts = torch.linspace(0.5, 1.5, 2 * len(T), dtype=D).view(-1, 2)
+    with pytest.warns(UserWarning, match="all problems share it"):
+        fits = solve(function, starts, ({"t": T, "y": Y[0]},), batch_dims=1)
+    assert_close(fits.x, [[2, 0.5]] * len(T), 1e-7)
+
+
+def test_a_number_for_each_problem_is_split_if_they_have_one_start():
+    fits = tls.least_squares(lambda x, data: x - data["y"], torch.zeros(3, 1), ({"y": RATES},), batch_dims=1)
+    assert_close(fits.x[:, 0], RATES, 1e-6)
+
+
 @pytest.mark.parametrize("use", [torch.from_numpy, lambda t: t], ids=["as an array", "as a tensor"])
 def test_a_shared_array_reaches_the_function_in_a_form_that_it_can_use(use):
     def residuals(x, y, t):

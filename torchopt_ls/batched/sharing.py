@@ -6,6 +6,7 @@ on one problem. Given the whole of what has a row for each, it fails, or it work
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .arguments import as_tensor, mapped
+from .arguments import as_tensor, leaves, mapped
 from .nodes import nodes_of, reaches
 
 
@@ -39,8 +40,18 @@ class OneProblem:
             return alone, set()
         if _no_larger(self._largest(set()), split):
             return candidates, candidates
+        if self._may_be_one_data_set(candidates) and self._largest(set()) is not None:
+            return candidates, candidates
         either = {name for name in candidates if _no_larger(self._largest(candidates - {name}), split)}
         return either, either
+
+    def _may_be_one_data_set(self, candidates: set[str]) -> bool:
+        """Whether the problems may be many starts on the same data, which has a row for each by chance."""
+        values = dict(leaves(self.args))
+        has_column = any(values[name].ndim == self.dims for name in candidates)
+        other_data = any(math.prod(values[name].shape[: self.dims]) > 1 for name in self.direct)
+        starts_differ = bool((self.start != self.start[(0,) * self.dims]).any())
+        return has_column and starts_differ and not other_data
 
     def _largest(self, split: set[str]) -> int | None:
         """The entries of the largest tensor that depends on ``x``, or ``None`` if the function fails."""
@@ -58,7 +69,7 @@ class OneProblem:
 
         def own(name: str, value: Any) -> Any:
             is_split = name in split and value.ndim
-            return as_tensor(value, self.start.device)[first] if is_split else shared_form(value)
+            return as_tensor(value[(*first, ...)], self.start.device) if is_split else shared_form(value)
 
         def note(tensor: Tensor) -> Tensor:
             saved.append(tensor)
