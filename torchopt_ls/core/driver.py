@@ -160,11 +160,11 @@ class Driver:
         if (
             step is None
             and not problem.cut_short
-            and not problem.restarted
+            and not problem.spec.unfinished.restarted
             and not self._near_noise()
             and self.method.restart()
         ):
-            problem.forget_work(restarted=True)
+            problem.spec.unfinished.forget(restarted=True)
             step = self.method.advance(problem, self.point)
         if step is None and problem.cut_short:
             raise problem.out_of_calls()
@@ -208,14 +208,14 @@ class Driver:
         outcome = self.method.check_claim(self.problem, self.point, claim, check)
         if isinstance(outcome, Restart):
             return outcome
-        self.problem.forget_work()
+        self.problem.spec.unfinished.forget()
         return self.rule.end(self.point, outcome)
 
     def _restart(self, restart: Restart) -> Stop | None:
         problem, step = self.problem, restart.step
         if step is not None:
             step.end = problem.with_gradient(step.end)
-        problem.forget_work()
+        problem.spec.unfinished.forget()
         self.rule.restart(self.point)
         if step is None:
             problem.scales.note_staircase(self.point, restart.noise)
@@ -252,7 +252,7 @@ class Driver:
             state["unchecked_from"] = step.start.x
             raise problem.out_of_calls(" The last step is unchecked, and the loss is from before it.")
         problem.scales.record(step)
-        problem.forget_work()
+        problem.spec.unfinished.forget()
         self.rule.forget_point()
         wants_stop = False
         if self.callback_list.callbacks:

@@ -14,6 +14,17 @@ class Unfinished:
     next_trial: float | None = None  # the distance at which a search goes on
     journals: dict[str, list[Any]] = field(default_factory=dict)  # what each piece of work has measured
 
+    def forget(self, *, restarted: bool = False, next_trial: float | None = None) -> None:
+        """Drop the work, since the point or the method's memory has changed."""
+        self.restarted = restarted
+        self.next_trial = next_trial
+        self.journals = {}
+
+    def swap_next_trial(self, distance: float | None) -> float | None:
+        """Keep the distance at which a search that was cut short goes on. Returns the one before."""
+        before, self.next_trial = self.next_trial, distance
+        return before
+
 
 class Journal:
     """A cursor in ``entries``, a list with what was learnt from each closure call."""

@@ -142,13 +142,13 @@ class ParameterLine(Line):
     def resume(self, search: LineSearch, first: float) -> Step | None:
         """Search, from where the last search was cut short by ``max_eval`` if it was."""
         problem = self.problem
-        distance = problem.swap_next_trial(None)
+        distance = problem.spec.unfinished.swap_next_trial(None)
         stuck = not problem.iterations and problem.spec.stepwise and problem.exhausted
         if stuck and isinstance(search, FixedStep) and self.measurable:
             return self._unchecked(min(distance / self.norm if distance else first, self.longest))
         step = self.search(search, distance / self.norm if distance and self.norm else first)
         if step is None and self.wanted is not None:
-            problem.swap_next_trial(self.wanted * self.norm if self.trials else distance)
+            problem.spec.unfinished.swap_next_trial(self.wanted * self.norm if self.trials else distance)
         return step
 
     def _unchecked(self, size: float) -> Step:

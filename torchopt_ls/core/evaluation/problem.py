@@ -17,7 +17,6 @@ from ..objective import Objective
 from ..points import Point, Step
 from ..ranks import RankError
 from ..records import Halt, SearchRecord, Status
-from ..state import reset
 from ..vector import FlatVector, length, read_scalars
 from .clamps import Clamps
 from .closure import NO_GRADIENT, StaleLossError, as_loss, no_gradient, note_trial
@@ -111,22 +110,6 @@ class Problem:
         """``point``, evaluated again if it was replayed."""
         return point if point.has_gradient else self._evaluate(point.x, None, True)
 
-    @property
-    def restarted(self) -> bool:
-        """Whether the method's memory has been cleared at the current point."""
-        return self.spec.unfinished.restarted
-
-    def forget_work(self, *, restarted: bool = False) -> None:
-        """Drop the unfinished work, since the point or the method's memory has changed."""
-        reset(self.spec.unfinished)
-        self.spec.unfinished.restarted = restarted
-
-    def swap_next_trial(self, distance: float | None) -> float | None:
-        """Keep the distance at which a search that was cut short goes on. Returns the one before."""
-        unfinished = self.spec.unfinished
-        before, unfinished.next_trial = unfinished.next_trial, distance
-        return before
-
     def start(self, x: Tensor) -> Point:
         self.anchor = None
         stale = [parameter.grad for parameter in self.spec.frozen]
@@ -146,9 +129,8 @@ class Problem:
             point, eps, max(eps, loss_eps), lambda: point if self.exhausted else self.evaluate(point.x)
         )
         if self.scales.fresh:
-            next_trial = self.swap_next_trial(None)
-            self.forget_work()
-            self.swap_next_trial(next_trial)  # a good guess for a new batch too
+            unfinished = self.spec.unfinished
+            unfinished.forget(next_trial=unfinished.next_trial)  # a good guess for a new batch too
         return point
 
     def evaluate(self, x: Tensor, direction: Tensor | None = None, *, gradient: bool = True) -> Point:
