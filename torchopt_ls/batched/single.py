@@ -41,8 +41,8 @@ def solve_one(
     max_iter: int | None,
     progress: bool,
     log_dir: str | os.PathLike[str] | None,
-) -> tuple[Result, bool]:
-    """Writes the answer to ``endings``. Also returns whether it calls for the check that a batch makes."""
+) -> tuple[Result, Tensor | None]:
+    """Writes the answer to ``endings``. Also returns the gradient there, if it is known."""
     ids = torch.zeros_like(endings.status)
     stack = Stack(replace(function, recover_from=()), ids)
     x = endings.x[0].clone().requires_grad_()
@@ -71,12 +71,10 @@ def solve_one(
     endings.loss[0] = result.loss
     endings.status[0] = CODES[result.status]
     endings.iterations[0] = result.iterations
-    if not result.converged or tolerance is not None or x.grad is None:
-        return result, False
-    return result, _may_hide_more(stack, endings.x, x.grad[None], result.status)
+    return result, x.grad
 
 
-def _may_hide_more(stack: Stack, x: Tensor, gradient: Tensor, status: Status) -> bool:
+def may_hide_more(stack: Stack, x: Tensor, gradient: Tensor, status: Status) -> bool:
     """Whether the run may have ended on a level floor beside a bound, or on its way to an asymptote."""
     on_bound = stack.at_bound(x)
     if on_bound.any() and ((gradient == 0) & ~stack.fixed(x)).any():

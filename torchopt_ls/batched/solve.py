@@ -21,6 +21,7 @@ from .gradients import SINGULAR, Attached, attach
 from .methods.base import CODES, UNCHECKED, StackedMethod
 from .pool import Endings
 from .solution import Solution, counts_by_status, is_converged, listed, result_of
+from .stack import Stack
 from .watch import Watcher
 
 # The most iterations that the check of one problem adds.
@@ -60,10 +61,14 @@ def _solve_alone(optimiser: Any, function: Function, settings: Settings) -> tupl
     """By an optimiser. A doubtful ending gets a batch's check too, so that the two give one verdict."""
     endings = Endings.at_start(function.batch)
     limits = settings.tolerance, settings.max_iter
-    result, doubtful = single.solve_one(
+    result, gradient = single.solve_one(
         optimiser, function, endings, *limits, settings.progress, settings.log_dir
     )
-    if not doubtful or optimiser not in plan.BATCHED or function.batch.unknowns > plan.MOST_FOR_BFGS:
+    can_check = optimiser in plan.BATCHED and function.batch.unknowns <= plan.MOST_FOR_BFGS
+    if not (can_check and result.converged and settings.tolerance is None) or gradient is None:
+        return endings, result
+    stack = Stack(function, torch.zeros_like(endings.status))
+    if not single.may_hide_more(stack, endings.x, gradient[None], result.status):
         return endings, result
     checked = copy.deepcopy(endings)
     checked.status[0] = UNCHECKED
