@@ -7,6 +7,7 @@ import torch
 
 import torchopt_ls as tls
 from benchmarks.fits import verdicts
+from benchmarks.memory import TensorMemory
 from torchopt_ls.batched import plan
 from torchopt_ls.batched.methods import levenberg_marquardt, quasi_newton
 
@@ -75,3 +76,38 @@ def test_each_way_out_of_a_crawl_saves_calls(name, count, place, module, setting
     without = verdicts.solved(name, draw, "float64", max_iter=2 * result.evaluations)[0]
     assert result.converged
     assert without.evaluations > 1.3 * result.evaluations
+
+
+def test_a_batch_works_in_about_128_mebibytes_by_default():
+    t = torch.linspace(0, 4, 2000)
+    y = torch.exp(-t).repeat(4000, 1)
+    with TensorMemory() as memory:
+        fits = tls.least_squares(
+            lambda x, y: x[0] * torch.exp(-x[1] * t) - y, [[2.0, 1.5]], (y,), batch_dims=1
+        )
+    assert fits.converged.all()
+    assert 2**25 < memory.peak < 1.25 * 2**27
+
+
+@pytest.mark.parametrize("stop", [{"tolerance_grad": 1e-3}, {"stop": tls.GradientNorm(1e-3)}])
+def test_under_bounds_a_tolerance_is_for_the_smallest_subgradient(stop):
+    x = leaf([2.0, 2.0], "cpu")
+    result = tls.LBFGS([x], bounds=(0, None), **stop).solve(lambda: 5 * x[0] + (x[1] - 1) ** 4)
+    assert result.status is tls.Status.CONVERGED and x[0] == 0
+    assert 1e-6 < result.grad_norm <= 1e-3
+    assert result.grad_norm == pytest.approx(4 * abs(x[1].item() - 1) ** 3)
+
+
+def test_a_loss_that_has_vanished_ends_the_run():
+    x, records = leaf([1.0, 2.0], "cpu"), []
+    result = tls.LBFGS([x], callbacks=[records.append]).solve(lambda: (x**4).sum())
+    vanished = next(place for place, record in enumerate(records) if record.loss < 17e-20)
+    assert result.converged and len(records) <= 2 * vanished + 27
+
+
+def test_a_batch_gives_one_warning_with_the_counts():
+    targets = torch.tensor([1.0, torch.nan, torch.nan])
+    with pytest.warns(tls.ConvergenceWarning, match="2 of 3 problems.*2 NON_FINITE") as caught:
+        fits = tls.minimize(lambda x, a: (x - a) ** 2, torch.tensor([7.0]), (targets,), batch_dims=1)
+    assert len(caught) == 1 and fits.converged.tolist() == [True, False, False]
+    assert_close(fits.x, [1, 7, 7], 1e-6)
