@@ -24,6 +24,10 @@ class Objective(nn.Module):
     convex = False
     maximize = False
 
+    def as_minimised(self) -> Objective:
+        """The objective whose shortcuts an optimiser uses."""
+        return self
+
     def smooth_loss(self) -> Tensor:
         """The loss without its l1 penalty."""
         return self()

@@ -22,6 +22,8 @@ def join_shards(model: nn.Module, ranks: Ranks, structured: bool) -> LinearModel
     """Check that every rank holds a part of the same model, and agree on its classes."""
     if not isinstance(model, LinearModel) or isinstance(model, QuantileRegression):
         raise ValueError(f"process_group is not supported by fit for {type(model).__name__}")
+    if model.has_own_loss:  # each rank would add its extra terms again
+        raise ValueError("process_group is not supported by fit for a model with a forward of its own")
     if isinstance(model, HuberRegression) and model.estimates_delta:
         raise ValueError('process_group is not supported with delta="auto": give delta a number')
     own = {

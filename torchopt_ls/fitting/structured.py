@@ -27,8 +27,9 @@ from .regression.start import WarmStart
 
 
 def is_structured(objective: nn.Module) -> bool:
-    own_loss = type(objective).forward in (LinearModel.forward, BradleyTerry.forward)
-    return own_loss and all(parameter.requires_grad for parameter in objective.parameters())
+    if not isinstance(objective, LinearModel | BradleyTerry) or objective.has_own_loss:
+        return False
+    return all(parameter.requires_grad for parameter in objective.parameters())
 
 
 def fit_structured(

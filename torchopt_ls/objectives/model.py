@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import hashlib
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ..core.objective import Objective
 from ..core.records import Result, depth_of_caller
+
+OWN_LOSS = "The errors and statistics are those of the library's loss, and not of this model's own forward."
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,19 @@ class LastFit:
 
 class Model(Objective):
     last_fit: LastFit | None = None
+
+    @property
+    def has_own_loss(self) -> bool:
+        """Whether the user has replaced the loss. The analytic shortcuts then describe another one."""
+        library = __name__.rpartition(".")[0]
+        methods = self.forward, self.smooth_loss
+        return any(
+            not getattr(each, "__module__", "").startswith((library, Objective.__module__))
+            for each in methods
+        )
+
+    def as_minimised(self) -> Objective:
+        return OwnLoss(self) if self.has_own_loss else self
 
     def finished(self, result: Result, notes: tuple[str, ...] = ()) -> None:
         failure = [] if result.converged else [f"The fit ended with {result.status.name}. {result.message}"]
@@ -53,9 +69,44 @@ class Model(Objective):
     def fit_notes(self) -> list[str]:
         """What a summary should say of the fit."""
         last = self.last_fit
-        return [last.note] if last and last.note and last.digest == self._digest() else []
+        notes = [last.note] if last and last.note and last.digest == self._digest() else []
+        return notes + [OWN_LOSS] * self.has_own_loss
 
     def _digest(self) -> bytes:
         """In float32, so that a change of dtype is no change."""
         parts = (parameter.detach().float().cpu().numpy().tobytes() for parameter in self.parameters())
         return hashlib.sha256(b"".join(parts)).digest()
+
+
+class OwnLoss(Objective):
+    """A model whose ``forward`` is the user's, without the shortcuts that would bypass it."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self) -> Tensor:
+        return self.model()
+
+    def smooth_loss(self) -> Tensor:
+        penalties = ((weight * values.abs()).sum() for values, weight in self.model.l1_weights().items())
+        return self.model() - sum(penalties)
+
+    def residuals(self) -> Tensor:
+        residuals = self.model.residuals()
+        with torch.no_grad():
+            if (residuals.square().sum() / 2 / self.smooth_loss() - 1).abs() > 1e-4:
+                raise ValueError(
+                    f"{type(self.model).__name__} has a forward of its own, which its residuals do not "
+                    "match. Give it residuals too, or use fit."
+                )
+        return residuals
+
+    def mm_update(self) -> Callable[[], None]:
+        return self.model.mm_update()  # MM tests each update against the loss
+
+    def retune(self) -> bool:
+        return self.model.retune()
+
+    def finished(self, result: Result, notes: tuple[str, ...] = ()) -> None:
+        self.model.finished(result, notes)

@@ -47,7 +47,7 @@ class Problem:
         self.spec = spec
         self.vector, self.ranks, self.scales = spec.vector, spec.ranks, spec.scales
         self.region = spec.region if spec.vector.units is None else spec.region.in_units(spec.vector.units)
-        self.objective = spec.closure if isinstance(spec.closure, Objective) else None
+        self.objective = spec.closure.as_minimised() if isinstance(spec.closure, Objective) else None
         self.analytic = self.objective is not None and _same(self.objective, self.vector)
         self.evaluations = self.iterations = 0
         self.first_returned: Any = None
