@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -176,16 +177,61 @@ def title(column: int, names: list[str] | None) -> str:
 def _as_sparse(name: str, data: Any) -> SparseDesign:
     if len(data.shape) != 2:
         raise ValueError(f"{name} must be a matrix of rows by columns, got shape {tuple(data.shape)}")
-    if isinstance(data, Tensor):
-        matrix = (data if data.is_cuda else data.cpu()).detach().to_sparse_csr()  # others may have no CSR
-        parts = matrix.crow_indices(), matrix.col_indices(), matrix.values()
-        starts, indices, values = (part.to(data.device) for part in parts)
-    else:
-        csr = data.tocsr()
-        starts, indices, values = shared(csr.indptr), shared(csr.indices), csr.data
-    columns = data.shape[1]
-    # The compiled pass trusts these indices.
-    in_range = not len(indices) or 0 <= indices.min() <= indices.max() < columns
-    if not (in_range and starts[0] == 0 and starts[-1] <= len(indices) and (starts.diff() >= 0).all()):
-        raise ValueError(f"{name} is not a valid CSR matrix: its indices do not fit its shape")
-    return SparseDesign(starts.to(indices.dtype), indices, as_floats(name, values), columns)
+    try:
+        starts, indices, values = (
+            _parts_of_tensor(data) if isinstance(data, Tensor) else _parts_of_scipy(data)
+        )
+    except (ValueError, IndexError) as error:
+        raise ValueError(f"{name} is not a valid sparse matrix: its indices do not fit its shape") from error
+    return SparseDesign(starts.to(indices.dtype), indices, as_floats(name, values), data.shape[1])
+
+
+def _parts_of_tensor(data: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    matrix = (data if data.is_cuda else data.cpu()).detach()  # other devices may have no CSR
+    rows, columns = matrix.shape
+    if matrix.layout == torch.sparse_csr:
+        _check_compressed(matrix.crow_indices(), matrix.col_indices(), len(matrix.values()), rows, columns)
+    elif matrix.layout == torch.sparse_csc:
+        _check_compressed(matrix.ccol_indices(), matrix.row_indices(), len(matrix.values()), columns, rows)
+    elif matrix.layout == torch.sparse_coo:
+        matrix = matrix.coalesce()
+        _check_range(matrix.indices()[0], rows)
+        _check_range(matrix.indices()[1], columns)
+    matrix = matrix.to_sparse_csr()
+    return (
+        matrix.crow_indices().to(data.device),
+        matrix.col_indices().to(data.device),
+        matrix.values().to(data.device),
+    )
+
+
+def _parts_of_scipy(data: Any) -> tuple[Tensor, Tensor, np.ndarray]:
+    """SciPy sorts and compacts in place, even in calls that only read. A matrix that it may is copied."""
+    rows, columns = data.shape
+    if data.format in ("csr", "csc"):
+        shape = (rows, columns) if data.format == "csr" else (columns, rows)
+        _check_compressed(shared(data.indptr), shared(data.indices), len(data.data), *shape)
+    elif data.format == "coo":
+        _check_range(shared(data.row), rows)
+        _check_range(shared(data.col), columns)
+    elif data.format == "bsr":
+        copy.copy(data).check_format(full_check=True)
+    csr = data.tocsr()
+    if not (csr.has_canonical_format and csr.data.all() and csr.indptr[-1] == len(csr.data)):
+        csr = csr.copy()
+        csr.sum_duplicates()
+    return shared(csr.indptr), shared(csr.indices), csr.data
+
+
+def _check_compressed(starts: Tensor, indices: Tensor, values: int, lines: int, length: int) -> None:
+    """Conversions and the compiled pass trust these indices."""
+    if len(starts) != lines + 1 or starts[0] != 0 or (starts.diff() < 0).any():
+        raise ValueError("bad starts")
+    if not starts[-1] <= len(indices) == values:
+        raise ValueError("too few values")
+    _check_range(indices, length)
+
+
+def _check_range(indices: Tensor, length: int) -> None:
+    if len(indices) and not 0 <= indices.min() <= indices.max() < length:
+        raise ValueError("an index is out of range")
