@@ -12,6 +12,11 @@ from ..core.vector import widest_dtype
 SAMPLE_ROWS = 4096
 
 
+def counted(values: Tensor, weights: Tensor | None) -> Tensor:
+    """The values of the rows that have weight."""
+    return values if weights is None else values[weights > 0]
+
+
 def median(values: Tensor, weights: Tensor | None) -> float:
     """The median, as if each value were repeated by its weight."""
     if weights is None and values.is_cpu:  # NumPy selects several times faster than torch
@@ -35,7 +40,7 @@ def rough_median(values: Tensor) -> Tensor:
 
 def robust_center_and_spread(values: Tensor, weights: Tensor | None) -> tuple[float, float]:
     """About the median, and the median distance from it of the values that differ. That is 1 if none does."""
-    values = values if weights is None else values[weights > 0]
+    values = counted(values, weights)
     center = rough_median(values)
     others = values[values != center]
     return center.item(), rough_median(others.sub_(center).abs_()).item() if len(others) else 1.0

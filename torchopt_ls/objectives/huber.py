@@ -13,7 +13,7 @@ from torch import Tensor
 from ..core import checks
 from ..core.ranks import Ranks
 from ..core.records import Result, depth_of_caller
-from ..design.robust import median, robust_center_and_spread
+from ..design.robust import counted, median, robust_center_and_spread
 from ..losses.rows import Huber
 from ..losses.summed import LinearLoss
 from .inference import ModelWithErrors
@@ -59,7 +59,7 @@ class ScaleSearch:
         # In an exact fit the residuals are rounding, and delta stays just above them.
         precision, errors = torch.finfo(eta.dtype), rows.y - eta
         floor = max(
-            16 * precision.eps * eta.abs().mean().item(),
+            16 * precision.eps * counted(eta, rows.weights).abs().mean().item(),
             precision.eps**0.75 * self.spread,
             precision.tiny**0.5,
         )
@@ -154,7 +154,9 @@ class HuberRegression(ModelWithErrors):
 
     def first_delta(self) -> float:
         deviations = (self.y - (median(self.y, self.weights) if self.has_intercept else 0)).abs()
-        return DELTA_PER_MEDIAN * (median(deviations, self.weights) or deviations.mean().item() or 1.0)
+        return DELTA_PER_MEDIAN * (
+            median(deviations, self.weights) or counted(deviations, self.weights).mean().item() or 1.0
+        )
 
     def spread(self) -> float:
         return robust_center_and_spread(self.y, self.weights)[1]

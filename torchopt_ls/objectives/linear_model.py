@@ -16,7 +16,7 @@ from ..core.ranks import Ranks
 from ..core.vector import float64_device, moved, require_float64, widest_dtype
 from ..design.features import Features
 from ..design.matrix import DenseDesign, StoredDesign
-from ..design.robust import robust_center_and_spread
+from ..design.robust import counted, robust_center_and_spread
 from ..design.sparse import SparseDesign
 from ..design.standardise import original, penalty_weights, solve_semidefinite, standardise, standardised
 from ..inputs import arrays, labels
@@ -119,8 +119,8 @@ class LinearModel(LinearPredictions, Model):
         self.keep(
             y=arrays.as_target("y", self.row_order.check("y", y), design.rows, design.device, design.dtype)
         )
-        if self.y.dtype != design.dtype:
-            center, spread = robust_center_and_spread(self.y, None)
+        if self.y.dtype != design.dtype and len(counted(self.y, self.weights)):
+            center, spread = robust_center_and_spread(self.y, self.weights)
             if abs(center) > FAR_TARGET * spread or self.y.float().isinf().any():
                 self.widen_intercept()
 
