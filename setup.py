@@ -7,7 +7,8 @@ from glob import glob
 from setuptools import Extension, setup
 
 SOURCE = "torchopt_ls/losses/kernels/c"
-FLAGS = ["-O3", "-fopenmp", "-fno-wrapv", "-g0"]
+# These come after CFLAGS. Fast math would undo the exact sums, and at linking set a mode of the process.
+FLAGS = ["-O3", "-fno-fast-math", "-fno-unsafe-math-optimizations", "-fopenmp", "-fno-wrapv", "-g0"]
 # By the names of torch.backends.cpu.get_cpu_capability(): the bytes in a vector, and the flags for it.
 X86_VECTORS = {
     "avx2": (32, ["-mavx2", "-mfma"]),
@@ -22,7 +23,7 @@ extensions = [
         depends=sorted(glob(f"{SOURCE}/*.h")),
         define_macros=[("REAL", real), ("VECTOR_BYTES", str(width))],
         extra_compile_args=FLAGS + flags,
-        extra_link_args=["-fopenmp"],
+        extra_link_args=FLAGS,
         libraries=["m"],
         optional=True,
     )

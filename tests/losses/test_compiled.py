@@ -2,6 +2,7 @@
 
 import ctypes
 import shutil
+import subprocess
 import sys
 
 import numpy as np
@@ -131,9 +132,57 @@ def test_a_library_that_does_not_load_leaves_torch_to_do_it(monkeypatch):
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
-def test_every_half_precision_value_is_read_exactly(dtype):
+def test_every_half_precision_value_is_read_exactly(dtype, request):
     values = torch.arange(-(2**15), 2**15).to(torch.int16).view(dtype)
     values = values[values.isfinite()]
+    torch.set_flush_denormal(dtype == torch.float16)  # whose smallest values are normal in float32
+    request.addfinalizer(lambda: torch.set_flush_denormal(False))
     design = as_design("X", values[None])
     gradient = compiled.compiled_pass(design, Squared(None, -torch.ones(1)))(np.zeros(len(values) + 1))[1]
     assert_close(gradient[:-1], values.double(), 0)
+
+
+def test_a_library_that_is_wrong_stands_aside(monkeypatch):
+    right = compiled.library
+
+    def doubled(dtype):
+        return lambda matrix, loss, *rest: right(dtype)(matrix, type(loss)(1, None, loss.targets), *rest)
+
+    monkeypatch.setattr(compiled, "library", doubled)
+    assert compiled.compiled_pass(as_design("X", [1, 2]), Binomial(None, torch.ones(2))) is None
+
+
+def test_sparse_values_of_two_bytes_never_reach_c():
+    X, y = datasets.text(2000, 50, words=8)
+    model = tls.LogisticRegression(X, y, l2=1.0)
+    tls.fit(model)
+    deviance = model.summary().statistics["deviance"]
+    assert model.half().summary().statistics["deviance"] == pytest.approx(deviance, rel=0.01)
+
+
+def test_a_callback_may_move_the_storage():
+    X, y = datasets.logistic(200_000, 30)
+    model = tls.LogisticRegression(torch.tensor(X), y, l2=1.0)
+    moved = tls.fit(model, callbacks=lambda _: model.share_memory() and None)
+    assert moved.loss == tls.fit(tls.LogisticRegression(X, y, l2=1.0)).loss
+
+
+FORKED = """
+import multiprocessing, sys, torch, torchopt_ls as tls
+torch.set_num_threads(2)
+X = torch.randn(2000, 5)
+def job():
+    tls.fit(tls.LogisticRegression(X, X[:, 0] > torch.randn(2000), l2=1.0))
+def child():
+    job()
+    torch.ones(10**6).sum()
+job()
+worker = multiprocessing.get_context("fork").Process(target=child, daemon=True)
+worker.start()
+worker.join(30)
+sys.exit(worker.exitcode != 0)
+"""
+
+
+def test_a_fit_leaves_a_forked_worker_able_to_run():
+    assert subprocess.run([sys.executable, "-c", FORKED], check=False).returncode == 0

@@ -10,8 +10,10 @@ import ctypes
 import functools
 import importlib.util
 import math
+import os
 import platform
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -58,75 +60,85 @@ class _Loss(ctypes.Structure):
 
 
 class CompiledPass:
-    """Holds the tensors whose addresses it gives to C."""
+    """It reads the tensors' addresses at each call, since a callback may move their storage."""
 
     def __init__(self, design: DenseDesign | SparseDesign, rows: RowLoss, threads: int) -> None:
         self.function = library(design.dtype)
         self.threads = threads
-        self.held: list[Tensor] = []
-        self.matrix = self._matrix(design)
-        self.loss = self._loss(rows, design.dtype)
         self.size = design.columns + 1
+        self.pointers: list[tuple[ctypes.Structure, str, Tensor]] = []
+        self.matrix = _Matrix(design.rows, design.columns)
+        self.loss = _Loss(KINDS[type(rows)], delta=getattr(rows, "delta", math.inf))
+        targets = rows.successes if isinstance(rows, Binomial) else cast(Squared, rows).y
+        self._point(self.loss, design.dtype, weights=rows.weights, targets=targets)
+        if isinstance(design, DenseDesign):
+            self.matrix.format = FORMATS.index(design.matrix.dtype)
+            self.matrix.row_stride, self.matrix.column_stride = design.matrix.stride()
+            self.pointers.append((self.matrix, "values", design.matrix))
+            self._point(self.matrix, torch.float64, shift=design.shift)
+        else:
+            self.matrix.format = FORMATS.index(design.values.dtype)
+            self.matrix.index_bytes = design.indices.itemsize
+            self._point(self.matrix, design.values.dtype, values=design.values)
+            self._point(self.matrix, design.indices.dtype, starts=design.starts, indices=design.indices)
 
     def __call__(self, theta: np.ndarray) -> tuple[np.float64, np.ndarray]:
         """The loss and its gradient. ``theta`` has the intercept last."""
         theta = np.ascontiguousarray(theta, np.float64)
         assert theta.size == self.size
+        for structure, name, tensor in self.pointers:
+            setattr(structure, name, tensor.data_ptr())
         sums = np.empty(self.size + 1)
         if not self.function(self.matrix, self.loss, theta.ctypes.data, sums.ctypes.data, self.threads):
             raise MemoryError("There is not enough memory for a pass over X")
         return sums[-1], sums[:-1]
 
-    def _matrix(self, design: DenseDesign | SparseDesign) -> _Matrix:
-        matrix = _Matrix(design.rows, design.columns)
-        if isinstance(design, DenseDesign):
-            self.held.append(design.matrix)
-            matrix.format = FORMATS.index(design.matrix.dtype)
-            matrix.values = design.matrix.data_ptr()
-            matrix.row_stride, matrix.column_stride = design.matrix.stride()
-            matrix.shift = self._address(design.shift, torch.float64)
-        else:
-            matrix.format = FORMATS.index(design.values.dtype)
-            matrix.values = self._address(design.values, design.values.dtype)
-            matrix.starts = self._address(design.starts, design.indices.dtype)
-            matrix.indices = self._address(design.indices, design.indices.dtype)
-            matrix.index_bytes = design.indices.itemsize
-        return matrix
-
-    def _loss(self, rows: RowLoss, dtype: torch.dtype) -> _Loss:
-        loss = _Loss(KINDS[type(rows)], self._address(rows.weights, dtype))
-        if isinstance(rows, Binomial):
-            loss.targets = self._address(rows.successes, dtype)
-        elif isinstance(rows, Huber | Squared):
-            loss.targets = self._address(rows.y, dtype)
-            loss.delta = rows.delta if isinstance(rows, Huber) else math.inf
-        return loss
-
-    def _address(self, tensor: Tensor | None, dtype: torch.dtype) -> int | None:
-        if tensor is None:
-            return None
-        self.held.append(tensor.to(dtype).contiguous())
-        return self.held[-1].data_ptr()
+    def _point(self, structure: ctypes.Structure, dtype: torch.dtype, **fields: Tensor | None) -> None:
+        for name, tensor in fields.items():
+            if tensor is not None:
+                self.pointers.append((structure, name, tensor.to(dtype).contiguous()))
 
 
 def compiled_pass(design: Design, rows: RowLoss) -> CompiledPass | None:
     """``None`` where there is no such pass. That depends on the call alone, so results repeat."""
     if not isinstance(design, DenseDesign | SparseDesign) or type(rows) not in KINDS:
         return None
-    values = design.matrix if isinstance(design, DenseDesign) else design.values
-    if not values.is_cpu or not _is_plain(values, design, rows) or library(design.dtype) is None:
+    if not _is_plain(design, list(vars(rows).values())) or not _agrees_with_torch(library, design.dtype):
         return None
     worthwhile = (design.work + ROW_WORK * design.rows) // THREAD_WORK + 1
     affordable = max(MOST_SUMS // (design.columns + 1), 2)
     return CompiledPass(design, rows, min(torch.get_num_threads(), worthwhile, affordable))
 
 
-def _is_plain(values: Tensor, design: Design, rows: RowLoss) -> bool:
-    """Whether C can trust the addresses and the lengths. A user may have replaced a model's buffer."""
-    columns = [part for part in vars(rows).values() if isinstance(part, Tensor)]
-    if not all(part.is_cpu and part.shape == (design.rows,) for part in columns):
+def _is_plain(design: DenseDesign | SparseDesign, fields: list[Any]) -> bool:
+    """Whether C can trust the addresses, formats and lengths. A user may have replaced a model's buffer."""
+    if isinstance(design, DenseDesign):
+        values, formats = design.matrix, FORMATS
+    else:
+        values, formats = design.values, FORMATS[:2]
+        if len(design.indices) != len(values) or design.indices.itemsize < 4:
+            return False
+    columns = [part for part in fields if isinstance(part, Tensor)]
+    if values.dtype not in formats or any(part.shape != (design.rows,) for part in columns):
         return False
-    return all(type(part) is Tensor and not part.is_neg() for part in (values, *columns))
+    return all(type(part) is Tensor and part.is_cpu and not part.is_neg() for part in (values, *columns))
+
+
+@functools.cache
+def _agrees_with_torch(load: Callable[[torch.dtype], Any], dtype: torch.dtype) -> bool:
+    """A compiler's flags can give a library that loads, and is wrong."""
+    if load(dtype) is None:
+        return False
+    X = (torch.arange(120, dtype=dtype, device="cpu").view(40, 3) ** 2).sin()
+    y, theta = (X[:, 0] > 0).to(dtype), np.array([0.5, -7.0, 2.0, 0.25])
+    eta = (X.double() * torch.from_numpy(theta[:-1])).sum(dim=1) + theta[-1]
+    for rows in (Binomial(None, y), Huber(None, y, 1.0)):
+        values, slopes = rows.to(torch.float64).value_and_slope(eta)
+        expected = [values.sum().item(), *(X * slopes[:, None]).sum(dim=0).tolist(), slopes.sum().item()]
+        found = np.append(*CompiledPass(DenseDesign(X), rows, 1)(theta))
+        if not np.allclose(found, expected, 0, 1e3 * torch.finfo(dtype).eps):
+            return False
+    return True
 
 
 @functools.cache
@@ -138,8 +150,12 @@ def library(dtype: torch.dtype) -> Any:
     if found is None:
         return None
     try:
-        function = ctypes.CDLL(found.origin).data_pass
+        loaded = ctypes.CDLL(found.origin)
     except OSError:
         return None
+    if hasattr(loaded, "omp_pause_resource_all"):
+        # A forked child would wait for ever for its parent's threads. So they are ended, and start afresh.
+        os.register_at_fork(before=lambda: loaded.omp_pause_resource_all(1))
+    function = loaded.data_pass
     function.argtypes = ctypes.POINTER(_Matrix), ctypes.POINTER(_Loss), _POINTER, _POINTER, ctypes.c_int
     return function

@@ -15,7 +15,11 @@ INLINE double entry(const void *values, int64_t format, int64_t place) {
     if (format == FLOAT32) return ((const float *)values)[place];
     uint32_t bits = ((const uint16_t *)values)[place];
     if (format == BFLOAT16) return from_bits(bits << 16);
-    return from_bits((bits & 0x8000) << 16 | (bits & 0x7fff) << 13) * 0x1p112f;
+    // No subnormal float is made on the way, since the processor may be set to read those as 0.
+    uint32_t small = !(bits & 0x7c00);
+    uint32_t sign = (bits & 0x8000) << 16;
+    float lifted = from_bits(sign | (((bits & 0x7fff) << 13) + ((112 + small) << 23)));
+    return lifted - from_bits(sign | small * (113 << 23));
 }
 
 INLINE void convert_row(const Matrix *X, int64_t format, int64_t row, real *restrict copy) {
