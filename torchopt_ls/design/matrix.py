@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..core.vector import float64_device, moved
+from ..core.vector import float64_device, moved, widest_dtype
 from .products import LEAST_SHARED, add_upper_gram, mirrored, rows_times, weighted_rows
 
 if TYPE_CHECKING:
@@ -220,7 +220,8 @@ class StoredDesign(Design):
 class DenseDesign(StoredDesign):
     """``matrix - shift``. A shift or a wider dtype is applied to each block, never to the whole.
 
-    Products are taken in float32 if the matrix is stored in half precision, and in float64 if ``widened``.
+    Products are taken in float32 if the matrix is stored in half precision, and in float64 if it holds
+    integers or is ``widened``.
     """
 
     matrix: Tensor
@@ -230,7 +231,8 @@ class DenseDesign(StoredDesign):
     def __post_init__(self) -> None:
         self.rows, self.columns = self.matrix.shape
         self.entries = self.work = self.rows * self.columns
-        self.dtype = torch.float64 if self.widened else torch.promote_types(self.matrix.dtype, torch.float32)
+        least = torch.float32 if self.matrix.is_floating_point() else widest_dtype(self.matrix.device)
+        self.dtype = torch.float64 if self.widened else torch.promote_types(self.matrix.dtype, least)
         self.device = float64_device(self.matrix.device) if self.widened else self.matrix.device
 
     def times(self, coef: Tensor) -> Tensor:
@@ -267,6 +269,8 @@ class DenseDesign(StoredDesign):
         return stride * block_power_sums(sample, weights, WHOLE)
 
     def first_non_finite(self) -> tuple[int, int] | None:
+        if not self.matrix.is_floating_point():
+            return None
         # One quick read settles most cases, though finite entries may overflow it too.
         if self.matrix.dtype == torch.float16 and self.entries:  # whose sums always would
             summary = torch.stack([self.matrix.amin(), self.matrix.amax()])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +19,9 @@ from ..design.sparse import SparseDesign
 from .frames import as_frame
 
 KEPT = (torch.float32, torch.float64)
+HALF = ("float16", "bfloat16")
+# Past this many entries, a matrix of these is widened a block at a time, and not as a whole.
+FEW_ENTRIES, COMPACT = 2**20, ("bool", "uint8", "int8", "int16", "int32")
 TEXT_ADVICE = (
     "To fit a column of labels as categories, give it a categorical type in a table, "
     'as with astype("category") in pandas or cast(pl.Categorical) in polars.'
@@ -93,11 +97,11 @@ def refuse_rows(name: str, bad: Tensor, problem: str) -> None:
 
 
 def as_matrix(name: str, data: Any) -> Tensor:
-    """As ``as_floats``, but half precision is kept and shared too."""
-    if isinstance(data, Tensor) and data.dtype in (torch.float16, torch.bfloat16):
-        return data.detach()
-    if type(data) in (np.ndarray, np.memmap) and data.dtype == np.float16:
-        return shared(data)
+    """As ``as_floats``, but half precision is kept and shared too, and so are many small integers."""
+    if isinstance(data, Tensor) or type(data) in (np.ndarray, np.memmap):
+        dtype = str(data.dtype).removeprefix("torch.")
+        if dtype in HALF or (dtype in COMPACT and math.prod(data.shape) > FEW_ENTRIES):
+            return data.detach() if isinstance(data, Tensor) else shared(data)
     return as_floats(name, data)
 
 

@@ -69,6 +69,15 @@ class Frame:
         values[series.is_null().to_numpy()] = None
         return values
 
+    def sparse_columns(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        """For each column that pandas stores without its zeros, the rows and values that it holds."""
+        if not self.table.implementation.is_pandas():
+            return {}
+        native = self.table.to_native()
+        places = [place for place, kind in enumerate(native.dtypes) if getattr(kind, "fill_value", None) == 0]
+        stored = {place: native.iloc[:, place].array for place in places}
+        return {place: (array.sp_index.indices, array.sp_values) for place, array in stored.items()}
+
     def keys(self, column: int) -> np.ndarray | None:
         """The integers in which a categorical column is stored, if it has no missing value."""
         series, kind = self.table[:, column], self.table.implementation

@@ -141,13 +141,35 @@ class Schema:
         self._require_width(frame.shape[1], self.width)
         if not self.levels and (matrix := frame.floats()) is not None:
             return arrays.as_design("X", matrix, self.names)
-        parts = [
-            self._indicators(column, *_categories(frame, column, self.names))
-            if column in self.levels
-            else self._entries(column, frame.values(column))
-            for column in range(self.width)
-        ]
+        if may_be_sparse and len(stored := frame.sparse_columns()) > max(FEW_COLUMNS, self.width / 2):
+            return arrays.checked("X", self._from_sparse_frame(frame, stored), self.column_names)
+        parts = [self._column(frame, column) for column in range(self.width)]
         return self.assemble(parts, frame.shape[0], may_be_sparse)
+
+    def _column(self, frame: Frame, column: int) -> np.ndarray:
+        if column in self.levels:
+            return self._indicators(column, *_categories(frame, column, self.names))
+        return self._entries(column, frame.values(column))
+
+    def _from_sparse_frame(
+        self, frame: Frame, stored: dict[int, tuple[np.ndarray, np.ndarray]]
+    ) -> SparseDesign:
+        entries, start = [], 0
+        for column in range(self.width):
+            if column in self.levels:
+                codes = self._column(frame, column)
+                rows = np.flatnonzero(codes >= 0)
+                entries.append((rows, start + codes[rows], np.ones(len(rows), np.float32)))
+                start += len(self.levels[column][self.baseline :])
+            else:
+                rows, values = stored.get(column) or (np.arange(frame.shape[0]), frame.values(column))
+                entries.append((rows, np.full(len(rows), start), self._entries(column, values)))
+                start += 1
+        rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
+        order = rows.argsort(kind="stable")
+        starts = np.append(0, np.bincount(rows, minlength=frame.shape[0]).cumsum())
+        starts, indices, values = map(torch.from_numpy, (starts, columns[order], values[order]))
+        return SparseDesign(starts, indices, values, self.columns)
 
     def assemble(self, parts: list[np.ndarray], rows: int, may_be_sparse: bool = True) -> StoredDesign:
         """From each column's floats or, if it is categorical, each row's indicator, with -1 for none."""

@@ -21,6 +21,7 @@ from torch import Tensor
 from ..core import checks
 from ..core.evaluation.closure import ClosureContext
 from ..core.vector import moved, widest_dtype
+from ..design.matrix import CPU_BLOCK, spans
 from ..design.products import product
 from ..fitting.path.follower import Penalty
 from ..inputs import arrays
@@ -51,6 +52,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
             self._check_tensor(X, reset=False)
             scores = self._scores_on_device(X)
         else:
+            _refuse_masked(X=X)
             X = validate_data(self, X, accept_sparse="csr", reset=False)
             scores = _product(X, self.coef_) + self.intercept_
         return scores[:, 0] if scores.shape[1] == 1 else scores
@@ -117,7 +119,8 @@ class Classifier(ClassifierMixin, BaseEstimator):
             y = validate_data(self, y=y)
             self._check_tensor(X, reset=True)
         else:
-            dtypes = [np.float64, np.float32, np.float16]
+            _refuse_masked(X=X, y=y)
+            dtypes = [np.float64, np.float32, np.float16, *arrays.COMPACT]
             X, y = validate_data(self, X, y, accept_sparse="csr", dtype=dtypes, ensure_all_finite=False)
         check_classification_targets(y)
         return X, y
@@ -187,9 +190,18 @@ def _product(X: Any, coef: Any) -> np.ndarray:
     if arrays.is_sparse(X) or arrays.is_sparse(coef):
         return safe_sparse_dot(X, coef.T, dense_output=True)
     dtype = np.result_type(X, coef, np.float32)
-    left, right = (arrays.shared(np.asarray(factor, dtype)) for factor in (X, coef.T))
-    with ClosureContext(left.device, False).of_optimizer():  # keeps autocast out
-        return product(left, right).numpy()
+    right, scores = arrays.shared(np.asarray(coef.T, dtype)), np.empty((len(X), len(coef)), dtype)
+    with ClosureContext(right.device, False).of_optimizer():  # keeps autocast out
+        for rows in spans(len(X), CPU_BLOCK // (X.shape[1] * dtype.itemsize)):
+            scores[rows] = product(arrays.shared(np.asarray(X[rows], dtype)), right).numpy()
+    return scores
+
+
+def _refuse_masked(**given: Any) -> None:
+    """scikit-learn's check would drop the mask, and keep the values under it."""
+    for name, data in given.items():
+        if isinstance(data, np.ma.MaskedArray):
+            arrays.as_array(name, data)
 
 
 def _device(given: Any) -> torch.device:

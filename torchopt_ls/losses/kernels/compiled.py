@@ -24,7 +24,7 @@ from ...design.sparse import SparseDesign
 from ..rows import Binomial, Huber, RowLoss, Squared
 
 # In the order of the enumerations in c/pass.h.
-FORMATS = [torch.float64, torch.float32, torch.float16, torch.bfloat16]
+FORMATS = [torch.float64, torch.float32, torch.float16, torch.bfloat16, torch.int8, torch.uint8, torch.bool]
 KINDS = {Binomial: 0, Huber: 1, Squared: 1}
 # Multiplications that repay a thread's start, and those that a row's loss costs as much as.
 THREAD_WORK = 2**16

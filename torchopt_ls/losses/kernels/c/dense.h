@@ -13,6 +13,8 @@ INLINE float from_bits(uint32_t bits) {
 INLINE double entry(const void *values, int64_t format, int64_t place) {
     if (format == FLOAT64) return ((const double *)values)[place];
     if (format == FLOAT32) return ((const float *)values)[place];
+    if (format == INT8) return ((const int8_t *)values)[place];
+    if (format == UINT8) return ((const uint8_t *)values)[place];
     uint32_t bits = ((const uint16_t *)values)[place];
     if (format == BFLOAT16) return from_bits(bits << 16);
     // No subnormal float is made on the way, since the processor may be set to read those as 0.
@@ -48,7 +50,9 @@ static const real *dense_row(const Matrix *X, int64_t row, real *space) {
         case FLOAT64: convert_row(X, FLOAT64, row, space); break;
         case FLOAT32: convert_row(X, FLOAT32, row, space); break;
         case FLOAT16: convert_row(X, FLOAT16, row, space); break;
-        default: convert_row(X, BFLOAT16, row, space);
+        case BFLOAT16: convert_row(X, BFLOAT16, row, space); break;
+        case INT8: convert_row(X, INT8, row, space); break;
+        default: convert_row(X, UINT8, row, space);
     }
     return space;
 }
