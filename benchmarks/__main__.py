@@ -3,11 +3,13 @@
 import argparse
 import os
 import platform
+import sys
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
 import torch
+from threadpoolctl import threadpool_info
 
 from . import (
     batches,
@@ -22,6 +24,7 @@ from . import (
     networks,
     nist,
     optimisers,
+    probes,
     scaling,
     sweep,
 )
@@ -30,11 +33,14 @@ from .minibatch import race
 from .physics import race as physics
 from .physics import regression
 
+# These pin NumPy's and SciPy's BLAS to an old kernel, which slows the peers. They are read when it loads.
+PINS = {"OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"}
 BENCHMARKS = {
     "grid": grid.run,
     "logistic": logistic.dense,
     "first-fit": logistic.first_fit,
     "sparse": logistic.sparse,
+    "probes": probes.run,
     "sweep": sweep.run,
     "quantile": models.quantile,
     "huber": models.huber,
@@ -79,6 +85,9 @@ parser.add_argument(
 options = parser.parse_args()
 if unknown := set(options.names) - BENCHMARKS.keys():
     parser.error(f"no benchmark is called {', '.join(sorted(unknown))}")
+if PINS & os.environ.keys():
+    free = {name: value for name, value in os.environ.items() if name not in PINS}
+    os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], free)
 if options.quick:
     harness.REPEAT_SECONDS = harness.SETTLE_SECONDS = 0.0
 
@@ -88,6 +97,10 @@ print(
         f"{name} {version(name)}" for name in ("torch", "numpy", "scipy", "scikit-learn", "statsmodels")
     )
 )
+kernels = {
+    f"{pool['internal_api']} {pool['architecture']}" for pool in threadpool_info() if "architecture" in pool
+}
+print(f"BLAS kernel: {', '.join(sorted(kernels))}; torch's: {torch.backends.cpu.get_cpu_capability()}")
 for name in options.names or BENCHMARKS:
     print(f"\n== {name}", flush=True)
     BENCHMARKS[name](options)
