@@ -3,7 +3,6 @@
 from collections import Counter
 from functools import partial
 
-import numpy as np
 import pytest
 import torch
 
@@ -13,7 +12,6 @@ from torchopt_ls.fitting import preconditioners
 from torchopt_ls.fitting.preconditioners.base import Candidate, Preconditioner
 from torchopt_ls.fitting.regression.columns import Columns
 from torchopt_ls.fitting.regression.start import WarmStart
-from torchopt_ls.fitting.solver.pairs import Pairs
 from torchopt_ls.losses.data import Data
 from torchopt_ls.losses.row_curvature import RowCurvature
 
@@ -39,7 +37,6 @@ def count(job, patch):
 
     counted(Data, "evaluate", of_pass)
     counted(RowCurvature, "gram", of_gram)
-    counted(Pairs, "added", lambda pairs, s, y: {"pair bytes": pairs.s.nbytes})
     counted(torch.Tensor, "sort", lambda *given: {"sorts": 1})
     counted(torch.linalg, "cholesky_ex", lambda matrix: {"factors": 1})
     job()
@@ -124,12 +121,6 @@ MECHANISMS = {
         0,
         partial(fit, "plain", 5000, 30, 100, l2=1.0),
         "passes",
-    ),
-    "float32 pairs": (
-        "fitting.solver.lbfgs.SINGLE_THREADED",
-        np.inf,
-        partial(fit, "text", 2000, 20_000, l2=1.0),
-        "pair bytes",
     ),
     "the common shift": (
         "fitting.regression.problem.Regression.improved",

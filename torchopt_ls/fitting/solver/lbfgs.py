@@ -5,9 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-import torch
-
-from ...design.algebra import SINGLE_THREADED, Array, astype, dot, dtype_of, identity, product, read
+from ...design.algebra import Array, dot, identity, product, read
 from ..monitor import Iterate
 from ..preconditioners.base import Preconditioner
 from .pairs import Pairs, history_for
@@ -60,7 +58,7 @@ class PairMemory:
             kept = self.inverse[-older:, -older:]
             inverse[:older, :older] = kept
             inverse[:older, older] = -product(kept, product(pairs.s[:older], y))
-        flatness = (*self.flatness, astype(dot(s, s), torch.float64))
+        flatness = (*self.flatness, dot(s, s))
         return PairMemory(pairs, inverse, dot(y, y), flatness[-pairs.history :])
 
     def times(self, gradient: Array) -> Array:
@@ -90,10 +88,8 @@ class PreconditionedLBFGS:
     @classmethod
     def start(cls, preconditioner: Preconditioner, point: Iterate) -> PreconditionedLBFGS:
         gradient = preconditioner.whiten(point.gradient)
-        history = history_for(len(gradient))
-        # Long vectors are bound by memory, and the pairs need few digits.
-        dtype = torch.float32 if len(gradient) * history > SINGLE_THREADED else torch.float64
-        return _propose(preconditioner, PairMemory(Pairs.none(gradient, dtype, history)), gradient, 1.0)
+        pairs = Pairs.none(gradient, history_for(len(gradient)))
+        return _propose(preconditioner, PairMemory(pairs), gradient)
 
     @property
     def pairs(self) -> Pairs:
@@ -101,18 +97,13 @@ class PreconditionedLBFGS:
 
     def at(self, point: Iterate) -> PreconditionedLBFGS:
         """The same curvature at another point."""
-        gradient = self.preconditioner.whiten(point.gradient)
-        (squares,) = read(dot(gradient, gradient))
-        return _propose(self.preconditioner, self.memory, gradient, math.sqrt(squares) or 1.0)
+        return _propose(self.preconditioner, self.memory, self.preconditioner.whiten(point.gradient))
 
     def after(self, step: float, reached: Iterate, point: Iterate) -> PreconditionedLBFGS:
         """Learn from ``step`` times the proposal, which led to ``reached``. Here that is ``point`` too."""
         gradient = self.preconditioner.whiten(point.gradient)
-        length = math.sqrt(2 * self.proposal.residual) or 1.0  # keeps the numbers in float32's range
-        dtype = dtype_of(self.pairs.s)
-        s = astype(step / length * self.move, dtype)
-        y = astype((gradient - self.gradient) / length, dtype)
-        return _propose(self.preconditioner, self.memory.updated(s, y), gradient, length)
+        memory = self.memory.updated(step * self.move, gradient - self.gradient)
+        return _propose(self.preconditioner, memory, gradient)
 
     def cosine(self) -> float:
         """Between the proposal and steepest descent."""
@@ -120,15 +111,8 @@ class PreconditionedLBFGS:
         return -self.proposal.slope / math.sqrt(2 * self.proposal.residual) / math.sqrt(squares)
 
 
-def _propose(
-    preconditioner: Preconditioner, memory: PairMemory, gradient: Array, length: float
-) -> PreconditionedLBFGS:
-    """``length`` is about that of ``gradient``."""
-    if len(memory.pairs):
-        unit = astype(gradient / length, dtype_of(memory.pairs.s))
-        move = -length * astype(memory.times(unit), torch.float64)
-    else:
-        move = -gradient
+def _propose(preconditioner: Preconditioner, memory: PairMemory, gradient: Array) -> PreconditionedLBFGS:
+    move = -memory.times(gradient) if len(memory.pairs) else -gradient
     direction = preconditioner.unwhiten(move)
     squares, slope, *flatness = read(dot(gradient, gradient), dot(gradient, move), *memory.flatness)
     proposal = ProposedStep(direction, slope, squares / 2, squares / 2 * max((1.0, *flatness)))

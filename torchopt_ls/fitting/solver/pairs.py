@@ -5,9 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-import torch
-
-from ...design.algebra import Array, astype, dot, namespace, read, zeros
+from ...design.algebra import Array, dot, namespace, read, zeros
 
 # The fewest and most pairs, and the numbers that they may hold beyond the fewest.
 FEWEST, MOST, MOST_ENTRIES = 4, 20, 2**20
@@ -28,8 +26,8 @@ class Pairs:
     history: int
 
     @classmethod
-    def none(cls, like: Array, dtype: torch.dtype, history: int) -> Pairs:
-        empty = astype(zeros((0, len(like)), like), dtype)
+    def none(cls, like: Array, history: int) -> Pairs:
+        empty = zeros((0, len(like)), like)
         return cls(empty, empty, history)
 
     def __len__(self) -> int:

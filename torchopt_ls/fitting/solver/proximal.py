@@ -6,7 +6,6 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 
 from ...design.algebra import Array, dot, namespace, on_host, read, take, zeros
 from ..monitor import Iterate
@@ -63,7 +62,7 @@ class ProximalLBFGS:
     @classmethod
     def start(cls, preconditioner: Preconditioner, weights: Array, point: Iterate) -> ProximalLBFGS:
         weights = weights.ravel()
-        pairs = Pairs.none(weights, torch.float64, max(history_for(len(weights)) // 4, FEWEST))
+        pairs = Pairs.none(weights, max(history_for(len(weights)) // 4, FEWEST))
         return _propose(preconditioner, weights, ProximalMemory(pairs, weights < 0), point)
 
     @property
