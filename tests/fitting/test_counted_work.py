@@ -116,12 +116,6 @@ MECHANISMS = {
         partial(fit, "embedding", 1500, 80, 8, l2=1.0),
         "matrices",
     ),
-    "conjugate pairs": (
-        "fitting.solver.pairs.ASYMMETRY",
-        0,
-        partial(fit, "plain", 5000, 30, 100, l2=1.0),
-        "passes",
-    ),
     "the common shift": (
         "fitting.regression.problem.Regression.improved",
         lambda problem, point: point,
