@@ -116,12 +116,6 @@ MECHANISMS = {
         partial(fit, "embedding", 1500, 80, 8, l2=1.0),
         "matrices",
     ),
-    "the common shift": (
-        "fitting.regression.problem.Regression.improved",
-        lambda problem, point: point,
-        partial(fit, "ill-scaled", 5000, 30, 5, l1=1.0),
-        "passes",
-    ),
     "a lasso's kept factor": (
         "fitting.preconditioners.hessian.HessianPreconditioner.last_face",
         property(lambda _: {}, lambda *_: None),

@@ -20,7 +20,6 @@ from sklearn.preprocessing import scale
 import torchopt_ls as tls
 from benchmarks import datasets
 from torchopt_ls.fitting.regression import start
-from torchopt_ls.fitting.regression.common_shift import least_penalised_shift
 from torchopt_ls.fitting.solver import minimise, rebuild
 from torchopt_ls.fitting.solver.minimise import default_tolerance
 
@@ -90,18 +89,6 @@ def test_the_default_accuracy_holds_on_any_data(seed, shape, penalty, correlatio
     y = np.append([0, 1], random.random(shape[0] - 2) < expit(2 * X[2:, 0]))
     X = (X + random.choice([0, 20], shape[1])) * 10 ** random.uniform(-2, 2, shape[1])
     assert logistic_gap(fitted(tls.LogisticRegression(layout(X), y, **penalty), device), X, y) < 1e-16
-
-
-@given(
-    column=st.lists(st.integers(-9, 9), min_size=2, max_size=7),
-    l1=st.sampled_from([0.1, 1.0, 30.0]),
-    l2=st.sampled_from([0.0, 0.01, 5.0]),
-)
-def test_no_other_shift_of_the_classes_has_a_smaller_penalty(column, l1, l2):
-    table = np.array(column, float)[:, None]
-    shifts = np.append(least_penalised_shift(table, l1, l2), np.linspace(-10, 10, 2001))
-    penalties = (l1 * np.abs(table + shifts) + l2 / 2 * (table + shifts) ** 2).sum(axis=0)
-    assert penalties[0] <= penalties.min() * (1 + 1e-12)
 
 
 @settings(max_examples=25)

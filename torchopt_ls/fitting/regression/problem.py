@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from ...design.algebra import Array, dot, placed, read, take, zeros
+from ...design.algebra import Array, placed, take, zeros
 from ...losses.rows import Huber
 from ...losses.survey import Survey
 from ...objectives.linear_model import LinearModel
@@ -16,10 +16,9 @@ from .. import preconditioners
 from ..costs import Costs, prices_for
 from ..monitor import Estimate, Iterate
 from ..preconditioners.base import Candidate, Preconditioner
-from ..solver.lasso import penalty_change, subgradient
+from ..solver.lasso import subgradient
 from ..solver.problem import TableProblem
 from .columns import Columns
-from .common_shift import least_penalised_shift
 from .units import SolverUnits
 
 # The most by which a diagonal is suspected of overstating the curvature.
@@ -116,17 +115,6 @@ class Regression(TableProblem):
 
     def candidates(self, entries: np.ndarray, precise: bool) -> list[Candidate]:
         return [each for kind in preconditioners.FOR_REGRESSIONS for each in kind(self, entries, precise)]
-
-    def improved(self, point: Iterate) -> Iterate:
-        """A shift common to all classes changes only the penalty, so the best one has a closed form."""
-        theta = point.theta
-        if self.lasso_weights is None or theta.ndim == 1:
-            return point
-        step = zeros(theta.shape, theta)
-        step[:, :-1] = least_penalised_shift(theta[:, :-1], self.l1, self.l2)
-        pull = self.ridge(step)
-        change = sum(read(penalty_change(theta, step, self.lasso_weights), dot(pull, theta + step / 2)))
-        return replace(point, theta=theta + step, loss=point.loss + change, gradient=point.gradient + pull)
 
     def estimate(self, point: Iterate) -> Estimate:
         if self.within is not None:

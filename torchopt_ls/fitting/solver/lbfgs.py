@@ -99,8 +99,8 @@ class PreconditionedLBFGS:
         """The same curvature at another point."""
         return _propose(self.preconditioner, self.memory, self.preconditioner.whiten(point.gradient))
 
-    def after(self, step: float, reached: Iterate, point: Iterate) -> PreconditionedLBFGS:
-        """Learn from ``step`` times the proposal, which led to ``reached``. Here that is ``point`` too."""
+    def after(self, step: float, point: Iterate) -> PreconditionedLBFGS:
+        """Learn from ``step`` times the proposal, which led to ``point``."""
         gradient = self.preconditioner.whiten(point.gradient)
         memory = self.memory.updated(step * self.move, gradient - self.gradient)
         return _propose(self.preconditioner, memory, gradient)

@@ -75,10 +75,6 @@ class TableProblem(ABC):
         """A larger loss is due to outliers, and is no measure of the fit."""
         return math.inf
 
-    def improved(self, point: Iterate) -> Iterate:
-        """A point that is no worse, and is found without a pass."""
-        return point
-
     def in_float64(self) -> Self:
         return self
 

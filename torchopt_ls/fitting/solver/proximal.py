@@ -73,9 +73,9 @@ class ProximalLBFGS:
         """The same curvature at another point."""
         return _propose(self.preconditioner, self.weights, self.memory, point)
 
-    def after(self, step: float, reached: Iterate, point: Iterate) -> ProximalLBFGS:
-        """Learn from ``step`` times the proposal, which led to ``reached``, and go on from ``point``."""
-        change = self.preconditioner.centred_gradient(reached.gradient).ravel() - self.gradient
+    def after(self, step: float, point: Iterate) -> ProximalLBFGS:
+        """Learn from ``step`` times the proposal, which led to ``point``."""
+        change = self.preconditioner.centred_gradient(point.gradient).ravel() - self.gradient
         pairs = self.pairs.added(step * self.move, change)
         if pairs is self.pairs:
             return self.at(point)

@@ -60,8 +60,8 @@ def take_step(problem: TableProblem, state: State, monitor: Monitor) -> tuple[St
     trial = SEARCH(line, 1.0) if line.origin.slope < 0 else None
     if trial is None:
         return state, why_stalled(problem, state)
-    point = problem.improved(trial.point)
-    model = state.model.after(trial.step, trial.point, point)
+    point = trial.point
+    model = state.model.after(trial.step, point)
     record = state.record
     record = replace(
         record,
