@@ -143,15 +143,9 @@ MECHANISMS = {
     ),
     "a path's trend": (
         "fitting.path.follower.WarmStart",
-        lambda table, earlier, outcome: WarmStart(table, None, outcome),
+        lambda table, earlier: WarmStart(table),
         sweep,
         "passes",
-    ),
-    "a path's preconditioner": (
-        "fitting.path.follower.WarmStart",
-        lambda table, earlier, outcome: WarmStart(table, earlier),
-        partial(sweep, 6000, kind="ill-scaled"),
-        "matrices",
     ),
     "rough fits past the best": ("fitting.path.sweep.ROUGH_GAP", 1e-7, sweep, "passes"),
     "a fold's own copy": (

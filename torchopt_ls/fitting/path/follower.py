@@ -74,7 +74,7 @@ class Follower:
         problem = (self._rounded if rough else self.problem).with_penalty(*penalty)
         if self.outcome is not None:
             problem = problem.with_loss_of(self.outcome.problem)
-        warm = None if self.table is None else WarmStart(self.table, self.earlier_table, self.outcome)
+        warm = None if self.table is None else WarmStart(self.table, self.earlier_table)
         report, self.outcome = fit_regression(problem, warm, tolerance, Monitor(self.max_iter, self.writer))
         return report.result
 

@@ -52,10 +52,6 @@ class Preconditioner:
         """``P vector`` as a table, for the centred columns."""
         return vector.reshape(self.diagonal.shape) * self.units
 
-    def with_ridge(self, base: Preconditioner, more: float) -> Preconditioner:
-        """The same estimate under an l2 penalty that is ``more`` larger, for which ``base`` was made."""
-        return base
-
     def whiten(self, gradient: Array) -> Array:
         return self.transposed_root(self.centred_gradient(gradient)).ravel()
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
@@ -13,7 +13,7 @@ import torch
 
 from ...core.spectrum import extreme_eigenvalues
 from ...design import algebra
-from ...design.algebra import Array, Cholesky, SingularError, namespace, placed, take, with_diagonal
+from ...design.algebra import Array, Cholesky, namespace, placed, take, with_diagonal
 from . import sampling
 from .base import Candidate, Preconditioner
 
@@ -63,15 +63,6 @@ class HessianPreconditioner(Preconditioner):
         step = vector * self.units.ravel()
         step[self.entries] = self.cholesky.backward(take(vector, self.entries))
         return step.reshape(self.diagonal.shape)
-
-    def with_ridge(self, base: Preconditioner, more: float) -> Preconditioner:
-        matrix = _with_ridge(self.matrix, self.entries, self.diagonal.shape[-1], more)
-        try:
-            return replace(
-                self.of(base, self.center, self.entries, matrix, sampling.REUSED_PIVOT), precise=self.precise
-            )
-        except SingularError:
-            return base
 
     def solve_within(self, free: Array, rows: Array) -> Array:
         """Solve with the ``free`` part of the matrix for each of ``rows``. The other entries are 0."""

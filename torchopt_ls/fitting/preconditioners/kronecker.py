@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -14,7 +14,6 @@ from ...design import algebra
 from ...design.algebra import (
     Array,
     Cholesky,
-    SingularError,
     astype,
     dtype_of,
     namespace,
@@ -64,13 +63,10 @@ class KroneckerPreconditioner(Preconditioner):
     the mean eigenvalue serves them all, for a tenth of the cost of the covariance's own eigenvectors.
 
     Attributes:
-        covariance: with a last row and column of zeros, for the intercept.
         scales: corrects each eigenvector's row for sharing the factor, and whitens its intercept.
     """
 
     classes: Classes
-    covariance: Array
-    l2: float
     cholesky: Cholesky
     scales: Array
 
@@ -84,6 +80,7 @@ class KroneckerPreconditioner(Preconditioner):
         covariance: Array,
         least_pivot: float,
     ) -> KroneckerPreconditioner:
+        """``covariance`` has a last row and column of zeros, for the intercept."""
         matrix = float(classes.values.mean()) * covariance
         diagonal = matrix.diagonal() + l2
         diagonal[-1] = 1.0
@@ -97,8 +94,6 @@ class KroneckerPreconditioner(Preconditioner):
             center=center,
             sum_zero=base.sum_zero,
             classes=classes,
-            covariance=covariance,
-            l2=l2,
             cholesky=Cholesky(with_diagonal(matrix, diagonal), least_pivot),
             scales=astype(scales, dtype_of(covariance)),
         )
@@ -113,15 +108,6 @@ class KroneckerPreconditioner(Preconditioner):
         table = astype(vector.reshape(self.scales.shape), self.cholesky.dtype)
         turned = astype(self.scales * self.cholesky.backward(table), dtype_of(vectors))
         return astype(product(vectors.T, turned), torch.float64)
-
-    def with_ridge(self, base: Preconditioner, more: float) -> Preconditioner:
-        try:
-            kept = self.of(
-                base, self.center, self.classes, self.l2 + more, self.covariance, sampling.REUSED_PIVOT
-            )
-        except SingularError:
-            return base
-        return replace(kept, precise=self.precise)
 
 
 def candidates(problem: Regression, entries: np.ndarray, precise: bool) -> Iterator[Candidate]:

@@ -19,8 +19,6 @@ if TYPE_CHECKING:
 LARGEST_MATRIX = 8192
 # The least pivot of a matrix that each dtype's sums resolve.
 LEAST_PIVOT = {torch.float32: 2e-5, torch.float64: 1e-14}
-# The same for a matrix that is kept under a new ridge.
-REUSED_PIVOT = 1e-6
 # With a Hessian from m rows, an iteration leaves about this times unknowns / m of the gap. The
 # second figure is the worst that is considered.
 SAMPLING_ERROR, LARGEST_ERROR = 1.5, 0.4

@@ -13,7 +13,6 @@ from ...search.wolfe import StrongWolfe
 from ..monitor import Iterate, Monitor
 from ..preconditioners import hessian, kronecker
 from ..solver.lbfgs import ProposedStep
-from ..solver.outcome import Outcome
 from ..solver.rebuild import best_candidate, candidates, rebuilt
 from ..solver.state import State, carried_over, evaluate, start_at, with_preconditioner
 from ..solver.step import Ray
@@ -37,29 +36,15 @@ class WarmStart:
 
     Attributes:
         earlier_table: those before them along a path of penalties, which show its trend.
-        outcome: of the fit that gave ``table``, whose preconditioner may serve again.
     """
 
     table: Tensor
     earlier_table: Tensor | None = None
-    outcome: Outcome[Regression] | None = None
 
 
 def first_state(problem: Regression, warm: WarmStart | None, monitor: Monitor) -> State:
     point = None if warm is None else _warm_point(problem, warm, monitor)
-    if warm is None or point is None:
-        return start_at(problem, evaluate(problem, problem.null_theta(), monitor))
-    last = warm.outcome
-    if (
-        last is None
-        or last.problem.columns is not problem.columns
-        or bool(last.problem.l1) != bool(problem.l1)
-    ):
-        return start_at(problem, point)
-    kept = last.state.preconditioner
-    if problem.l2 != last.problem.l2:
-        kept = kept.with_ridge(problem.base, problem.l2 - last.problem.l2)
-    return start_at(problem, point, kept)
+    return start_at(problem, point or evaluate(problem, problem.null_theta(), monitor))
 
 
 def _warm_point(problem: Regression, warm: WarmStart, monitor: Monitor) -> Iterate | None:

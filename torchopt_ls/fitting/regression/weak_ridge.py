@@ -30,16 +30,15 @@ def follow_weak_ridges(problem: Regression, monitor: Monitor) -> Outcome[Regress
     squares = columns.squares[:-1][columns.free[:-1]]
     curvature = columns.mass.mean() * np.quantile(squares, 0.1) if len(squares) else 1.0
     problem = replace(problem, least_scale=0.0)
-    theta, preconditioner, l2 = problem.null_theta(), None, 0.0
+    theta = problem.null_theta()
     for share in SHARES:
         ridged = replace(problem, l2=float(share * curvature), separated_below=0.0)
-        kept = preconditioner and preconditioner.with_ridge(ridged.base, ridged.l2 - l2)
-        state = start_at(ridged, evaluate(ridged, theta, monitor), kept)
+        state = start_at(ridged, evaluate(ridged, theta, monitor))
         gap = TOLERANCE_SHARE * share
         outcome = minimise(
             ridged, state, tolerance=gap, monitor=monitor, final_tolerance=gap, max_iter=MOST_ITERATIONS
         )
-        theta, preconditioner, l2 = outcome.state.point.theta, outcome.state.preconditioner, ridged.l2
+        theta = outcome.state.point.theta
         state = start_at(problem, evaluate(problem, theta, monitor))
         if outcome.reason is Reason.CALLBACK:
             break
