@@ -28,6 +28,7 @@ from . import (
     scaling,
     sweep,
 )
+from .awkward import verdicts as awkward
 from .fits import verdicts
 from .minibatch import race
 from .physics import race as physics
@@ -42,6 +43,7 @@ BENCHMARKS = {
     "sparse": logistic.sparse,
     "probes": probes.run,
     "sweep": sweep.run,
+    "awkward": awkward.run,
     "quantile": models.quantile,
     "huber": models.huber,
     "lasso": models.lasso,

@@ -34,6 +34,7 @@ from .objectives.huber import HuberRegression
 from .objectives.least_squares import LeastSquares, SigmoidLeastSquares
 from .objectives.logistic import LogisticRegression
 from .objectives.multinomial import MultinomialRegression
+from .objectives.poisson import PoissonRegression
 from .objectives.predictor import Predictor, load
 from .objectives.quantile import QuantileRegression
 from .optim.bfgs import BFGS
@@ -88,6 +89,7 @@ __all__ = [
     "Nesterov",
     "Optimizer",
     "PenaltyPath",
+    "PoissonRegression",
     "Predictor",
     "ProximalGradient",
     "QuantileLoss",

@@ -10,7 +10,6 @@ import torchopt_ls as tls
 from benchmarks.datasets import classification, regression, text
 from torchopt_ls.fitting import preconditioners
 from torchopt_ls.fitting.preconditioners.base import Candidate, Preconditioner
-from torchopt_ls.fitting.regression.columns import Columns
 from torchopt_ls.fitting.regression.start import WarmStart
 from torchopt_ls.losses.data import Data
 from torchopt_ls.losses.row_curvature import RowCurvature
@@ -33,7 +32,7 @@ def count(job, patch):
         return {"passes": 1, "bytes": data.design.work * data.design.dtype.itemsize}
 
     def of_gram(curvature, columns, center, share, *others):
-        return {"matrices": 1, "gram": share * curvature.data.design.rows * len(columns) ** 2}
+        return {"matrices": 1, "gram": share * curvature.design.rows * len(columns) ** 2}
 
     counted(Data, "evaluate", of_pass)
     counted(RowCurvature, "gram", of_gram)
@@ -54,10 +53,6 @@ def sweep(rows=500, penalties=(10, 1, 0.1, 0.01, 1e-3, 1e-4), kind="embedding"):
 
 def nothing(*given):
     return None
-
-
-def unscaled(columns, least_square=0.0, curvatures=Columns.curvatures):
-    return curvatures(columns)
 
 
 # What is replaced to turn each off, its replacement, a job, and the count that it lowers.
@@ -117,14 +112,14 @@ MECHANISMS = {
         "matrices",
     ),
     "a lasso's kept factor": (
-        "fitting.preconditioners.hessian.HessianPreconditioner.last_face",
+        "fitting.solver.preconditioner.HessianPreconditioner.last_face",
         property(lambda _: {}, lambda *_: None),
         partial(fit, "embedding", 2000, 300, l1=5.0),
         "factors",
     ),
     "one scale for wide data": (
-        "fitting.regression.columns.Columns.curvatures",
-        unscaled,
+        "fitting.regression.problem.Regression.squares",
+        property(lambda problem: problem.columns.placed_squares),
         partial(fit, "ill-scaled", 100, 9000, l2=1.0),
         "passes",
     ),
@@ -150,7 +145,7 @@ MECHANISMS = {
     "rough fits past the best": ("fitting.path.sweep.ROUGH_GAP", 1e-7, sweep, "passes"),
     "a fold's own copy": (
         "fitting.regression.build._without_idle_rows",
-        lambda *given: given,
+        lambda data: data,
         partial(sweep, 6000, [10, 1, 0.1]),
         "bytes",
     ),

@@ -78,7 +78,7 @@ def test_nested_categories(rows, towns, device):
 
 @pytest.mark.filterwarnings("error")
 def test_a_skipped_test_for_collinearity_is_mentioned(monkeypatch):
-    monkeypatch.setattr("torchopt_ls.fitting.regression.collinearity.MOST_COLUMNS", 2)
+    monkeypatch.setattr("torchopt_ls.fitting.costs.MOST_COLUMNS", 2)
     X, y = datasets.regression(200, 2)
     model = tls.LeastSquares(X[:, [0, 1, 1]], y)
     assert "collinear columns was skipped" in tls.fit(model).message
@@ -89,7 +89,8 @@ def test_a_skipped_test_for_collinearity_is_mentioned(monkeypatch):
 
 @pytest.mark.parametrize(("far", "mentioned"), [(1, False), (50, True)])
 def test_a_skipped_test_for_separation_is_mentioned(far, mentioned, monkeypatch):
-    monkeypatch.setattr("torchopt_ls.fitting.preconditioners.sampling.LARGEST_MATRIX", 0)
+    monkeypatch.setattr("torchopt_ls.losses.recession.MOST_PASSES", 0)
+    monkeypatch.setattr("torchopt_ls.losses.recession.MOST_PRODUCTS", 0)
     X, y = datasets.logistic(500, 3)
     X[0], y[0] = far * (X.T @ (y - y.mean())) / 50, 1
     result = tls.fit(tls.LogisticRegression(X, y))

@@ -68,6 +68,10 @@ def _load(options: argparse.Namespace) -> tuple[LinearPredictor, list[Reading]]:
         raise CommandError(
             "--load names a ranking, which scores pairs of items. Use torchopt_ls.load in Python."
         )
+    if predictor.needs_offset:
+        raise CommandError(
+            "the predictor was fitted with an offset, which the command cannot read. Use its predict."
+        )
     schema = predictor.schema
     kinds = [LABELS if place in schema.levels else NUMBERS for place in range(schema.width)]
     try:
@@ -193,7 +197,7 @@ def _predict(predictor: LinearPredictor, parts: list[np.ndarray]) -> Iterator[li
         signs = eta.new_tensor([-1, 1][-len(predictor.classes) :])
         chosen, chances = -(eta > 0).long(), (eta[:, None] * signs).sigmoid()  # -1 is the last class
     else:
-        values = eta.sigmoid() if isinstance(predictor, SigmoidPredictions) else eta
+        values = eta.sigmoid() if isinstance(predictor, SigmoidPredictions) else predictor.mean_of(eta)
         return ([repr(value)] for value in values.tolist())
     classes = output.as_text(list(map(str, predictor.classes)))
     return (

@@ -70,3 +70,9 @@ def matrix_fits(owner: str, rows: int, columns: int, dtype: torch.dtype, limit: 
             f"{owner} needs a {rows:,} x {columns:,} matrix of {needed:,} bytes "
             f"({needed / 2**30:.3g} GiB), past max_bytes={limit:,}. {advice}"
         )
+
+
+def flag(name: str, value: Any) -> bool:
+    if getattr(value, "ndim", 0) or value not in (True, False):
+        raise ValueError(f"{name} must be True or False, got {value!r}")
+    return bool(value)

@@ -173,3 +173,15 @@ class Cholesky:
             solved = torch.linalg.solve_triangular(triangle, columns, upper=transposed)
             solved = solved.numpy().T.reshape(rows.shape)
         return astype(solved, dtype)
+
+
+def solve_semidefinite(matrix: Tensor, right: Tensor | None = None) -> Tensor:
+    """``matrix^-1 right``, or the inverse itself. For a singular matrix it is the pseudo-inverse."""
+    right = identity(len(matrix), matrix) if right is None else right
+    columns = right if right.ndim > 1 else right[:, None]
+    factor, failure = torch.linalg.cholesky_ex(matrix)
+    if ((failure == 0) & (factor.diagonal().square() > 1e-15 * matrix.diagonal()).all()).item():
+        return torch.cholesky_solve(columns, factor).reshape(right.shape)
+    unit = torch.where(matrix.diagonal() > 0, matrix.diagonal().rsqrt(), 0.0)[:, None]
+    inverse = torch.linalg.pinv(matrix * unit * unit.T, hermitian=True)
+    return (unit * (inverse @ (unit * columns))).reshape(right.shape)

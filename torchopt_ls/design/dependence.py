@@ -5,6 +5,7 @@ Nested categories give such columns. On sparse data this costs a small share of 
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,7 +13,6 @@ from ..core.ranks import Ranks
 from ..core.vector import moved
 from .matrix import Part, StoredDesign
 from .qr import is_trusted, orthogonalise
-from .recombined import RecombinedDesign
 
 # With this added to the diagonal, Cholesky's method passes over a dependent column and leaves it a pivot
 # of about that size. Pivots under the second figure are suspect.
@@ -22,14 +22,14 @@ EXACT, LEAST_LOADING = 1e-11, 1e-5
 
 
 def find_dependent(
-    stored: StoredDesign, weights: Tensor | None, center: Tensor | None, l2: float, ranks: Ranks
-) -> tuple[dict[int, list[int]], RecombinedDesign | None]:
+    stored: StoredDesign, weights: Tensor | None, center: Tensor | None, ridge: Tensor | None, ranks: Ranks
+) -> tuple[dict[int, list[int]], np.ndarray | None]:
     """As ``orthogonalise``, which is left for the cases that the Gram matrix cannot settle."""
-    if stored.sparse and not l2:
+    if stored.sparse and ridge is None:
         dependent = _exactly_dependent(stored.in_float64(), weights, center, ranks)
         if dependent is not None:
             return dependent, None
-    return orthogonalise(stored, weights, center, l2, ranks)
+    return orthogonalise(stored, weights, center, ridge, ranks)
 
 
 def _exactly_dependent(

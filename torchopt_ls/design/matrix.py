@@ -6,16 +6,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..core.vector import float64_device, moved, widest_dtype
 from .products import LEAST_SHARED, add_upper_gram, mirrored, rows_times, weighted_rows
-
-if TYPE_CHECKING:
-    from typing_extensions import Self
 
 # Bytes of temporaries for one block. On a CPU they should stay in cache. On an accelerator few,
 # large operators matter more, and blocks exist only to bound the memory.
@@ -33,6 +30,16 @@ ALL = slice(None)
 
 def block_bytes(device: torch.device) -> int:
     return CPU_BLOCK if device.type == "cpu" else DEVICE_BLOCK
+
+
+def with_intercept(coef: Tensor, intercept: Tensor) -> Tensor:
+    """A table with a row for each output, and the intercept in its last column."""
+    return torch.cat([coef, intercept[..., None]], dim=-1)
+
+
+def uncentred(table: Tensor, center: Tensor) -> Tensor:
+    """Coefficients of ``X - center``, as those of ``X``."""
+    return with_intercept(table[..., :-1], table[..., -1] - table[..., :-1] @ center)
 
 
 def spans(rows: int, size: int) -> list[slice]:
@@ -115,26 +122,24 @@ class Design(ABC):
         """``X coef' + intercept``."""
         return self.times(coef).add_(intercept)
 
-    def user_coefficients(self, coef: Tensor, intercept: Tensor) -> tuple[Tensor, Tensor]:
-        """Float64 coefficients of these columns, as those of the user's own."""
-        return coef, intercept if self.shift is None else intercept - coef @ self._exact_shift
+    def to_user(self, table: Tensor) -> Tensor:
+        """Float64 coefficients of these columns, with the intercept last, as those of the user's own."""
+        return table if self.shift is None else uncentred(table, self._exact_shift)
 
-    def own_coefficients(self, coef: Tensor, intercept: Tensor) -> tuple[Tensor, Tensor]:
-        """The inverse of ``user_coefficients``."""
-        return coef, intercept if self.shift is None else intercept + coef @ self._exact_shift
+    def from_user(self, table: Tensor) -> Tensor:
+        """The inverse of ``to_user``."""
+        return table if self.shift is None else uncentred(table, -self._exact_shift)
 
-    def user_gradient(self, by_coef: Tensor, by_intercept: Tensor) -> Tensor:
+    def gradient_to_user(self, gradient: Tensor) -> Tensor:
         """A gradient in the coefficients of these columns, as one in those of the user's."""
-        return by_coef if self.shift is None else by_coef + by_intercept[..., None] * self._exact_shift
+        return (
+            gradient if self.shift is None else gradient + gradient[..., -1:] * pad(self._exact_shift, (0, 1))
+        )
 
     @property
     def _exact_shift(self) -> Tensor:
         assert self.shift is not None
         return moved(self.shift, float64_device(self.device), torch.float64)
-
-    def shifted(self, shift: Tensor) -> Self:
-        """``X - shift``, or this matrix itself if it cannot subtract from its entries."""
-        return self
 
     def laid_out(self, coef: Tensor) -> Tensor:
         """``coef`` in the memory layout that every block's product wants."""
@@ -157,6 +162,14 @@ class StoredDesign(Design):
     @abstractmethod
     def dense_rows(self, rows: slice | Tensor, columns: Tensor | None = None) -> Tensor:
         """Some rows and columns as a dense matrix, which must not be changed."""
+
+    def shifted(self, shift: Tensor) -> StoredDesign:
+        """``X - shift``. It must be 0 for any column that ``full_columns`` leaves out."""
+        raise NotImplementedError
+
+    def full_columns(self) -> Tensor:
+        """A mask of the columns that store an entry for every row."""
+        return torch.ones(self.columns, dtype=torch.bool, device=self.device)
 
     def copy(self, part: Part) -> StoredDesign:
         """Those rows and columns in that dtype, in memory of their own."""

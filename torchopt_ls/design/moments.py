@@ -15,25 +15,28 @@ CANCELLED = 1e4
 
 
 def column_moments(
-    design: StoredDesign, weights: Tensor | None, ranks: Ranks
+    design: StoredDesign, weights: Tensor | None, ranks: Ranks, exact: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Estimates, on the host, over all ranks. A variance is 0 only if the column is constant.
 
     Columns that a quick look leaves in doubt are read again: all their rows, centred, in float64.
+    With ``exact``, that is any that could have lost a digit.
     """
     eps = torch.finfo(design.dtype).eps
     with np.errstate(all="ignore"):
         sums = to_host(ranks.sum(design.power_sums(weights)))
         means, variances = _moments(sums)
         sound = np.isfinite(variances) & (variances > CANCELLED * eps * means**2)
+        if exact:
+            sound &= design.sparse & (variances > means**2)
         if design.sparse:
             sound |= (sums[2] == 0) & (sums[1] == 0)
         if not sound.all():
-            doubtful, exact = np.flatnonzero(~sound), design.in_float64()
+            doubtful, wide = np.flatnonzero(~sound), design.in_float64()
             center = np.where(np.isfinite(means), means, 0)[doubtful]
             part = Part(columns=torch.from_numpy(doubtful), center=torch.from_numpy(center))
-            weights = None if weights is None else moved(weights, exact.device, exact.dtype)
-            errors, variances[doubtful] = _moments(to_host(ranks.sum(block_power_sums(exact, weights, part))))
+            weights = None if weights is None else moved(weights, wide.device, wide.dtype)
+            errors, variances[doubtful] = _moments(to_host(ranks.sum(block_power_sums(wide, weights, part))))
             means[doubtful] = center + errors
     if not np.isfinite(variances).all():
         raise ValueError("X has values so large that their squares overflow: rescale those columns")

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..core.ranks import Ranks
 from ..core.vector import moved
+from .algebra import on_host
 from .matrix import Part, StoredDesign
-from .recombined import RecombinedDesign
 
 # Past this factor of variance inflation, a Gram matrix in float64 gives under nine digits.
 MOST_INFLATION = 1e7
@@ -40,38 +41,37 @@ def blocked_qr(design: StoredDesign, weights: Tensor | None, part: Part, ranks: 
 
 
 def orthogonalise(
-    stored: StoredDesign, weights: Tensor | None, center: Tensor | None, l2: float, ranks: Ranks
-) -> tuple[dict[int, list[int]], RecombinedDesign | None]:
+    stored: StoredDesign, weights: Tensor | None, center: Tensor | None, ridge: Tensor | None, ranks: Ranks
+) -> tuple[dict[int, list[int]], np.ndarray | None]:
     """Find the columns that add nothing, and recombine the others if they are nearly collinear.
 
     Args:
         stored: the data, in the dtype that rounded it.
         weights: of the rows.
         center: the columns' means, if there is an intercept.
-        l2: under a ridge no column is dependent, and the new ones have the same penalty.
+        ridge: each column's l2 penalty. None is then dependent, and it ties no new ones together.
         ranks: all get the first one's answer.
 
     Returns:
-        Each dependent column with those that give it, and the new columns, where dependent ones are 0.
+        Each dependent column with those that give it, and the matrix that makes the new columns, if any.
     """
     exact, lead = stored.in_float64(), int(center is not None)
     factor = blocked_qr(exact, weights, Part(center=center, ones=bool(lead)), ranks)
-    if l2:
-        ridge = torch.diag(factor.new_full((len(factor),), l2**0.5))[lead:]
-        factor = torch.linalg.qr(torch.cat([factor, ridge]), "r").R
+    if ridge is not None:
+        roots = torch.nn.functional.pad(torch.diag(ridge.sqrt()), (lead, 0))
+        factor = torch.linalg.qr(torch.cat([factor, roots]), "r").R
     lengths = factor.norm(dim=0)
     raw = lengths.clone()
     if center is not None:
         raw[0], raw[1:] = 0.0, lengths[1:].hypot(lengths[0] * center)
-    errors = (ROUNDINGS * torch.finfo(stored.dtype).eps * raw).maximum(FACTOR_ERROR * lengths) * (not l2)
+    errors = (ROUNDINGS * torch.finfo(stored.dtype).eps * raw).maximum(FACTOR_ERROR * lengths) * (
+        ridge is None
+    )
     inverse, dependent = _gram_schmidt(factor, errors)
     dependent = {j - lead: [k - lead for k in sources if k >= lead] for j, sources in dependent.items()}
     inflated = ((inverse * lengths[:, None]).square().sum(dim=0) > MOST_INFLATION)[lead:]
-    transform = _new_columns(inverse[lead:, lead:], inflated, bool(l2)).cpu() if inflated.any() else None
-    dependent, transform = ranks.first_object((dependent, transform))
-    return dependent, None if transform is None else RecombinedDesign(
-        exact, center, transform.to(exact.device)
-    )
+    transform = on_host(_new_columns(inverse[lead:, lead:], inflated, ridge)) if inflated.any() else None
+    return ranks.first_object((dependent, transform))
 
 
 def _gram_schmidt(factor: Tensor, errors: Tensor) -> tuple[Tensor, dict[int, list[int]]]:
@@ -113,13 +113,13 @@ def _sources(combinations: Tensor, lengths: Tensor, left: Tensor) -> list[int]:
     return (needed if needed[1:].any() else used).nonzero()[:, 0].tolist()
 
 
-def _new_columns(inverse: Tensor, inflated: Tensor, ridged: bool) -> Tensor:
+def _new_columns(inverse: Tensor, inflated: Tensor, ridge: Tensor | None) -> Tensor:
     """Each ``inflated`` column gives way to what the earlier ones leave of it.
 
-    Under a ridge all are turned instead, so that the coefficients keep their length.
+    Under a ridge all are turned instead, so that the penalty stays a sum over the coefficients.
     """
-    if ridged:
-        turned = inverse @ torch.linalg.svd(inverse).Vh.T
+    if ridge is not None:
+        turned = inverse @ torch.linalg.svd(ridge.sqrt()[:, None] * inverse).Vh.T
         return turned / turned.norm(dim=0)
     pivots = inverse.diagonal()
     return torch.where(inflated, inverse / pivots, torch.diag((pivots != 0).to(inverse.dtype)))

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from .matrix import ALL, WHOLE, DenseDesign, Design, StoredDesign, block_power_sums
+from .matrix import ALL, WHOLE, DenseDesign, Design, StoredDesign, block_power_sums, uncentred, with_intercept
 
 
 @dataclass
@@ -49,18 +50,21 @@ class RecombinedDesign(StoredDesign):
     def in_float64(self) -> RecombinedDesign:
         return self
 
-    def user_coefficients(self, coef: Tensor, intercept: Tensor) -> tuple[Tensor, Tensor]:
-        coef = coef @ self.transform.T
-        return coef, intercept if self.center is None else intercept - coef @ self.center
+    def to_user(self, table: Tensor) -> Tensor:
+        table = with_intercept(table[..., :-1] @ self.transform.T, table[..., -1])
+        return table if self.center is None else uncentred(table, self.center)
 
-    def own_coefficients(self, coef: Tensor, intercept: Tensor) -> tuple[Tensor, Tensor]:
-        own = torch.linalg.solve(self._invertible().T, coef.reshape(-1, self.columns), left=False)
-        return own.reshape(coef.shape), intercept if self.center is None else intercept + coef @ self.center
+    def from_user(self, table: Tensor) -> Tensor:
+        table = table if self.center is None else uncentred(table, -self.center)
+        return self._divided(table, self._invertible().T)
 
-    def user_gradient(self, by_coef: Tensor, by_intercept: Tensor) -> Tensor:
-        turned = torch.linalg.solve(self._invertible(), by_coef.reshape(-1, self.columns), left=False)
-        turned = turned.reshape(by_coef.shape)
-        return turned if self.center is None else turned + by_intercept[..., None] * self.center
+    def gradient_to_user(self, gradient: Tensor) -> Tensor:
+        gradient = self._divided(gradient, self._invertible())
+        return gradient if self.center is None else gradient + gradient[..., -1:] * pad(self.center, (0, 1))
+
+    def _divided(self, table: Tensor, matrix: Tensor) -> Tensor:
+        slopes = torch.linalg.solve(matrix, table[..., :-1].reshape(-1, self.columns), left=False)
+        return with_intercept(slopes.reshape(table[..., :-1].shape), table[..., -1])
 
     def _invertible(self) -> Tensor:
         return self.transform + torch.diag((~self.transform.any(dim=0)).to(self.dtype))

@@ -6,17 +6,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.vector import float64_device
+from ..core.vector import float64_device, moved
+from .matrix import Design
 
 
-def draw_rows(
-    rows: int, share: float, importance: Tensor | None, device: torch.device
-) -> tuple[Tensor, Tensor]:
-    """One random row from each stretch of equal importance, and in float64 the rows that it stands for.
+def draw_rows(design: Design, share: float, importance: Tensor | None) -> tuple[Tensor, Tensor]:
+    """One random row from each stretch of equal importance, and the rows that it stands for.
 
     Sorted rows are covered evenly. The draw is seeded, and uses a generator of its own.
     """
-    device = float64_device(device)
+    index, factors = _drawn(design.rows, share, importance, float64_device(design.device))
+    return index.to(design.device), moved(factors, design.device, design.dtype)
+
+
+def _drawn(rows: int, share: float, importance: Tensor | None, device: torch.device) -> tuple[Tensor, Tensor]:
     count = max(round(share * rows), 1)
     offsets = torch.from_numpy(np.random.default_rng(0).random(count, np.float32)).to(device)
     places = (torch.arange(count, dtype=torch.float64, device=device) + offsets) / count

@@ -37,7 +37,8 @@ def quiet_sparse() -> Iterator[None]:
 class SparseDesign(StoredDesign):
     """Row ``i`` has ``values[starts[i]:starts[i + 1]]`` in the columns that ``indices`` gives.
 
-    With ``spare_bytes`` it keeps the transposes of as many blocks as fit in that.
+    With ``spare_bytes`` it keeps the transposes of as many blocks as fit in that. A ``shift`` has been
+    subtracted from the values already.
     """
 
     starts: Tensor
@@ -46,6 +47,7 @@ class SparseDesign(StoredDesign):
     columns: int
     widened: bool = False
     spare_bytes: float = 0
+    shift: Tensor | None = None
     sparse = True
     _kept: dict[int, list[tuple[slice, slice, SparseDesign | None]]] = field(init=False, default_factory=dict)
 
@@ -102,6 +104,12 @@ class SparseDesign(StoredDesign):
             self._kept[outputs] = list(self._plan_blocks(outputs))
         for rows, entries, block in self._kept[outputs]:
             yield rows, self._part(rows, entries) if block is None else block
+
+    def shifted(self, shift: Tensor) -> SparseDesign:
+        return replace(self, values=self.values - shift.index_select(0, self.indices), shift=shift)
+
+    def full_columns(self) -> Tensor:
+        return self.indices.bincount(minlength=self.columns) == self.rows
 
     def laid_out(self, coef: Tensor) -> Tensor:
         return coef if coef.ndim == 1 else coef.T.contiguous().T

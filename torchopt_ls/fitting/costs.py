@@ -36,6 +36,11 @@ PARAMETER_ENTRIES = 3
 COMPUTED_SHARE, COPIED_COLUMNS = 0.6, 150
 
 
+# A Gram matrix of all rows is made up to this many columns, if it costs no more than so many passes,
+# or than about a second on a CPU.
+MOST_COLUMNS, MOST_PASSES, MOST_COST = 4096, 1000, 1e9
+
+
 def prices_for(device: torch.device) -> Prices:
     return CPU if device.type == "cpu" else ACCELERATOR
 
@@ -70,6 +75,12 @@ class Costs:
         each_byte = self.reads * prices.byte + 2 * outputs * prices.product
         entries = self.rows * outputs + PARAMETER_ENTRIES * math.prod(self.shape)
         return self.calls * prices.call + self.work * self.dtype.itemsize * each_byte + entries * prices.entry
+
+    @property
+    def can_afford_gram(self) -> bool:
+        columns = self.shape[-1] - 1
+        cost = self.of_gram(self.rows, columns, torch.float64) + self.of_factor(columns, torch.float64)
+        return columns <= MOST_COLUMNS and cost <= max(MOST_PASSES * self.of_pass, MOST_COST)
 
     def of_gram(self, rows: float, size: int, dtype: torch.dtype) -> float:
         products = COMPUTED_SHARE * min(size * size, self.pair_work) + COPIED_COLUMNS * min(

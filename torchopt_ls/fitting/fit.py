@@ -81,8 +81,7 @@ def fit(
         max_iter = checks.count("max_iter", max_iter, least=0)
         structured = optimizer is None and is_structured(objective)
         tolerance = _checked_tolerance(tolerance, structured)
-        if warm_start not in (True, False):
-            raise ValueError(f"warm_start must be True or False, got {warm_start!r}")
+        warm_start = checks.flag("warm_start", warm_start)
         if warm_start and not all(parameter.isfinite().all() for parameter in objective.parameters()):
             raise ValueError("warm_start needs finite coefficients, but the model has NaN or infinite ones")
         notes: tuple[str, ...] = ()
@@ -91,10 +90,11 @@ def fit(
             join_shards(objective, ranks, structured)
         if isinstance(objective, LinearModel):
             require_rows(objective, ranks)
+            objective.measure_columns(ranks)
             objective.sharded = ranks.size > 1
         if log_dir is not None:
             listeners.append(stack.enter_context(OneFitLogger(unused_folder(log_dir, "fit"))))
-        if structured and isinstance(objective, Model):
+        if structured and is_structured(objective):
             report = fit_structured(objective, listeners, ranks, max_iter, tolerance, warm_start)
             result, notes = report.result, report.warnings
         else:
@@ -139,4 +139,4 @@ def _general(
         return optimizer.solve_quietly(objective, max_iter, None, callbacks)
     assert isinstance(objective, LinearModel)
     with across(optimizer, ranks):
-        return optimizer.solve_quietly(Shard(objective, ranks.size), max_iter, None, callbacks)
+        return optimizer.solve_quietly(Shard(objective, ranks), max_iter, None, callbacks)

@@ -10,21 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.ranks import Ranks
-from ..core.records import Status, Stop
+from ..core.records import Status
 from ..design.algebra import Array, SingularError, as_tensor, namespace, on_host, placed, with_diagonal
 from ..design.pairs import PairDesign
-from ..losses.data import Data
 from ..objectives.bradley_terry import BradleyTerry
 from .costs import CPU, Costs, prices_for
 from .monitor import Estimate, Iterate, Monitor, Report
 from .preconditioners import sampling
-from .preconditioners.base import Candidate, Preconditioner
-from .preconditioners.hessian import HessianPreconditioner
 from .preconditioners.tree import TreePreconditioner
-from .solver.minimise import default_tolerance, minimise_with_retries
+from .solver.minimise import Stage, default_tolerance
+from .solver.preconditioner import Candidate, HessianPreconditioner, Preconditioner
 from .solver.problem import TableProblem
-from .solver.separation import minimise_unless_separated
+from .solver.retries import minimise_with_retries
 from .solver.state import evaluate, start_at
 
 # The depth-first search is in Python, and each item or pair costs this many rows of a pass.
@@ -33,27 +30,21 @@ TREE_COST = 60
 TREE_ERROR = 0.3
 # Where there is no finite optimum, a ridge of this share of a game still puts the items in order.
 WEAK_RIDGE = 1e-3
-WITH_THE_VENUE = (
-    "The strengths and the home advantage can grow together and fit some games ever better, so there "
-    "is no finite optimum. Add a penalty, such as l2=1.0, or leave out home."
-)
 
 
 def fit_ranking(model: BradleyTerry, monitor: Monitor, tolerance: float | None, warm_start: bool) -> Report:
     unbounded = model.why_unbounded()
     design = model.design()
     problem = Ranking(
-        data=Data(design, design, model.linear_loss().rows, Ranks()),
+        data=model.as_data(),
         model=model,
         design=design,
         extra_ridge=WEAK_RIDGE * model.played.min().item() if unbounded else 0.0,
     )
     state = start_at(problem, _first_point(problem, monitor, warm_start))
     tolerance = default_tolerance(4 * design.work) if tolerance is None else tolerance
-    may_run_off = model.venue is not None and not model.l2 and not unbounded  # strengths and venue together
-    solve = minimise_unless_separated if may_run_off else minimise_with_retries
-    outcome = solve(problem, state, tolerance=tolerance, monitor=monitor)
-    stop = Stop(Status.UNBOUNDED, WITH_THE_VENUE) if outcome.reason.separated else outcome.stop(monitor)
+    outcome = minimise_with_retries(problem, state, Stage.last(tolerance), monitor)
+    stop = outcome.stop(monitor)
     result = monitor.finish(stop, outcome.state.point, problem.estimate(outcome.state.point))
     if not unbounded or stop.status is Status.STOPPED:
         return Report(result)

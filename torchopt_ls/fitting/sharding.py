@@ -11,21 +11,17 @@ from ..core.objective import Objective
 from ..core.optimizer import Optimizer
 from ..core.ranks import Ranks, world_size
 from ..core.records import Result
-from ..objectives.huber import HuberRegression
 from ..objectives.linear_model import LinearModel
-from ..objectives.logistic import LogisticRegression
-from ..objectives.multinomial import MultinomialRegression
-from ..objectives.quantile import QuantileRegression
 
 
 def join_shards(model: nn.Module, ranks: Ranks, structured: bool) -> LinearModel:
     """Check that every rank holds a part of the same model, and agree on its classes."""
-    if not isinstance(model, LinearModel) or isinstance(model, QuantileRegression):
+    if not isinstance(model, LinearModel) or model.row_loss().has_kinks:
         raise ValueError(f"process_group is not supported by fit for {type(model).__name__}")
     if model.has_own_loss:  # each rank would add its extra terms again
         raise ValueError("process_group is not supported by fit for a model with a forward of its own")
-    if isinstance(model, HuberRegression) and model.estimates_delta:
-        raise ValueError('process_group is not supported with delta="auto": give delta a number')
+    for name in model.row_loss().tuned:
+        raise ValueError(f'process_group is not supported with {name}="auto": give {name} a number')
     own = {
         "class": type(model).__name__,
         "columns": model.names() if model.column_names else model.columns,
@@ -36,6 +32,8 @@ def join_shards(model: nn.Module, ranks: Ranks, structured: bool) -> LinearModel
         "levels": model.schema.levels,
         "classes": model.classes if getattr(model, "classes_given", False) else None,
         "layout": (model.sparse, model.coef.dtype),
+        "offset": model.needs_offset,
+        "standardize": model.standardize,
         "delta": float(getattr(model, "delta", 0.0)),
     }
     shards = ranks.gather(own)
@@ -46,8 +44,7 @@ def join_shards(model: nn.Module, ranks: Ranks, structured: bool) -> LinearModel
             )
     if ranks.any(model.intercept.dtype != model.coef.dtype):
         model.widen_intercept()
-    if isinstance(model, LogisticRegression | MultinomialRegression):
-        model.share_classes(ranks)
+    model.share_classes(ranks)
     return model
 
 
@@ -60,13 +57,16 @@ def require_rows(model: LinearModel, ranks: Ranks) -> None:
 class Shard(Objective):
     """One rank's loss, scaled so that the mean over ranks is the whole loss with one penalty."""
 
-    def __init__(self, model: LinearModel, shards: int) -> None:
+    def __init__(self, model: LinearModel, ranks: Ranks) -> None:
         super().__init__()
-        self.model, self.shards, self.convex = model, shards, model.convex
+        self.model, self.ranks, self.convex = model, ranks, model.convex
 
     def forward(self) -> Tensor:
-        penalty = self.model.l2 / 2 * self.model.coef.square().sum()
-        return self.shards * self.model.smooth_loss() - (self.shards - 1) * penalty
+        loss = self.model.smooth_loss()
+        return self.ranks.size * loss - (self.ranks.size - 1) * self.model.ridge_penalty().to(loss.dtype)
+
+    def why_unbounded(self) -> str | None:
+        return self.model.why_unbounded(self.ranks)
 
     def l1_weights(self) -> dict[Tensor, float | Tensor]:
         return self.model.l1_weights()

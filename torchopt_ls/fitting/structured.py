@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import TypeGuard
 
 import numpy as np
 import torch
@@ -16,8 +17,6 @@ from ..core.leader import Leader
 from ..core.ranks import Ranks
 from ..objectives.bradley_terry import BradleyTerry
 from ..objectives.linear_model import LinearModel
-from ..objectives.model import Model
-from ..objectives.quantile import QuantileRegression
 from .monitor import ModelWriter, Monitor, Report
 from .quantile.solver import fit_quantile
 from .ranking import fit_ranking
@@ -26,14 +25,14 @@ from .regression.fit import fit_regression
 from .regression.start import WarmStart
 
 
-def is_structured(objective: nn.Module) -> bool:
+def is_structured(objective: nn.Module) -> TypeGuard[LinearModel | BradleyTerry]:
     if not isinstance(objective, LinearModel | BradleyTerry) or objective.has_own_loss:
         return False
     return all(parameter.requires_grad for parameter in objective.parameters())
 
 
 def fit_structured(
-    model: Model,
+    model: LinearModel | BradleyTerry,
     callbacks: list[Callback],
     ranks: Ranks,
     max_iter: int,
@@ -52,13 +51,12 @@ def fit_structured(
         with solver_modes(device):
             if isinstance(model, BradleyTerry):
                 report = fit_ranking(model, monitor, tolerance, warm_start)
-            elif isinstance(model, QuantileRegression):
+            elif model.row_loss().has_kinks:
                 report = fit_quantile(model, monitor, tolerance)
             else:
-                assert isinstance(model, LinearModel)
                 problem = regression_for(model, leader, warm_start)
                 warm = WarmStart(model.coefficient_table()) if warm_start else None
-                report = leader.run(lambda: fit_regression(problem, warm, tolerance, monitor)[0])
+                report = leader.run(lambda: fit_regression(problem, warm, tolerance, monitor))
         notes = report.warnings + report.remarks
         result = replace(report.result, message=" ".join([report.result.message, *notes]))
         callback_list.result = result

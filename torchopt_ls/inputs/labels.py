@@ -183,3 +183,9 @@ def quoted(value: Any) -> str:
 def listing(values: Sequence[Any], most: int = 10) -> str:
     shown = ", ".join(map(quoted, values[:most]))
     return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
+
+
+def shares_or_codes(y: Any, rows: int, classes: list[Any], may_be_shares: bool) -> np.ndarray:
+    """The targets of further rows, for a model that knows its two classes."""
+    given = as_labels("y", y, rows)
+    return given if may_be_shares and given.dtype.kind == "f" else codes_in("y", given, classes)

@@ -168,8 +168,8 @@ class Schema:
         rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
         order = rows.argsort(kind="stable")
         starts = np.append(0, np.bincount(rows, minlength=frame.shape[0]).cumsum())
-        starts, indices, values = map(torch.from_numpy, (starts, columns[order], values[order]))
-        return SparseDesign(starts, indices, values, self.columns)
+        parts = [torch.from_numpy(part) for part in (starts, columns[order], values[order])]
+        return SparseDesign(parts[0], parts[1], parts[2], self.columns)
 
     def assemble(self, parts: list[np.ndarray], rows: int, may_be_sparse: bool = True) -> StoredDesign:
         """From each column's floats or, if it is categorical, each row's indicator, with -1 for none."""

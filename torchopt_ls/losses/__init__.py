@@ -1,1 +1,1 @@
-"""The loss of each row, their sum with its derivatives, and the signs of separation."""
+"""The loss of each row, the data with its columns' scaling and collinearity, and the test for separation."""

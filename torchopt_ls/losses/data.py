@@ -1,10 +1,11 @@
-"""Everything that a fit does with the rows. With several ranks, all of them make each call."""
+"""The only way to a model's rows. With several ranks, all of them make each call."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -12,33 +13,36 @@ from torch import Tensor
 
 from ..core.leader import PerRank
 from ..core.ranks import Ranks
-from ..core.vector import float64_device, moved
+from ..core.vector import moved, widest_dtype
 from ..design import algebra
 from ..design.algebra import Array
-from ..design.dependence import find_dependent
-from ..design.matrix import Design, Part, StoredDesign
-from ..design.recombined import RecombinedDesign
+from ..design.matrix import Design, Part, StoredDesign, with_intercept
+from ..design.products import product
 from ..design.sample import draw_rows
 from .kernels import plain
 from .kernels.compiled import CompiledPass, compiled_pass
-from .row_curvature import RowCurvature, even_curvature, row_curvature
-from .rows import Huber, RowLoss
-from .separation import separating_columns, separating_levels, uncertain_rows
-from .survey import Survey
+from .row_curvature import RowCurvature
+from .row_loss import RowLoss
+
+# With fewer entries, a single compiled pass does not repay setting it up.
+LEAST_COMPILED = 2**16
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
 class Data(PerRank):
-    """A matrix and the loss of its rows. It knows nothing of penalties.
+    """A matrix, the loss of its rows and their offset. It knows nothing of penalties.
 
-    It takes and returns arrays as ``design/algebra.py`` has them, summed over the ranks. A table ``theta``
-    has a row for each output, with the intercept in the last column.
+    A table ``theta`` has a row for each output, with the intercept in the last column. An ``Array`` is as
+    ``design/algebra.py`` has it. Sums are over all ranks.
 
     Attributes:
         stored: the matrix, in the dtype that rounded it.
         design: the same as it is multiplied: perhaps shifted, recombined or widened.
         all_rows: the loss, with its targets in their own dtype.
         spare_bytes: what a copy of a part of the matrix may take.
+        all_offsets: a known term of each linear predictor, in its own dtype.
     """
 
     stored: Design
@@ -46,11 +50,29 @@ class Data(PerRank):
     all_rows: RowLoss
     ranks: Ranks
     spare_bytes: float = 0.0
+    all_offsets: Tensor | None = None
+
+    @classmethod
+    def of(cls, design: Design, rows: RowLoss, offset: Tensor | None, ranks: Ranks) -> Data:
+        if offset is not None:
+            rows, offset = rows.absorbing(offset)
+        return cls(design, design, rows, ranks, all_offsets=offset)
 
     @cached_property
     def rows(self) -> RowLoss:
         """The loss, in the dtype of the products."""
         return self.all_rows.to(self.design.dtype, self.design.device)
+
+    @cached_property
+    def offset(self) -> Tensor | None:
+        offsets, design = self.all_offsets, self.design
+        return None if offsets is None else moved(offsets, design.device, design.dtype)
+
+    @property
+    def matrix(self) -> StoredDesign:
+        """The design of a regression, whose rows can be written out."""
+        assert isinstance(self.design, StoredDesign)
+        return self.design
 
     @cached_property
     def template(self) -> Array:
@@ -65,17 +87,48 @@ class Data(PerRank):
         """Whether a pass reads the matrix once, and not once for each product."""
         return self._compiled is not None
 
+    def apply(self, function: Callable[..., T], *arguments: Any) -> T:
+        """``function(data, *arguments)``. A solver on the first rank uses this to have all ranks call it."""
+        return function(self, *arguments)
+
     def evaluate(self, theta: Array) -> tuple[Array, Array]:
         """The loss and its gradient, from one pass and one all-reduce."""
         if self._compiled is not None and self.ranks.size == 1:
             return self._compiled(theta)
-        if self._compiled is not None:
-            sums = [algebra.as_tensor(part) for part in self._compiled(theta)]
-        else:
-            value, by_coef, by_intercept = plain.data_pass(self._for_passes, self.rows, *self.split(theta))
-            sums = [value, torch.cat([by_coef, by_intercept[..., None]], dim=-1)]
-        value, gradient = self.totals(*sums)
+        value, gradient = self.totals(*self.own_sums(theta))
         return value, gradient
+
+    def own_sums(self, theta: Array) -> tuple[Tensor, Tensor]:
+        """The same for this rank's rows, as tensors of the device's widest dtype."""
+        if self.design.work >= LEAST_COMPILED and self._compiled is not None:
+            total, sums = self._compiled(algebra.on_host(theta))
+            return algebra.as_tensor(total), algebra.as_tensor(sums)
+        value, *gradient = plain.data_pass(self._for_passes, self.rows, *self.split(theta), self.offset)
+        return value, with_intercept(*gradient)
+
+    def blocks(self, theta: Array) -> Iterator[tuple[Design, RowLoss, Tensor]]:
+        """For each block of rows: its matrix, its loss and its linear predictors."""
+        coef, intercept = self.split(theta)
+        coef = self.design.laid_out(coef)
+        for span, block in self._for_passes.blocks(intercept.numel()):
+            eta = block.affine(coef, intercept)
+            yield block, self.rows.select(span), eta if self.offset is None else eta + self.offset[span]
+
+    def eta(self, theta: Array) -> Tensor:
+        """All of this rank's linear predictors. Autograd can differentiate them."""
+        parts = [eta for *_, eta in self.blocks(theta)]
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+    def times(self, step: Array) -> Tensor:
+        """What a change in ``theta`` makes of those."""
+        return (self if self.all_offsets is None else replace(self, all_offsets=None)).eta(step)
+
+    def transposed_times(self, values: Tensor) -> Tensor:
+        """The sum of the rows, each with its 1 for the intercept, times ``values``. In the widest dtype."""
+        values, wide = values.to(self.design.dtype), widest_dtype(self.design.device)
+        blocks = self._for_passes.blocks(values.shape[1:].numel())
+        parts = (block.transposed_times(values[span]).to(wide) for span, block in blocks)
+        return self.ranks.sum(with_intercept(sum(parts, next(parts)), values.sum(dim=0, dtype=wide)))
 
     def split(self, theta: Array) -> tuple[Tensor, Tensor]:
         """The coefficients and the intercept, ready for a product."""
@@ -92,105 +145,66 @@ class Data(PerRank):
             summed = tuple(piece.view(tensor.shape) for piece, tensor in zip(pieces, tensors, strict=True))
         return [algebra.astype(algebra.placed(total, self.template), torch.float64) for total in summed]
 
-    def draw(self, share: float, importance: Tensor | None) -> tuple[Tensor, Tensor]:
-        """About that share of the rows, and how many rows each stands for."""
-        device = self.design.device
-        index, factors = draw_rows(self.design.rows, share, importance, device)
-        return index.to(device), moved(factors, device, self.design.dtype)
+    def curvature(self, theta: Array, signed: bool = False) -> RowCurvature:
+        """Each row's at ``theta``. Unless ``signed``, negative ones count as positive."""
+        coef, intercept = self.split(theta)
+        sizes, sums, between = [], coef.new_zeros(coef.shape), coef.new_zeros(intercept.shape * 2)
+        for block, rows, eta in self.blocks(theta):
+            curvature = rows.curvature(eta) if signed or rows.convex else rows.curvature(eta).abs_()
+            sums += block.transposed_times(curvature)
+            if theta.ndim == 1:
+                sizes.append(curvature)
+                between += curvature.sum()
+            else:
+                sizes.append(curvature.sum(dim=1))
+                coupling = rows.coupling(eta)
+                between += product(coupling.T, coupling).neg_().diagonal_scatter(curvature.sum(dim=0))
+        totals = self.totals(with_intercept(sums, between.diagonal() if between.ndim else between), between)
+        each = sizes[0] if len(sizes) == 1 else torch.cat(sizes)
+        return RowCurvature(self.design, self.rows, self.offset, self.ranks, each, *totals)
+
+    def even_curvature(self, weights: Tensor | None = None) -> RowCurvature:
+        """With these, or else the rows' own weights, in place of the curvature."""
+        sizes = self.rows.weights if weights is None else weights
+        return RowCurvature(self.design, self.rows, None, self.ranks, sizes)
+
+    def least_mistake(self) -> float:
+        """A total loss under this shows that every row is on its own side, whatever the offset."""
+        return min(self.ranks.gather(self.all_rows.least_mistake() if self.all_offsets is None else 0.0))
 
     def sample(self, share: float) -> Data:
         """A float32 copy of some rows, weighted to stand for the rest."""
-        index, factors = self.draw(share, self.rows.importance())
-        return self._copy(Part(rows=index, dtype=torch.float32), self.rows.select(index).reweighted(factors))
+        index, factors = draw_rows(self.design, share, self.rows.importance())
+        copy = self.copy(Part(index, dtype=torch.float32))
+        return replace(copy, all_rows=self.rows.select(index).reweighted(factors))
+
+    def copy(self, part: Part) -> Data:
+        """Those rows and columns, in memory of their own."""
+        source, shift = self.stored, self.design.shift
+        assert isinstance(source, StoredDesign)
+        copy = (source if shift is None else source.shifted(shift.to(source.device, source.dtype))).copy(part)
+        if part.rows is None:
+            return replace(self, stored=copy, design=copy)
+        index = part.rows.to(source.device)
+        offsets = None if self.all_offsets is None else self.all_offsets[index]
+        return Data(copy, copy, self.all_rows.select(index), self.ranks, self.spare_bytes, offsets)
 
     def with_columns(self, columns: np.ndarray) -> Data:
         """A copy of those."""
-        data = self._copy(Part(columns=torch.from_numpy(columns), dtype=self.stored.dtype), self.all_rows)
-        return replace(data, design=data.design.in_float64()) if self.design.dtype == torch.float64 else data
-
-    def in_float32(self) -> Data:
-        """A copy, rounded."""
-        return self._copy(Part(dtype=torch.float32), self.all_rows)
+        data = self.copy(Part(columns=torch.from_numpy(columns), dtype=self.stored.dtype))
+        return data.in_float64() if self.design.dtype == torch.float64 else data
 
     def in_float64(self) -> Data:
         return replace(self, design=self.design.in_float64())
 
-    def with_delta(self, delta: float) -> Data:
-        assert isinstance(self.all_rows, Huber)
-        return replace(self, all_rows=replace(self.all_rows, delta=delta))
-
-    def recombined(self, center: Tensor | None, transform: Tensor) -> Data:
-        assert isinstance(self.stored, StoredDesign)
-        exact = self.stored.in_float64()
-        return replace(self, design=RecombinedDesign(exact, center, transform))
-
-    def survey(self, intercept: bool) -> Survey:
-        assert isinstance(self.design, StoredDesign)
-        return Survey(self.design, self.rows, intercept, self.ranks)
-
-    def curvature(self, theta: Array, signed: bool = False) -> RowCurvature:
-        """Each row's at ``theta``. Unless ``signed``, negative ones count as positive."""
-        return row_curvature(self, theta, signed)
-
-    def even_curvature(self) -> RowCurvature:
-        """Each row's weight in its place."""
-        return even_curvature(self)
-
-    def largest_change(self, step: Array) -> float:
-        """Of a linear predictor, in any row that has weight."""
-        coef, intercept = self.split(step)
-        changes = []
-        for span, block in self.design.blocks(intercept.numel()):
-            change = block.affine(coef, intercept).abs_().movedim(0, -1)
-            weights = self.rows.select(span).weights
-            changes.append((change if weights is None else change.masked_fill(weights == 0, 0)).max())
-        return self.ranks.stack(torch.stack(changes).max()).max().item()
-
-    def find_dependent(
-        self, center: np.ndarray | None, l2: float
-    ) -> tuple[dict[int, list[int]], tuple[Tensor | None, Tensor] | None]:
-        """The dependent columns; and if the others are nearly collinear, the arguments of ``recombined``."""
-        assert isinstance(self.stored, StoredDesign)
-        means = None if center is None else torch.from_numpy(center).to(float64_device(self.stored.device))
-        dependent, recombined = find_dependent(self.stored, self.all_rows.weights, means, l2, self.ranks)
-        return dependent, None if recombined is None else (recombined.center, recombined.transform)
-
-    def least_mistake(self) -> float:
-        return min(self.ranks.gather(self.all_rows.least_mistake()))
-
-    def separating_columns(self, intercept: bool) -> list[int]:
-        return separating_columns(self.stored, self.all_rows, intercept, self.ranks)
-
-    def separating_levels(self, groups: list[range], baseline: bool) -> list[tuple[int, int]]:
-        return separating_levels(self.stored, self.all_rows, groups, baseline, self.ranks)
-
-    def uncertain_rows(self, theta: Array) -> tuple[np.ndarray, float]:
-        return uncertain_rows(self.design, self.rows, *self.split(theta), self.ranks)
-
-    def next_delta(self, theta: Array, choose: Callable[[Huber, Tensor], float | None]) -> float | None:
-        """Huber's threshold, as ``choose`` finds it from the linear predictors. For one rank only."""
-        assert isinstance(self.rows, Huber)
-        coef, intercept = self.split(theta)
-        return choose(
-            self.rows, torch.cat([block.affine(coef, intercept) for _, block in self.design.blocks()])
-        )
+    def retuned(self, settings: dict[str, float]) -> Data:
+        return replace(self, all_rows=self.all_rows.retuned(settings))
 
     @cached_property
     def _compiled(self) -> CompiledPass | None:
-        return None if isinstance(self.template, Tensor) else compiled_pass(self.design, self.rows)
+        on_device = isinstance(self.template, Tensor)
+        return None if on_device else compiled_pass(self.design, self.rows, self.offset)
 
     @cached_property
     def _for_passes(self) -> Design:
-        return self.design.for_many_passes(self.spare_bytes / 2)
-
-    def _copy(self, part: Part, rows: RowLoss) -> Data:
-        assert isinstance(self.design, StoredDesign)
-        shift = self.design.shift
-        source = (
-            self.stored
-            if shift is None
-            else self.stored.shifted(shift.to(self.stored.device, self.stored.dtype))
-        )
-        assert isinstance(source, StoredDesign)
-        copy = source.copy(part)
-        return replace(self, stored=copy, design=copy, all_rows=rows)
+        return self.design.for_many_passes(self.spare_bytes / 2) if self.spare_bytes else self.design

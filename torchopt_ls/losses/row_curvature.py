@@ -2,27 +2,30 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..core.leader import PerRank
+from ..core.ranks import Ranks
 from ..design import algebra
 from ..design.algebra import Array
 from ..design.matrix import Design, Part, StoredDesign
-from ..design.products import product
-from .hessians import coupled_hessian
+from ..design.products import add_upper_gram, mirrored, product
+from ..design.sample import draw_rows
+from .row_loss import RowLoss
 
-if TYPE_CHECKING:
-    from .data import Data
+# Rows of the matrix with their column of ones, their loss, and their linear predictors.
+Blocks = Iterator[tuple[Tensor, RowLoss, Tensor]]
 
 
 @dataclass(frozen=True, eq=False)
 class RowCurvature(PerRank):
-    """A matrix from a ``share`` of the rows draws them by their curvature. It comes in the given dtype.
+    """What ``Data.curvature`` gives. A matrix from a ``share`` of the rows draws them by their curvature.
 
     Attributes:
         sizes: each of this rank's rows', summed over the outputs. ``None`` if all are 1.
@@ -30,84 +33,88 @@ class RowCurvature(PerRank):
         between: the curvature between each two outputs, summed over the rows.
     """
 
-    data: Data
+    design: Design
+    rows: RowLoss
+    offset: Tensor | None
+    ranks: Ranks
     sizes: Tensor | None
     sums: Array = None
     between: Array = None
 
-    def gram(self, columns: np.ndarray, center: Array, share: float, dtype: torch.dtype, ones: bool) -> Array:
-        """Of those columns, less their entries of ``center``."""
+    def gram(self, columns: np.ndarray, center: Array, share: float, dtype: torch.dtype) -> Array:
+        """Of those columns of a table, less their entries of ``center``. Its last is the intercept's 1."""
         index, weights = None, self.sizes
         if share < 1:
-            index, factors = self.data.draw(share, self.sizes)
+            index, factors = draw_rows(self.design, share, self.sizes)
             weights = factors if self.sizes is None else factors * self.sizes[index]
-        design = self._design(dtype)
-        index = None if index is None else index.to(design.device)
-        return self._total(design.gram(weights, self._part(index, columns, center, dtype, ones)))
+        return self._total(self._design(dtype).gram(weights, self._part(index, columns, center, dtype)))
 
     def hessian(
         self, theta: Array, entries: np.ndarray, center: Array, share: float, dtype: torch.dtype
     ) -> Array:
-        """With several outputs: in those entries of the table, for the centred columns.
+        """In those ascending entries of the flattened table, for the centred columns.
 
         The coefficients of any other column must be 0.
         """
+        if theta.ndim == 1:
+            return self.gram(entries, center, share, dtype)
+        outputs, columns = np.divmod(entries, theta.shape[-1])
+        used, places = np.unique(np.append(columns, theta.shape[-1] - 1), return_inverse=True)
+        table = algebra.take(theta, algebra.placed(used, theta))
+        table[:, -1] += algebra.product(theta, center)
+        blocks = self._blocks(table, used, center, share, dtype, 4 * len(entries))
+        return self._total(_coupled_hessian(blocks, outputs, places[:-1]))
+
+    def _blocks(
+        self, table: Array, columns: np.ndarray, center: Array, share: float, dtype: torch.dtype, spare: int
+    ) -> Blocks:
         design = self._design(dtype)
         assert isinstance(design, StoredDesign)
-        width = theta.shape[-1]
-        columns, places = np.unique(np.append(entries % width, width - 1), return_inverse=True)
-        index, rows = None, self.data.rows
+        index, rows, offset = None, self.rows, self.offset
         if share < 1:
-            index, factors = self.data.draw(share, self.sizes)
+            index, factors = draw_rows(self.design, share, self.sizes)
             rows = rows.select(index).reweighted(factors)
+            offset = None if offset is None else offset[index]
         rows = rows.to(dtype, design.device)
-        table = algebra.take(theta, algebra.placed(columns, theta))
-        table[:, -1] += algebra.product(theta, center)
         coef = algebra.for_data(table, design.device, dtype)
-        parts = design.dense_blocks(self._part(index, columns[:-1], center, dtype), 4 * len(entries))
-        padded = ((torch.nn.functional.pad(block, (0, 1), value=1.0), span) for span, block in parts)
-        blocks = ((block, rows.select(span), product(coef, block.T).T) for block, span in padded)
-        return self._total(
-            coupled_hessian(blocks, entries // width * len(columns) + places[:-1], len(columns))
-        )
+        for span, block in design.dense_blocks(self._part(index, columns, center, dtype), spare):
+            block = torch.nn.functional.pad(block, (0, 1), value=1.0)
+            eta = product(coef, block.T).T
+            yield block, rows.select(span), eta if offset is None else eta + offset[span].to(eta.device)
 
     def _design(self, dtype: torch.dtype) -> Design:
-        return self.data.design.in_float64() if dtype == torch.float64 else self.data.design
+        return self.design.in_float64() if dtype == torch.float64 else self.design
 
     def _total(self, matrix: Tensor) -> Array:
-        return algebra.placed(self.data.ranks.sum(matrix), self.data.template)
+        return algebra.placed(self.ranks.sum(matrix), algebra.template_for(self.design.device))
 
-    def _part(
-        self, rows: Tensor | None, columns: np.ndarray, center: Array, dtype: torch.dtype, ones: bool = False
-    ) -> Part:
-        center = algebra.as_tensor(center[:-1])
-        if len(columns) == self.data.design.columns:
+    def _part(self, rows: Tensor | None, entries: np.ndarray, center: Array, dtype: torch.dtype) -> Part:
+        columns = entries[entries < self.design.columns]
+        center, ones = algebra.as_tensor(center[:-1]), len(columns) < len(entries)
+        rows = None if rows is None else rows.to(self._design(dtype).device)
+        if len(columns) == self.design.columns:
             return Part(rows, None, center, dtype, ones)
         chosen = torch.from_numpy(columns).to(center.device)
         return Part(rows, chosen, center[chosen], dtype, ones)
 
 
-def even_curvature(data: Data) -> RowCurvature:
-    return RowCurvature(data, data.rows.weights)
-
-
-def row_curvature(data: Data, theta: Array, signed: bool) -> RowCurvature:
-    coef, intercept = data.split(theta)
-    sizes = []
-    sums = coef.new_zeros(coef.shape)
-    between = coef.new_zeros(intercept.shape * 2)
-    for span, block in data.design.blocks(intercept.numel()):
-        rows = data.rows.select(span)
-        eta = block.affine(coef, intercept)
-        curvature = rows.curvature(eta) if signed or rows.convex else rows.curvature(eta).abs_()
-        sums += block.transposed_times(curvature)
-        if theta.ndim == 1:
-            sizes.append(curvature)
-            between += curvature.sum()
-        else:
-            sizes.append(curvature.sum(dim=1))
-            coupling = rows.coupling(eta)
-            between += product(coupling.T, coupling).neg_().diagonal_scatter(curvature.sum(dim=0))
-    own = between.diagonal() if between.ndim else between
-    table, total = data.totals(torch.cat([sums, own[..., None]], dim=-1), between)
-    return RowCurvature(data, sizes[0] if len(sizes) == 1 else torch.cat(sizes), table, total)
+def _coupled_hessian(blocks: Blocks, outputs: np.ndarray, columns: np.ndarray) -> Tensor:
+    """With a row for each of those pairs of an output and a column."""
+    total = None
+    for matrix, rows, eta in blocks:
+        if total is None:
+            total, own = (
+                matrix.new_zeros((len(outputs),) * 2),
+                matrix.new_zeros((len(outputs), matrix.shape[1])),
+            )
+            by_output, by_column = (torch.from_numpy(part).to(matrix.device) for part in (outputs, columns))
+        spread = matrix.T.contiguous().index_select(0, by_column)
+        own += product(rows.curvature(eta).T.index_select(0, by_output).mul_(spread), matrix)
+        spread *= rows.coupling(eta).T.index_select(0, by_output)
+        add_upper_gram(total, spread.T, spread.T)
+    assert total is not None
+    mirrored(total).neg_()
+    # Each output's own block has a formula of its own, in which nothing cancels.
+    for first, last in itertools.pairwise([0, *np.flatnonzero(np.diff(outputs)) + 1, len(outputs)]):
+        total[first:last, first:last] = own[first:last].index_select(1, by_column[first:last])
+    return total

@@ -1,118 +1,33 @@
-"""Losses as functions of each row's linear predictor ``eta``, with their derivatives."""
+"""The library's row losses."""
 
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from ..core.vector import moved, widest_dtype
-from ..design.matrix import ALL
-from ..design.robust import rough_median
+from ..core.vector import widest_dtype
+from ..design.robust import counted, median, robust_center_and_spread, rough_median
+from ..inputs import arrays
+from .row_loss import ResidualLoss, RowLoss
+from .scale_search import DELTA_PER_MEDIAN, ScaleSearch
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
 # Past this, ``log(1 + exp(x))`` is ``x`` to the last bit of float64.
 LINEAR_SOFTPLUS = 37.0
-
-
-@dataclass
-class RowLoss(ABC):
-    """Tensor fields hold one entry for each row. ``weights`` is ``None`` where all are 1."""
-
-    weights: Tensor | None
-
-    convex: ClassVar[bool] = True
-    quadratic: ClassVar[bool] = False
-    saturates: ClassVar[bool] = False  # the loss may keep falling as `eta` goes to infinity
-    classifies: ClassVar[bool] = False  # `totals` gives each class's weight
-
-    @abstractmethod
-    def value_and_slope(self, eta: Tensor) -> tuple[Tensor, Tensor]:
-        """Each row's loss, and its derivative in ``eta``."""
-
-    @abstractmethod
-    def curvature(self, eta: Tensor) -> Tensor:
-        """Each row's second derivative in ``eta``. With several outputs, the diagonal of that matrix."""
-
-    def coupling(self, eta: Tensor) -> Tensor:
-        """With several outputs, each row's ``f`` for which that matrix is ``-f f'`` off its diagonal."""
-        raise NotImplementedError
-
-    def typical_curvature(self, eta: Tensor) -> Tensor:
-        """What to expect of ``curvature`` over a long step from ``eta``."""
-        return self.curvature(eta).abs()
-
-    def curvature_operator(self, eta: Tensor) -> Callable[[Tensor], Tensor]:
-        return self.curvature(eta).mul
-
-    def totals(self) -> Tensor:
-        """Sums over the rows, from which ``null_predictor`` is found."""
-        raise NotImplementedError
-
-    def null_predictor(self, totals: Tensor) -> Tensor:
-        """The best constant ``eta``, or one near it."""
-        return totals[0] / totals[1]
-
-    def importance(self) -> Tensor | None:
-        """How much each row should be favoured by a sample."""
-        return self.weights
-
-    def members(self) -> Iterator[Tensor]:
-        """For a classifier, a mask of each class's rows that have weight."""
-        raise NotImplementedError
-
-    def least_mistake(self) -> float:
-        """For a classifier, a total loss under this shows that every row is on its own side."""
-        return 0.0
-
-    @property
-    def ordinary_loss(self) -> float:
-        """The most that a row of weight 1 loses, unless it is an outlier."""
-        return math.inf
-
-    @property
-    def output_shape(self) -> tuple[int, ...]:
-        return ()
-
-    @property
-    def unit(self) -> float:
-        """A change in ``eta`` that matters."""
-        return 1.0
-
-    def select(self, rows: slice | Tensor) -> Self:
-        return self if rows is ALL else self._map(lambda column: column[rows])
-
-    def to(self, dtype: torch.dtype, device: torch.device | None = None) -> Self:
-        parts = [part for part in vars(self).values() if isinstance(part, Tensor)]
-        if all(part.dtype in (dtype, torch.long) and device in (None, part.device) for part in parts):
-            return self
-        return self._map(
-            lambda part: moved(part, device or part.device, dtype if part.is_floating_point() else part.dtype)
-        )
-
-    def reweighted(self, factors: Tensor) -> Self:
-        return replace(self, weights=self.weigh(factors))
-
-    def blank(self, weights: Tensor) -> Self:
-        """The same loss on as many rows of zeros as there are ``weights``."""
-        return replace(self._map(lambda column: column.new_zeros(len(weights))), weights=weights)
-
-    def weigh(self, values: Tensor) -> Tensor:
-        if self.weights is None:
-            return values
-        return values * self.weights.view(-1, *[1] * (values.ndim - 1))
-
-    def _map(self, convert: Callable[[Tensor], Tensor]) -> Self:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return type(self)(**{k: convert(v) if isinstance(v, Tensor) else v for k, v in values.items()})
+# If the optimum is at infinity, the rows that lead there soon pass this logit on their own side.
+OWN_SIDE = 1.0
+# Past this logit a squared error has all but lost its slope, even on the wrong side.
+SATURATED = 12.0
+# With a trace of curvature in Huber's outliers, a Newton step exists however few rows are inliers.
+OUTLIER_SHARE = 1e-8
 
 
 @dataclass
@@ -125,7 +40,8 @@ class Binomial(RowLoss):
 
     successes: Tensor
     binary: bool = False
-    saturates = classifies = True
+    link_name = "logit"
+    classifies = True
 
     @classmethod
     def of(cls, successes: Tensor, trials: Tensor | None, weights: Tensor | None) -> Binomial:
@@ -180,6 +96,14 @@ class Binomial(RowLoss):
     def members(self) -> Iterator[Tensor]:
         yield from (self.successes > 0, self.failures > 0)
 
+    def open_sides(self, eta: Tensor) -> Tensor:
+        sides = super().open_sides(eta)
+        return sides * (sides * eta > OWN_SIDE)
+
+    def for_targets(self, y: Tensor, weights: Tensor | None) -> Binomial:
+        arrays.refuse_rows("y", (y < 0) | (y > 1), "is neither a label nor a share from 0 to 1")
+        return Binomial(weights, y if weights is None else y * weights)
+
     def least_mistake(self) -> float:
         if self.binary:
             return math.log(2) * _least_positive(self.weights)
@@ -199,7 +123,7 @@ class Softmax(RowLoss):
 
     labels: Tensor
     classes: int
-    saturates = classifies = True
+    classifies = True
 
     @property
     def output_shape(self) -> tuple[int, ...]:
@@ -245,10 +169,18 @@ class Softmax(RowLoss):
     def least_mistake(self) -> float:
         return math.log(2) * _least_positive(self.weights)
 
-    def among(self, present: Tensor) -> Softmax:
-        """The loss over the classes that this mask marks. The others must have no weight."""
+    def open_sides(self, eta: Tensor) -> Tensor:
+        return -(self.weigh(self.relative(eta) < -OWN_SIDE) > 0).to(torch.int8)
+
+    def relative(self, change: Tensor) -> Tensor:
+        return change - change.gather(1, self.labels[:, None])
+
+    def for_targets(self, y: Tensor, weights: Tensor | None) -> Softmax:
+        return Softmax(weights, y.long(), self.classes)
+
+    def with_classes(self, present: Tensor) -> Self:
         places = (present.cumsum(0) - 1).clamp(min=0).to(self.labels.device)
-        return Softmax(self.weights, places[self.labels], int(present.sum()))
+        return replace(self, labels=places[self.labels], classes=int(present.sum()))
 
 
 def _across_classes(function: Callable[[Tensor, int], Tensor], eta: Tensor) -> Tensor:
@@ -267,20 +199,17 @@ def _shares(eta: Tensor) -> Tensor:
 
 
 @dataclass
-class ResidualLoss(RowLoss):
-    y: Tensor
+class DistanceLoss(ResidualLoss):
+    """One that grows without limit with ``|y - eta|``."""
 
-    def totals(self) -> Tensor:
-        y = self.y.to(widest_dtype(self.y.device))
-        return torch.stack([self.weigh(y).sum(), self.weigh(torch.ones_like(y)).sum()])
+    saturates = False
 
-    @property
-    def unit(self) -> float:
-        return math.inf  # the loss alone measures the fit
+    def absorbing(self, offset: Tensor) -> tuple[Self, None]:
+        return replace(self, y=self.y - offset), None
 
 
 @dataclass
-class Squared(ResidualLoss):
+class Squared(DistanceLoss):
     """``(y - eta)^2 / 2``."""
 
     quadratic = True
@@ -298,8 +227,8 @@ class Squared(ResidualLoss):
 class SigmoidSquared(ResidualLoss):
     """``(y - sigmoid(eta))^2 / 2``."""
 
+    link_name = "logit"
     convex = False
-    saturates = True
 
     def value_and_slope(self, eta: Tensor) -> tuple[Tensor, Tensor]:
         p, q, error = self._parts(eta)
@@ -312,9 +241,11 @@ class SigmoidSquared(ResidualLoss):
     def null_predictor(self, totals: Tensor) -> Tensor:
         return (totals[0] / totals[1]).logit(0.01)
 
-    @property
-    def unit(self) -> float:
-        return 0.25  # Newton's step on a saturated square is half that on a log-likelihood
+    def open_sides(self, eta: Tensor) -> Tensor:
+        p, q, error = self._parts(eta)
+        own_side = torch.where(eta > 0, self.y >= 1, self.y <= 0) & (eta.abs() > OWN_SIDE)
+        saturated = (eta.abs() > SATURATED) & (error.abs() > 10 * p.minimum(q))
+        return self.weigh(eta * (own_side | saturated)).sign().to(torch.int8)
 
     def _parts(self, eta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         p, q = eta.sigmoid(), eta.neg().sigmoid()
@@ -322,11 +253,12 @@ class SigmoidSquared(ResidualLoss):
 
 
 @dataclass
-class Huber(ResidualLoss):
+class Huber(DistanceLoss):
     """``r^2 / 2`` up to ``|r| = delta``, then ``delta (|r| - delta / 2)``, for ``r = y - eta``."""
 
     delta: float
     outlier_share: float = 0.0  # of their reweighted curvature, which outliers keep for a solver
+    automatic: bool = False  # whether `delta` is estimated from the residuals
 
     def value_and_slope(self, eta: Tensor) -> tuple[Tensor, Tensor]:
         error = eta - self.y
@@ -343,23 +275,38 @@ class Huber(ResidualLoss):
 
     def totals(self) -> Tensor:
         """These give about the median, which one wild value cannot move."""
-        sums, values = super().totals(), self.y if self.weights is None else self.y[self.weights > 0]
+        sums, values = super().totals(), counted(self.y, self.weights)
         return torch.stack([sums[1] * rough_median(values), sums[1]]) if len(values) else sums
 
     @property
     def ordinary_loss(self) -> float:
         return self.delta**2
 
+    def for_solver(self, intercept: bool, warm_start: bool) -> Self:
+        delta = self.first_delta(intercept) if self.automatic and not warm_start else self.delta
+        return replace(self, delta=delta, outlier_share=OUTLIER_SHARE)
+
+    def first_delta(self, intercept: bool) -> float:
+        deviations = (self.y - (median(self.y, self.weights) if intercept else 0)).abs()
+        typical = median(deviations, self.weights) or counted(deviations, self.weights).mean().item()
+        return DELTA_PER_MEDIAN * (typical or 1.0)
+
+    def tuner(self, tolerance: float) -> ScaleSearch | None:
+        if not self.automatic:
+            return None
+        return ScaleSearch(tolerance, robust_center_and_spread(self.y, self.weights)[1])
+
     @property
-    def unit(self) -> float:
-        return self.delta
+    def tuned(self) -> dict[str, float]:
+        return {"delta": self.delta} if self.automatic else {}
 
 
 @dataclass
-class Pinball(ResidualLoss):
+class Pinball(DistanceLoss):
     """``r (quantile - [r < 0])``, for ``r = y - eta``."""
 
     quantile: float
+    has_kinks = True
 
     def value_and_slope(self, eta: Tensor) -> tuple[Tensor, Tensor]:
         error = eta - self.y

@@ -1,4 +1,4 @@
-"""A first look at a regression's data, over all ranks, for much less than a fit costs."""
+"""A first look at a regression's targets, over all ranks, for much less than a fit costs."""
 
 from __future__ import annotations
 
@@ -7,14 +7,15 @@ import math
 import numpy as np
 import torch
 
-from ..core.ranks import Ranks
 from ..core.vector import moved, to_host, widest_dtype
-from ..design.matrix import StoredDesign, spans
-from ..design.moments import column_moments
-from .rows import RowLoss
+from ..design.matrix import spans
+from .data import Data
+from .row_loss import RowLoss
 
 # Values that estimate the curvature of the model with no columns, and rows that are summed at once.
 CURVATURE_VALUES, SUMMED_ROWS = 4096, 2**19
+# Beside an offset, the best intercept is found by at most so many Newton steps, of at most this length.
+LEVEL_STEPS, LONGEST_STEP = 30, 2.0
 
 
 class Survey:
@@ -25,43 +26,53 @@ class Survey:
         weight: their total weight.
         work: as in ``Design``.
         entries: those that are stored.
-        center: each column's mean, then 0. Without an intercept, and for a constant column, it is 0.
-        squares: each column's mean square about that, then 1 for the intercept; 0 if it adds nothing.
-        level: the best linear predictor with no columns.
+        level: the best intercept with no columns. It is not finite where there is none.
         curvature: about what a unit of weight has there, for each output.
         null_loss: about the loss there.
         present: for a classifier, which classes have weight.
-        lacks_a_class: whether a classifier's intercept has no finite optimum, or it has one class.
+        lacks_a_class: whether the intercept has no finite optimum, or a classifier has one class.
     """
 
-    def __init__(self, design: StoredDesign, rows: RowLoss, intercept: bool, ranks: Ranks) -> None:
+    def __init__(self, data: Data, intercept: bool) -> None:
+        design, rows = data.matrix, data.all_rows
         own = sum(to_host(rows.select(span).totals()) for span in spans(design.rows, SUMMED_ROWS))
         sizes = [design.rows, _weight(rows, design.rows), design.work, design.entries]
-        *totals, self.rows, self.weight, self.work, self.entries = ranks.sum_array(
-            np.append(own, sizes)
-        ).tolist()
-        means, variances = column_moments(design, rows.weights, ranks)
-        self.center = np.append(means * (variances > 0) * intercept, 0.0)
-        self.squares = np.append(variances if intercept else variances + means**2, intercept)
+        sums = data.ranks.sum_array(np.append(own, sizes))
+        *totals, self.rows, self.weight, self.work, self.entries = sums.tolist()
         self.present = np.array(totals) > 0
-        self.lacks_a_class = rows.classifies and (len(totals) < 2 or (intercept and not all(totals)))
         self.level = np.zeros(rows.output_shape)
-        if intercept and not self.lacks_a_class:
+        if intercept:
             self.level = rows.null_predictor(torch.from_numpy(np.array(totals))).numpy()
-        self._with_no_columns(design, rows, ranks)
+        self.lacks_a_class = rows.saturates and (len(totals) < 2 or not np.isfinite(self.level).all())
+        if intercept and data.all_offsets is not None and not self.lacks_a_class:
+            self.level = np.array(self._level_beside_offset(data.in_float64()))
+        self._with_no_columns(data)
 
-    def _with_no_columns(self, design: StoredDesign, rows: RowLoss, ranks: Ranks) -> None:
-        stride = math.ceil(design.rows * self.level.size / CURVATURE_VALUES)
+    def _level_beside_offset(self, data: Data) -> float:
+        rows, offset = data.rows, data.offset
+        assert offset is not None
+        level = float(self.level) - data.ranks.sum(rows.weigh(offset).sum()).item() / self.weight
+        for _ in range(LEVEL_STEPS):
+            eta = offset + level
+            sums = rows.value_and_slope(eta)[1].sum(), rows.typical_curvature(eta).sum()
+            slope, curvature = data.ranks.sum(torch.stack(sums))
+            step = (slope / curvature).nan_to_num(LONGEST_STEP).clamp(-LONGEST_STEP, LONGEST_STEP).item()
+            level -= step
+            if abs(step) < 0.2:
+                break
+        return level
+
+    def _with_no_columns(self, data: Data) -> None:
+        design, offset = data.design, data.all_offsets
+        # Exposures may differ so widely that a sample would miss the rows that matter.
+        stride = math.ceil(design.rows * self.level.size / CURVATURE_VALUES) if offset is None else 1
         count = math.ceil(design.rows / stride)
-        rows = rows if stride == 1 else rows.select(slice(None, None, stride))
+        rows = data.all_rows if stride == 1 else data.all_rows.select(slice(None, None, stride))
         level = moved(torch.from_numpy(self.level), design.device, design.dtype)
-        eta = level.expand(count, *level.shape)
-        own = torch.cat(
-            [rows.typical_curvature(eta).reshape(count, -1), rows.value_and_slope(eta)[0][:, None]], 1
-        )
-        sums = ranks.sum_array(
-            np.append(to_host(own.sum(dim=0, dtype=widest_dtype(design.device))), _weight(rows, count))
-        )
+        eta = level.expand(count, *level.shape) if offset is None else level + offset
+        each = torch.column_stack([rows.typical_curvature(eta), rows.value_and_slope(eta)[0]])
+        own = to_host(each.sum(dim=0, dtype=widest_dtype(design.device)))
+        sums = data.ranks.sum_array(np.append(own, _weight(rows, count)))
         means = sums / (sums[-1] or 1.0)
         self.curvature = np.where(means[:-2] > 0, means[:-2], 1.0).reshape(self.level.shape)
         self.null_loss = means[-2] * self.weight

@@ -12,28 +12,33 @@ import torch
 from torch import Tensor, nn
 
 from ..core import checks
+from ..core.ranks import Ranks
 from ..core.vector import require_float64
-from ..design.features import Features
+from ..design.algebra import solve_semidefinite
 from ..design.pairs import PairDesign
-from ..design.standardise import solve_semidefinite
 from ..inputs import arrays, labels
 from ..inputs.games import read_games, read_matrix
 from ..inputs.row_order import RowOrder
+from ..losses.data import Data
 from ..losses.rows import Binomial
-from ..losses.summed import AnalyticLoss, LinearLoss
+from ..losses.summed import SummedLoss
 from . import win_graph
 from .game_record import GameRecord, game_scores
 from .model import Model
 from .predictions import PairPredictions
 from .predictor import BradleyTerryPredictor, Predictor
 from .ranking_mm import ranking_update
-from .sandwich import Clusters, check_flag, sandwich, sandwich_notes
+from .sandwich import Clusters, sandwich, sandwich_notes
 from .summary import LARGEST_REPORT, Summary, check_level, summarise
 
 # A ranking of k items makes k (k - 1) / 2 pairs. More than this many in all are refused.
 MAX_PAIRS = 50_000_000
 # Past this many items the summary leaves out the standard errors, which need a dense inverse.
 LARGEST_WITH_ERRORS = 4096
+WITH_THE_VENUE = (
+    "The strengths and the home advantage can grow together and fit some games ever better, so there "
+    "is no finite optimum. Add a penalty, such as l2=1.0, or leave out home."
+)
 
 
 class BradleyTerry(Model, PairPredictions):
@@ -172,7 +177,9 @@ class BradleyTerry(Model, PairPredictions):
         return model
 
     def forward(self) -> Tensor:
-        return AnalyticLoss.apply(self.theta(), self.linear_loss())[0].to(self.scores.dtype)
+        theta = self.theta()
+        loss = SummedLoss.apply(torch.nn.functional.pad(theta, (0, 1)), self.as_data())[0]
+        return (loss + self.l2 / 2 * theta[: len(self.items)].square().sum()).to(self.scores.dtype)
 
     def design(self) -> PairDesign:
         require_float64("BradleyTerry", self.first.device)
@@ -180,11 +187,8 @@ class BradleyTerry(Model, PairPredictions):
             self.first, self.second, None if self.venue is None else self.venue.double(), len(self.items)
         )
 
-    def linear_loss(self) -> LinearLoss:
-        design = self.design()
-        ridge = self.wins.new_full((design.columns,), self.l2, dtype=torch.float64)
-        ridge[design.items :] = 0
-        return LinearLoss(Features(design, False), Binomial(self.played, self.wins).to(torch.float64), ridge)
+    def as_data(self) -> Data:
+        return Data.of(self.design(), Binomial(self.played, self.wins), None, Ranks())
 
     def theta(self) -> Tensor:
         require_float64("BradleyTerry", self.first.device)
@@ -232,6 +236,10 @@ class BradleyTerry(Model, PairPredictions):
                     "The home side won every game or none, so the home advantage has no finite optimum. "
                     "In home, mark a game that the loser hosted with -1 or False; 0 is neutral ground."
                 )
+            if not self.l2 and win_graph.venue_separates(
+                len(self.items), *self._win_edges(), self._by_win(self.venue, -self.venue)
+            ):
+                return WITH_THE_VENUE
         return None
 
     @torch.no_grad()
@@ -267,6 +275,7 @@ class BradleyTerry(Model, PairPredictions):
         clusters: Any = None,
         level: float = 0.95,
         frequency_weights: bool = False,
+        exponentiate: bool = False,
     ) -> Summary:
         """The ranking as a table, with deviance and AIC. Up to 4,096 items it has errors, tests and limits.
 
@@ -275,12 +284,13 @@ class BradleyTerry(Model, PairPredictions):
             clusters: as for ``covariance``.
             level: the confidence level of the limits.
             frequency_weights: as for ``covariance``.
+            exponentiate: give the strengths and limits themselves, and not their logarithms.
         """
-        level = check_level(level)
+        level, exponentiate = check_level(level), checks.flag("exponentiate", exponentiate)
         groups = self._clusters(robust, clusters, frequency_weights)
         self.warn_unless_fitted()
-        loss, count, notes = self.linear_loss(), len(self.items), self.fit_notes()
-        estimates = torch.cat([self.log_strength, self.home_advantage[None]])[: loss.features.size]
+        data, count, notes = self.as_data(), len(self.items), self.fit_notes()
+        estimates = torch.cat([self.log_strength, self.home_advantage[None]])[: data.design.columns]
         errors = torch.full_like(estimates, math.nan)
         if count <= LARGEST_WITH_ERRORS:
             errors = self._covariance(robust, groups, frequency_weights).diagonal().clamp(min=0).sqrt()
@@ -292,14 +302,16 @@ class BradleyTerry(Model, PairPredictions):
         order = self.log_strength.argsort(descending=True, stable=True).tolist()
         order += range(count, len(estimates))
         names = [*map(str, self.items), "home advantage"]
-        deviance = 2 * loss.rows.value_and_slope(loss.features.times(self.theta()))[0].sum().item()
+        deviance = 2 * data.rows.value_and_slope(data.design.times(self.theta()))[0].sum().item()
         statistics = {"deviance": deviance, "AIC": deviance + 2 * (len(estimates) - 1)}
         title, names = f"BradleyTerry({self.extra_repr()})", [names[index] for index in order]
-        return summarise(title, names, estimates[order], errors[order], statistics, notes, None, level)
+        return summarise(
+            title, names, estimates[order], errors[order], statistics, notes, None, level, None, exponentiate
+        )
 
     def _clusters(self, robust: bool, given: Any, frequency_weights: bool) -> Clusters | None:
-        check_flag("robust", robust)
-        check_flag("frequency_weights", frequency_weights)
+        checks.flag("robust", robust)
+        checks.flag("frequency_weights", frequency_weights)
         record = self.record
         if given is not None and record is None:
             raise ValueError(
@@ -309,12 +321,13 @@ class BradleyTerry(Model, PairPredictions):
         return None if record is None else record.clusters(given, robust, frequency_weights)
 
     def _covariance(self, robust: bool, clusters: Clusters | None, frequency_weights: bool) -> Tensor:
-        count, loss = len(self.items), self.linear_loss()
-        size = loss.features.size
+        count, data = len(self.items), self.as_data()
+        size = data.design.columns
         checks.matrix_fits("covariance", size, size, torch.float64, checks.MAX_BYTES, "Use fewer items.")
-        hessian = loss.hessian(self.theta())
+        hessian = data.design.gram(data.rows.curvature(data.design.times(self.theta())))
+        hessian.diagonal()[:count] += self.l2
         hessian[:count, :count] += hessian.diagonal().mean() / count  # the common shift, removed below
-        covariance = solve_semidefinite(hessian, torch.diag(torch.ones_like(hessian[0])))
+        covariance = solve_semidefinite(hessian)
         if robust or clusters is not None:
             copies = frequency_weights and clusters is None
             scores = game_scores(
@@ -332,10 +345,8 @@ class BradleyTerry(Model, PairPredictions):
         return f"items={len(self.items)}, games={self.played.sum().item():.10g}, l2={self.l2:g}"
 
     def _win_edges(self) -> tuple[np.ndarray, np.ndarray]:
-        first, second = self.first.cpu().numpy(), self.second.cpu().numpy()
-        forward, backward = (
-            np.flatnonzero(mask.cpu().numpy()) for mask in (self.wins > 0, self.wins < self.played)
-        )
-        return np.concatenate([first[forward], second[backward]]), np.concatenate(
-            [second[forward], first[backward]]
-        )
+        """The winner and the loser, for each pair and each way that it has gone."""
+        return self._by_win(self.first, self.second), self._by_win(self.second, self.first)
+
+    def _by_win(self, if_first_won: Tensor, if_second_won: Tensor) -> np.ndarray:
+        return torch.cat([if_first_won[self.wins > 0], if_second_won[self.wins < self.played]]).cpu().numpy()

@@ -12,12 +12,11 @@ from torch import Tensor
 from ..core import checks
 from ..core.ranks import Ranks
 from ..core.vector import float64_device, moved
-from ..design.features import Features
-from ..design.standardise import original, penalty_weights, solve_semidefinite, standardise, standardised
-from ..losses.summed import LinearLoss
+from ..design.algebra import identity, solve_semidefinite
+from ..losses.standardised import Standardised
 from .leverage import leverage_notes, missed_variance
 from .linear_model import LinearModel
-from .sandwich import Observations, check_flag, read_clusters, sandwich, sandwich_notes
+from .sandwich import Observations, read_clusters, sandwich, sandwich_notes
 from .scores import RowScores
 from .summary import LARGEST_REPORT, Summary, check_level, summarise
 
@@ -27,11 +26,11 @@ REPORT_WORK = 1e9
 
 @dataclass
 class Inference:
-    """The covariance in float64 and the effective number of parameters, from ``loss`` at ``theta``."""
+    """The covariance in float64 and the effective number of parameters, from ``columns`` at ``theta``."""
 
     covariance: Tensor
     unknowns: float
-    loss: LinearLoss
+    columns: Standardised
     theta: Tensor
 
 
@@ -66,7 +65,6 @@ class ModelWithErrors(LinearModel):
             covariance = self._inference(ranks, observations).covariance
         return moved(covariance, self.coef.device, self.coef.dtype)
 
-    @torch.no_grad()
     def summary(
         self,
         process_group: Any = None,
@@ -75,6 +73,7 @@ class ModelWithErrors(LinearModel):
         clusters: Any = None,
         level: float = 0.95,
         frequency_weights: bool = False,
+        exponentiate: bool = False,
     ) -> Summary:
         """Each estimate with its standard error, test and confidence limits, then figures for the whole fit.
 
@@ -86,32 +85,58 @@ class ModelWithErrors(LinearModel):
             clusters: as for ``covariance``.
             level: the confidence level of the limits.
             frequency_weights: as for ``covariance``.
+            exponentiate: give the estimates and limits as odds ratios or rate ratios.
         """
+        return self.summary_against(
+            None, process_group, robust, clusters, level, frequency_weights, exponentiate
+        )
+
+    @torch.no_grad()
+    def summary_against(
+        self,
+        baseline: int | None,
+        process_group: Any,
+        robust: bool = False,
+        clusters: Any = None,
+        level: float = 0.95,
+        frequency_weights: bool = False,
+        exponentiate: bool = False,
+    ) -> Summary:
+        """``baseline`` is the place of an output whose estimates are taken from the others'."""
         with (ranks := self._ranks(process_group)).together():
-            level = check_level(level)
+            level, exponentiate = check_level(level), checks.flag("exponentiate", exponentiate)
             observations = self._observations_for(robust, clusters, frequency_weights, ranks)
             self.warn_unless_fitted()
             names, estimates = self.estimates()
-            notes = self.fit_notes()
+            notes = self.fit_notes() + self.table_notes(baseline)
             if self.l1:
-                errors = torch.full_like(estimates, math.nan)
+                covariance = estimates.new_full((1, 1), math.nan).expand(len(names), len(names))
                 unknowns = float(estimates.count_nonzero())
                 notes.append("There are no standard errors under an l1 penalty.")
             else:
                 found = self._inference(ranks, observations)
-                errors = found.covariance.diagonal().clamp(min=0).sqrt()
-                unknowns = found.unknowns
+                covariance, unknowns = found.covariance, found.unknowns
                 notes += self._error_notes(found, observations, ranks)
             statistics, freedom = self.statistics(ranks, unknowns)
         if self.l2:
-            notes.append(
-                "With l2, errors come from the penalised Hessian"
-                + ", and AIC counts effective parameters" * ("AIC" in statistics)
-                + "."
-            )
-        freedom = None if observations else freedom
+            counting = ", and AIC counts effective parameters" * ("AIC" in statistics)
+            notes.append(f"With l2, errors come from the penalised Hessian{counting}.")
+        variances = covariance.diagonal()
+        if baseline is not None:
+            places = torch.arange(len(names), device=estimates.device).view(len(self.intercept), -1)
+            rows = torch.cat([places[:baseline], places[baseline + 1 :]]).flatten()
+            bases = places[baseline].repeat(len(places) - 1)
+            names, estimates = [names[row] for row in rows.tolist()], estimates[rows] - estimates[bases]
+            variances = variances[rows] + variances[bases] - 2 * covariance[rows, bases]
+        errors, freedom = variances.clamp(min=0).sqrt(), None if observations else freedom
         title = f"{type(self).__name__}({self.extra_repr()})"
-        return summarise(title, names, estimates, errors, statistics, notes, freedom, level, self.outcome())
+        return summarise(
+            title, names, estimates, errors, statistics, notes, freedom, level, self.outcome(), exponentiate
+        )
+
+    def table_notes(self, baseline: int | None) -> list[str]:
+        """What a reader must know of how the figures are defined."""
+        return []
 
     def outcome(self) -> str | None:
         """A line that says what a classifier models."""
@@ -123,16 +148,20 @@ class ModelWithErrors(LinearModel):
         return self.summary() if cheap and not self.sharded else super().report()
 
     def statistics(self, ranks: Ranks, unknowns: float) -> tuple[dict[str, float], float | None]:
-        """Figures for the whole fit and, where the tests are Student's, their degrees of freedom."""
-        raise NotImplementedError
+        """Figures for the whole fit and, where the tests are Student's, their degrees of freedom.
+
+        By default, each row's loss is taken to be half its deviance.
+        """
+        deviance = 2 * self.data_loss(ranks)
+        return {"deviance": deviance}, None
 
     def dispersion(self, ranks: Ranks, unknowns: float) -> float:
         """The factor on the inverse of ``information``."""
         return 1.0
 
-    def information(self, loss: LinearLoss, theta: Tensor) -> Tensor:
-        """The Hessian of ``loss`` as the model expects it, for errors that are not robust."""
-        return loss.data_hessian(theta)
+    def information(self, columns: Standardised, theta: Tensor) -> Tensor:
+        """The Hessian as the model expects it, for errors that are not robust."""
+        return columns.hessian(theta)
 
     def contrasts(self, ranks: Ranks) -> Tensor | None:
         """With several outputs, orthonormal rows that span the combinations which the data determines."""
@@ -141,17 +170,9 @@ class ModelWithErrors(LinearModel):
     def has_fractional_weights(self) -> bool:
         return self.weights is not None and bool((self.weights != self.weights.round()).any())
 
-    def exact_loss(self, ranks: Ranks) -> tuple[LinearLoss, Tensor]:
-        """The loss without its penalty, and the estimates, in float64 on a device that has it."""
-        stored, rows = self.rows_to_fit()
-        design = stored.in_float64()
-        features = Features(design, self.has_intercept, tuple(self.intercept.shape), ranks=ranks)
-        theta = moved(self.theta().detach(), design.device, design.dtype)
-        return LinearLoss(features, rows.to(design.dtype, design.device)), theta
-
     def data_loss(self, ranks: Ranks) -> float:
-        loss, theta = self.exact_loss(ranks)
-        return loss.value_and_gradient(theta)[0].item()
+        """Without the penalty, in float64."""
+        return ranks.sum(self.as_data(ranks).in_float64().own_sums(self.coefficient_table())[0]).item()
 
     def _ranks(self, process_group: Any) -> Ranks:
         if self.sharded and process_group is None:
@@ -162,8 +183,8 @@ class ModelWithErrors(LinearModel):
         self, robust: Any, clusters: Any, frequency_weights: Any, ranks: Ranks
     ) -> Observations | None:
         """``None`` for the model's own errors, which need no sandwich."""
-        robust = check_flag("robust", robust)
-        frequency_weights = check_flag("frequency_weights", frequency_weights)
+        robust = checks.flag("robust", robust)
+        frequency_weights = checks.flag("frequency_weights", frequency_weights)
         copies = self.weights if frequency_weights and self.design().rows else None
         if copies is not None:
             copies = moved(copies, float64_device(copies.device), torch.float64)
@@ -194,77 +215,59 @@ class ModelWithErrors(LinearModel):
         return notes
 
     def _leverage_notes(self, found: Inference, observations: Observations) -> list[str]:
-        features = replace(found.loss.features, outputs=())
-        curvature = found.loss.rows.curvature(found.loss.features.times(found.theta))
+        columns = found.columns
+        curvature = columns.data.rows.curvature(columns.data.eta(columns.table(found.theta)))
         curvature = curvature if curvature.ndim == 1 else curvature.mean(dim=1)
-        missed = missed_variance(features, curvature, self.l2, _to_user_units(features, None), observations)
+        missed = missed_variance(columns, curvature, _to_user_units(columns, None), observations)
         return leverage_notes(["intercept"] * self.has_intercept + self.names(), missed, observations)
 
     def _inference(self, ranks: Ranks, observations: Observations | None) -> Inference:
         if self.l1:
             raise ValueError("covariance is not supported with l1, which has no Hessian at its zeros")
-        size = self.theta().numel()
-        checks.matrix_fits("covariance", size, size, torch.float64, checks.MAX_BYTES, "Use fewer columns.")
-        (design, rows), contrasts = self.rows_to_fit(), self.contrasts(ranks)
-        columns = standardise(design, rows.weights, self.has_intercept, ranks, self.l2)
-        features = columns.features
-        several = replace(features, outputs=tuple(self.intercept.shape))
-        loss = LinearLoss(several, rows.to(torch.float64, features.design.device))
-        ridge = penalty_weights(features, self.l2, 2)
-        shared = bool(self.coef[..., list(columns.dependent)].any()) if columns.dependent else False
-        if shared:  # by an optimiser, or by a fit that did not look for collinear columns
-            theta = self._same_fit(several, columns.gram, ranks)
-        else:
-            theta = standardised(several, self.coef, self.intercept)
-        hessian = loss.data_hessian(theta) if observations else self.information(loss, theta)
+        columns = self.standardised(ranks, "covariance", "Use fewer columns.")
+        contrasts, ridge = self.contrasts(ranks), columns.ridge
+        # An optimiser, or a fit that did not look for collinear columns, shares a coefficient among them.
+        shared = bool(columns.dependent) and bool(self.coef[..., list(columns.dependent)].any())
+        theta = self._same_fit(columns) if shared else columns.from_user(self.coefficient_table())
+        hessian = columns.hessian(theta) if observations else self.information(columns, theta)
         if contrasts is not None:
-            table = hessian.view(contrasts.shape[1], features.width, contrasts.shape[1], features.width)
+            table = hessian.view(*theta.shape, *theta.shape)
+            hessian = torch.einsum("ak,kilj,bl->aibj", contrasts, table, contrasts).flatten(2).flatten(0, 1)
             ridge = ridge.repeat(len(contrasts))
-            hessian = torch.einsum("ak,kilj,bl->aibj", contrasts, table, contrasts).reshape(
-                len(ridge), len(ridge)
-            )
         hessian = hessian + torch.diag(ridge)
-        inverse = solve_semidefinite(hessian, torch.diag(torch.ones_like(ridge)))
+        inverse = solve_semidefinite(hessian)
         unknowns = round(((inverse * hessian).sum() - inverse.diagonal().dot(ridge)).item(), 6)
         if observations is not None:
-            slopes, level = several.split(theta)
-            table = torch.cat([slopes, level[..., None]], dim=-1)[..., : features.width]
-            scores = RowScores(features, loss.rows, torch.atleast_2d(table), contrasts, observations.copies)
+            scores = RowScores(columns, theta, contrasts, observations.copies)
             covariance = sandwich(inverse, scores, observations.clusters, unknowns)
         else:
             covariance = inverse * self.dispersion(ranks, unknowns)
-        units = _to_user_units(features, contrasts)
+        units = _to_user_units(columns, contrasts)
         covariance = units @ covariance @ units.T
+        if not units.shape[1]:
+            covariance.fill_(math.nan)
         if shared:
-            covariance = self._without_shared(covariance, *original(several, theta))
-        return Inference(covariance, unknowns, loss, theta)
+            covariance = self._without_shared(covariance, columns.to_user(theta))
+        return Inference(covariance, unknowns, columns, theta)
 
-    def _same_fit(self, features: Features, gram: Tensor, ranks: Ranks) -> Tensor:
-        """The parameters of ``features``, which leave out some columns, that give the same fitted values."""
-        loss, estimates = self.exact_loss(ranks)
-        sums = features.transposed_times(loss.rows.weigh(loss.features.times(estimates)))
-        slopes, level = features.split(sums)
-        table = torch.atleast_2d(torch.cat([slopes, level[..., None]], dim=-1))[:, : features.width]
-        table = solve_semidefinite(gram, table.T).T
-        return features.join(table[:, : self.columns], table[:, -1])
+    def _same_fit(self, columns: Standardised) -> Tensor:
+        """The parameters of ``columns``, which leave some out, that give the same fitted values."""
+        data = self.as_data(columns.data.ranks).in_float64()
+        sums = columns.transposed_times(data.rows.weigh(data.times(self.coefficient_table())))
+        return solve_semidefinite(columns.even_gram, sums.movedim(0, -1)).movedim(0, -1)
 
-    def _without_shared(self, covariance: Tensor, coef: Tensor, intercept: Tensor) -> Tensor:
-        """NaN wherever the model's estimate is not the one that ``covariance`` describes."""
-        described = torch.cat([intercept[..., None], coef], dim=-1)[
-            ..., int(not self.has_intercept) :
-        ].flatten()
+    def _without_shared(self, covariance: Tensor, table: Tensor) -> Tensor:
+        """NaN wherever the model's estimate is not that of ``table``, which ``covariance`` describes."""
+        described = table.roll(1, -1)[..., int(not self.has_intercept) :].flatten()
         slack = 1e-4 * covariance.diagonal().sqrt() + 1e-5 * described.abs()
         differs = (described - self.estimates()[1]).abs() > slack
         return covariance.masked_fill(differs | differs[:, None], math.nan)
 
 
-def _to_user_units(features: Features, contrasts: Tensor | None) -> Tensor:
+def _to_user_units(columns: Standardised, contrasts: Tensor | None) -> Tensor:
     """The matrix from standardised parameters to the summary's rows. Undetermined ones are NaN."""
-    assert features.multiplier is not None
-    each = replace(features, outputs=(features.width,))
-    basis = torch.diag(features.multiplier.new_ones(features.width))
-    coef, intercept = original(each, each.join(basis[:, : features.design.columns], basis[:, -1]))
-    units = torch.cat([intercept[None], coef.T]) if features.intercept else coef.T
+    tables = columns.to_user(identity(len(columns.ridge), columns.ridge))
+    units = tables.roll(1, -1).T[int(not columns.columns.free[-1]) :]
     if contrasts is not None:
         units = (contrasts.T[:, None, :, None] * units[:, None]).flatten(2).flatten(0, 1)
     return units.masked_fill(~units.any(dim=1, keepdim=True), math.nan)

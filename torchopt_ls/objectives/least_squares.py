@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from ..core.ranks import Ranks
+from ..design.matrix import StoredDesign, with_intercept
 from ..inputs import labels
+from ..losses.row_loss import ResidualLoss
 from ..losses.rows import SigmoidSquared, Squared
 from .inference import ModelWithErrors
 from .linear_model import LinearModel
@@ -30,6 +32,8 @@ class LeastSquares(ModelWithErrors):
         l2: scikit-learn's ``Ridge(alpha=l2)``.
         l1: scikit-learn's ``Lasso(alpha=l1 / rows)``.
         intercept: whether to fit one. It is never penalised.
+        offset: a known term of each row's linear predictor.
+        standardize: penalise each coefficient times its column's standard deviation.
 
     Attributes:
         coef: one coefficient for each column.
@@ -48,16 +52,25 @@ class LeastSquares(ModelWithErrors):
     """
 
     def __init__(
-        self, X: Any, y: Any, weights: Any = None, l2: float = 0.0, l1: float = 0.0, intercept: bool = True
+        self,
+        X: Any,
+        y: Any,
+        weights: Any = None,
+        l2: float = 0.0,
+        l1: float = 0.0,
+        intercept: bool = True,
+        *,
+        offset: Any = None,
+        standardize: bool = False,
     ) -> None:
-        super().__init__(X, weights, l2, l1, intercept)
+        super().__init__(X, weights, l2, l1, intercept, offset=offset, standardize=standardize)
         self.keep_target(y)
 
     def row_loss(self) -> Squared:
         return Squared(self.weights, self.y)
 
     def residuals(self) -> Tensor:
-        return _residuals(self, lambda eta: eta)
+        return _residuals(self)
 
     def mm_update(self) -> Callable[[], None]:
         """The loss is its own surrogate."""
@@ -74,9 +87,13 @@ class LeastSquares(ModelWithErrors):
         explained = 1 - squares / total if total else math.nan
         return {"deviance": squares, "AIC": aic, "R-squared": explained}, rows - unknowns
 
+    def table_notes(self, baseline: int | None) -> list[str]:
+        centred = [] if self.has_intercept else ["R-squared is uncentred, since there is no intercept."]
+        return centred + ["R-squared is that of y less the offset."] * self.needs_offset
+
     def _total_squares(self, ranks: Ranks) -> float:
         """About the mean or, without an intercept, about 0."""
-        rows = self.exact_loss(ranks)[0].rows
+        rows = self.as_data(ranks).in_float64().rows
         level = rows.null_predictor(ranks.sum(rows.totals())) * self.has_intercept
         return 2 * ranks.sum(rows.value_and_slope(level)[0].sum()).item()
 
@@ -94,6 +111,8 @@ class SigmoidLeastSquares(SigmoidPredictions, LinearModel):
         l2: the ridge penalty.
         l1: not supported; it must be 0.
         intercept: whether to fit one. It is never penalised.
+        offset: a known term of each row's linear predictor.
+        standardize: penalise each coefficient times its column's standard deviation.
 
     Attributes:
         coef: one coefficient for each column.
@@ -113,25 +132,41 @@ class SigmoidLeastSquares(SigmoidPredictions, LinearModel):
     predictor_type = SigmoidPredictor
 
     def __init__(
-        self, X: Any, y: Any, weights: Any = None, l2: float = 0.0, l1: float = 0.0, intercept: bool = True
+        self,
+        X: Any,
+        y: Any,
+        weights: Any = None,
+        l2: float = 0.0,
+        l1: float = 0.0,
+        intercept: bool = True,
+        *,
+        offset: Any = None,
+        standardize: bool = False,
     ) -> None:
-        super().__init__(X, weights, l2, l1, intercept)
+        super().__init__(X, weights, l2, l1, intercept, offset=offset, standardize=standardize)
         given = self.label_column("y", y)
         self.classes = [0, 1]
         if given.dtype.kind not in "iuf" or (abs(given) == 1).all():
             self.classes, given = labels.binary("y", given)
         self.keep(y=self.column("y", given))
 
+    def read_targets(self, y: Any, design: StoredDesign) -> Tensor:
+        return super().read_targets(
+            labels.shares_or_codes(y, design.rows, self.classes, self.classes == [0, 1]), design
+        )
+
     def row_loss(self) -> SigmoidSquared:
         return SigmoidSquared(self.weights, self.y)
 
     def residuals(self) -> Tensor:
-        return _residuals(self, torch.sigmoid)
+        return _residuals(self)
 
 
-def _residuals(model: LinearModel, link: Callable[[Tensor], Tensor]) -> Tensor:
-    eta = model.linear_loss().features.times(model.theta())
-    errors = link(eta) - model.y.to(eta.dtype)
-    if model.weights is not None:
-        errors = errors * model.weights.sqrt()
-    return torch.cat([errors, math.sqrt(model.l2) * model.coef]) if model.l2 else errors
+def _residuals(model: LinearModel) -> Tensor:
+    data = model.own_data()
+    rows = cast(ResidualLoss, data.rows)
+    errors = rows.mean(data.eta(with_intercept(model.coef, model.intercept))) - rows.y
+    if rows.weights is not None:
+        errors = errors * rows.weights.sqrt()
+    penalised = (model.coef * model.penalty_scales()).to(errors.dtype)
+    return torch.cat([errors, math.sqrt(model.l2) * penalised]) if model.l2 else errors

@@ -11,10 +11,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..design.features import Features
-from ..design.matrix import Part, StoredDesign
-from ..design.standardise import penalty_weights, solve_semidefinite
+from ..design.algebra import solve_semidefinite
+from ..design.matrix import Part
 from ..inputs.labels import listing
+from ..losses.standardised import Standardised
 from .sandwich import Observations
 from .scores import cluster_sums
 
@@ -23,28 +23,26 @@ MOST_MISSED = 0.4
 
 
 def missed_variance(
-    features: Features, curvature: Tensor, l2: float, units: Tensor, observations: Observations
+    columns: Standardised, curvature: Tensor, units: Tensor, observations: Observations
 ) -> Tensor:
     """For each coefficient, the share of its variance that a sandwich is expected to miss.
 
-    ``curvature`` is each row's, and ``units`` turns parameters of ``features`` into the coefficients.
+    ``curvature`` is each row's, and ``units`` turns parameters of ``columns`` into the coefficients.
     For clusters the result is a lower bound.
     """
-    design = features.design
-    assert isinstance(design, StoredDesign)
-    hessian = features.gram(curvature) + torch.diag(penalty_weights(features, l2, 2))
-    inverse = solve_semidefinite(hessian, torch.diag(torch.ones_like(hessian[0])))
+    data = columns.data
+    inverse = solve_semidefinite(columns.gram(curvature) + torch.diag(columns.ridge))
     influence = inverse @ units.T
 
     def standardised_blocks(index: Tensor | None) -> Iterator[tuple[slice, Tensor]]:
         roots = (curvature if index is None else curvature[index]).sqrt()
-        for span, block in design.dense_blocks(Part(index), spare=3 * features.width):
-            yield span, features.rows_of(block) * roots[span, None]
+        for span, block in data.matrix.dense_blocks(Part(index), spare=3 * len(units)):
+            yield span, columns.rows_of(block) * roots[span, None]
 
     def contributions(index: Tensor) -> Iterator[tuple[slice, Tensor]]:
         return ((span, (block @ influence).square()) for span, block in standardised_blocks(index))
 
-    variance = torch.zeros_like(hessian[0])
+    variance = units.new_zeros(len(units))
     missed = torch.zeros_like(variance)
     for span, block in standardised_blocks(None):
         leverage = (block @ inverse * block).sum(dim=1)
@@ -53,12 +51,12 @@ def missed_variance(
         parts = (block @ influence).square()
         variance += parts.sum(dim=0)
         missed += leverage @ parts
-    missed, variance = features.ranks.sum(torch.stack([missed, variance]))
+    missed, variance = data.ranks.sum(torch.stack([missed, variance]))
     if observations.clusters is None:
         return missed / variance
     # A cluster's leverage on a coefficient is at least its share of that coefficient's variance.
     squares = torch.zeros_like(variance)
-    for sums in cluster_sums(contributions, len(variance), observations.clusters, features):
+    for sums in cluster_sums(contributions, len(variance), observations.clusters, data):
         squares += (sums / variance).square().sum(dim=0)
     return squares.maximum(missed / variance)
 

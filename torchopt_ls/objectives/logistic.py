@@ -15,16 +15,12 @@ from torch import Tensor
 from ..core.ranks import Ranks
 from ..core.records import depth_of_caller
 from ..core.vector import float64_device, moved
-from ..design.standardise import standardised
+from ..design.matrix import StoredDesign
 from ..inputs import arrays, labels
 from ..losses.rows import Binomial
-from ..losses.separation import CERTAIN, escapes, one_class_message, separation_message
 from .inference import ModelWithErrors
 from .predictions import BinaryPredictions
 from .predictor import LogisticPredictor
-
-# Past this many columns, a run by a general optimiser is checked for complete separation only.
-LARGEST_CHECKED = 2048
 
 
 class LogisticRegression(BinaryPredictions, ModelWithErrors):
@@ -44,6 +40,8 @@ class LogisticRegression(BinaryPredictions, ModelWithErrors):
         intercept: whether to fit one. It is never penalised.
         classes: the two labels in order. The second is the outcome that is modelled. Left out, they are
             sorted. With ``trials`` or shares, they name a failure and a success.
+        offset: a known term of each row's linear predictor.
+        standardize: penalise each coefficient times its column's standard deviation.
 
     Attributes:
         coef: one coefficient for each column.
@@ -78,8 +76,10 @@ class LogisticRegression(BinaryPredictions, ModelWithErrors):
         intercept: bool = True,
         *,
         classes: Any = None,
+        offset: Any = None,
+        standardize: bool = False,
     ) -> None:
-        super().__init__(X, weights, l2, l1, intercept)
+        super().__init__(X, weights, l2, l1, intercept, offset=offset, standardize=standardize)
         declared = None if classes is None else labels.declared_classes(classes)
         if declared is not None and len(declared) != 2:
             raise ValueError(f"classes must have two labels, got {len(declared)}: {labels.listing(declared)}")
@@ -134,23 +134,11 @@ class LogisticRegression(BinaryPredictions, ModelWithErrors):
         """Böhning and Lindsay's update, from the bound ``X' diag(trials) X / 4`` on the Hessian."""
         return self.bound_update(self.row_loss().weigh(torch.full_like(self.y, 0.25)))
 
-    @torch.no_grad()
-    def why_unbounded(self) -> str | None:
-        rows = self.row_loss().to(torch.float64, float64_device(self.y.device))
-        if self.has_intercept and not rows.totals().all():
-            return one_class_message([], False)
-        eta = self.eta().to(rows.successes.device)
-        if self.l2 or self.l1:
-            return None
-        if named := self.separated_by_columns():
-            return named
-        if not (torch.where(eta > 0, rows.failures, rows.successes) + (eta == 0) * rows.failures).any():
-            return separation_message("these coefficients put every row on its own class's side")
-        if eta.abs().max() > CERTAIN and self.columns <= LARGEST_CHECKED:
-            features = self.standardised_features(rows.weights)
-            if escapes(features, rows, standardised(features, self.coef, self.intercept)):
-                return separation_message("some rows are fitted with ever more certainty")
-        return None
+    def read_targets(self, y: Any, design: StoredDesign) -> Tensor:
+        may_be_shares = self.classes == [0, 1] or self.shares or self.trials is not None
+        return super().read_targets(
+            labels.shares_or_codes(y, design.rows, self.classes, may_be_shares), design
+        )
 
     def statistics(self, ranks: Ranks, unknowns: float) -> tuple[dict[str, float], None]:
         exact = partial(moved, device=float64_device(self.y.device), dtype=torch.float64)

@@ -9,12 +9,13 @@ from torch import Tensor
 
 from ..core.ranks import Ranks
 from ..core.vector import float64_device
+from ..design.matrix import StoredDesign
 from ..inputs import labels
 from ..losses.rows import Softmax
-from ..losses.separation import one_class_message, separation_message
 from .inference import ModelWithErrors
 from .predictions import SoftmaxPredictions
 from .predictor import MultinomialPredictor
+from .summary import Summary
 
 
 class MultinomialRegression(SoftmaxPredictions, ModelWithErrors):
@@ -32,6 +33,7 @@ class MultinomialRegression(SoftmaxPredictions, ModelWithErrors):
         l1: the lasso penalty.
         intercept: whether to fit one for each class. It is never penalised.
         classes: the labels in order. Left out, those of ``y``, sorted.
+        standardize: penalise each coefficient times its column's standard deviation.
 
     Attributes:
         coef: classes by columns.
@@ -62,8 +64,9 @@ class MultinomialRegression(SoftmaxPredictions, ModelWithErrors):
         intercept: bool = True,
         *,
         classes: Any = None,
+        standardize: bool = False,
     ) -> None:
-        super().__init__(X, weights, l2, l1, intercept)
+        super().__init__(X, weights, l2, l1, intercept, standardize=standardize)
         given = self.label_column("y", y)
         if classes is not None:
             self.classes_given = True
@@ -105,19 +108,36 @@ class MultinomialRegression(SoftmaxPredictions, ModelWithErrors):
                 grown = table.data.new_zeros((len(classes), *table.shape[1:]))
                 table.data, table.grad = grown.index_copy_(0, places, table.data), None
 
-    @torch.no_grad()
-    def why_unbounded(self) -> str | None:
-        if self.has_intercept and not (present := self.row_loss().totals() > 0).all():
-            return one_class_message(self.absent_classes(present.tolist()), False)
-        if self.l2 or self.l1 or len(self.classes) == 1:
-            return None
-        if named := self.separated_by_columns():
-            return named
-        eta = self.eta()
-        rivals = (eta >= eta.gather(1, self.y[:, None])).sum(dim=1) - 1
-        if self.row_loss().weigh(rivals).any():
-            return None
-        return separation_message("these coefficients rank every row's own class first")
+    def read_targets(self, y: Any, design: StoredDesign) -> Tensor:
+        return super().read_targets(labels.shares_or_codes(y, design.rows, self.classes, False), design)
+
+    def summary(
+        self,
+        process_group: Any = None,
+        *,
+        robust: bool = False,
+        clusters: Any = None,
+        level: float = 0.95,
+        frequency_weights: bool = False,
+        exponentiate: bool = False,
+        baseline: Any = None,
+    ) -> Summary:
+        """As for ``LogisticRegression``, with a block of rows for each class.
+
+        With a class as ``baseline``, the table has each other class's coefficients less that one's.
+        """
+        place = None if baseline is None else labels.positions("baseline", [baseline], self.classes)[0]
+        return self.summary_against(
+            place, process_group, robust, clusters, level, frequency_weights, exponentiate
+        )
+
+    def table_notes(self, baseline: int | None) -> list[str]:
+        if baseline is not None:
+            return [
+                f"Each row is a contrast with the baseline class, {labels.quoted(self.classes[baseline])}."
+            ]
+        what = "Under l1 only the intercepts" if self.l1 else "The coefficients"
+        return [f"{what} sum to zero over the classes. For contrasts with one class, give baseline."]
 
     def absent_classes(self, present: list[bool]) -> list[Any]:
         return [label for label, occurs in zip(self.classes, present, strict=True) if not occurs]

@@ -12,6 +12,7 @@ from ..core.evaluation.closure import ClosureContext
 from ..core.vector import moved
 from ..design.matrix import StoredDesign
 from ..inputs import arrays, labels
+from ..inputs.row_order import RowOrder
 
 
 class LinearPredictions:
@@ -19,23 +20,46 @@ class LinearPredictions:
 
     coef: Tensor
     intercept: Tensor
+    needs_offset: bool
 
     def design_for(self, X: Any) -> StoredDesign:
         """The checked data matrix of the rows to predict."""
         raise NotImplementedError
 
-    def linear_predictor(self, X: Any = None) -> Tensor:
-        """``X coef + intercept`` for each row, on the model's device.
+    def offset_for(self, X: Any, offset: Any, rows: int) -> Tensor | None:
+        """The checked offset of those rows."""
+        if offset is None and self.needs_offset:
+            raise ValueError(
+                "offset is needed for these rows, since the model was fitted with one. For none, give zeros."
+            )
+        if offset is None:
+            return None
+        if self.intercept.ndim:
+            raise ValueError("offset is not supported by a multinomial model")
+        order = RowOrder()
+        order.check("X", X)
+        return arrays.as_column(
+            "offset", order.check("offset", offset), rows, self.intercept.device, self.intercept.dtype
+        )
+
+    def mean_of(self, eta: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def linear_predictor(self, X: Any = None, *, offset: Any = None) -> Tensor:
+        """``X coef + intercept + offset`` for each row, on the model's device.
 
         Args:
             X: new rows, or one row as a vector. Named columns are matched by name. Left out, a
-                model uses the rows that it was fitted to.
+                model uses the rows that it was fitted to, and their offset.
+            offset: one for each row. A model that was fitted with one needs it for new rows.
         """
-        return self.map_predictor(self.design_for(X), lambda eta, _: eta)
+        design = self.design_for(X)
+        known = self.offset_for(X, offset, design.rows)
+        return self.map_predictor(design, lambda eta, span: eta if known is None else eta.add_(known[span]))
 
-    def predict(self, X: Any = None) -> Any:
-        """The fitted value for each row of ``X``."""
-        return self.linear_predictor(X)
+    def predict(self, X: Any = None, *, offset: Any = None) -> Any:
+        """The fitted value for each row of ``X``. The arguments are those of ``linear_predictor``."""
+        return self.mean_of(self.linear_predictor(X, **_given(offset)))
 
     @torch.no_grad()
     def map_predictor(self, design: StoredDesign, finish: Callable[[Tensor, slice], Tensor]) -> Tensor:
@@ -53,22 +77,28 @@ class LinearPredictions:
         return result
 
 
+def _given(offset: Any) -> dict[str, Any]:
+    """A subclass's own prediction method may take no offset."""
+    return {} if offset is None else {"offset": offset}
+
+
 class SigmoidPredictions(LinearPredictions):
     classes: list[Any]
 
-    def predict_proba(self, X: Any = None) -> Tensor:
+    def predict_proba(self, X: Any = None, *, offset: Any = None) -> Tensor:
         """The probability of the positive class, ``classes[1]``, for each row of ``X``."""
-        return self.linear_predictor(X).sigmoid()
+        return self.linear_predictor(X, **_given(offset)).sigmoid()
 
-    def predict(self, X: Any = None) -> Any:
-        """``sigmoid(X coef + intercept)``, the same as ``predict_proba``."""
-        return self.predict_proba(X)
+    def predict(self, X: Any = None, *, offset: Any = None) -> Any:
+        """``sigmoid(X coef + intercept + offset)``, the same as ``predict_proba``."""
+        return self.predict_proba(X, **_given(offset))
 
 
 class BinaryPredictions(SigmoidPredictions):
-    def predict(self, X: Any = None) -> Any:
+    def predict(self, X: Any = None, *, offset: Any = None) -> Any:
         """The more probable label for each row of ``X``: a tensor or, for text labels, an array."""
-        return labels.decode([self.classes[0], self.classes[-1]], (self.linear_predictor(X) > 0).long())
+        positive = self.linear_predictor(X, **_given(offset)) > 0
+        return labels.decode([self.classes[0], self.classes[-1]], positive.long())
 
 
 class SoftmaxPredictions(LinearPredictions):
@@ -78,7 +108,7 @@ class SoftmaxPredictions(LinearPredictions):
         """The probability of each of ``classes``, for each row of ``X``."""
         return self.map_predictor(self.design_for(X), lambda eta, _: eta.softmax(dim=1))
 
-    def predict(self, X: Any = None) -> Any:
+    def predict(self, X: Any = None) -> Any:  # type: ignore[override]
         """The most probable label for each row of ``X``: a tensor or, for text labels, an array."""
         codes = self.map_predictor(self.design_for(X), lambda eta, _: eta.argmax(dim=1))
         return labels.decode(self.classes, codes)

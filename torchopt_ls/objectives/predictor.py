@@ -10,9 +10,11 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from ..core import checks
 from ..design.matrix import StoredDesign
 from ..inputs import arrays
 from ..inputs.schema import Schema
+from ..losses.row_loss import MEANS
 from . import predictor_file
 from .predictions import (
     BinaryPredictions,
@@ -69,6 +71,7 @@ class LinearPredictor(LinearPredictions, Predictor):
     tensor_names = ("coef", "intercept")
     # How the command read each column of its file, if it made this predictor.
     readings: list[dict[str, Any]] | None = None
+    link_name, needs_offset = "identity", False  # for pickles from before release 0.4
 
     def __init__(
         self,
@@ -77,9 +80,13 @@ class LinearPredictor(LinearPredictions, Predictor):
         schema: dict[str, Any],
         classes: list[Any] | None,
         readings: list[dict[str, Any]] | None = None,
+        link_name: str = "identity",
+        needs_offset: bool = False,
     ) -> None:
         super().__init__()
         self.readings = readings
+        self.link_name = checks.choice("link_name", link_name, tuple(MEANS))
+        self.needs_offset = needs_offset
         self.coef, self.intercept, self.schema = _own(coef), _own(intercept), Schema(**schema)
         if classes is not None:
             self.classes = list(classes)
@@ -99,12 +106,18 @@ class LinearPredictor(LinearPredictions, Predictor):
         names = self.schema.source_names()
         return {names[column]: list(levels) for column, levels in self.schema.levels.items()}
 
-    def forward(self, X: Any) -> Tensor:
+    def forward(self, X: Any, offset: Any = None) -> Tensor:
         """As in ``nn.Linear``, a tensor may have any leading dimensions, and its values are not checked."""
         if not isinstance(X, Tensor) or arrays.is_sparse(X) or not self.schema.is_data_matrix(X):
-            return self.linear_predictor(X)
+            return self.linear_predictor(X, offset=offset)
         dtype = torch.promote_types(X.dtype, self.intercept.dtype)
-        return X.to(dtype) @ self.coef.to(dtype).movedim(0, -1) + self.intercept
+        eta = X.to(dtype) @ self.coef.to(dtype).movedim(0, -1) + self.intercept
+        if not (isinstance(offset, Tensor) and offset.shape == eta.shape):
+            offset = self.offset_for(X, offset, eta.numel())
+        return eta if offset is None else eta + offset.view(eta.shape)
+
+    def mean_of(self, eta: Tensor) -> Tensor:
+        return MEANS[self.link_name](eta)
 
     def design_for(self, X: Any) -> StoredDesign:
         if X is None:
@@ -112,8 +125,12 @@ class LinearPredictor(LinearPredictions, Predictor):
         return self.schema.read(X)
 
     def plain_values(self) -> dict[str, Any]:
-        values = {"schema": asdict(self.schema), "classes": getattr(self, "classes", None)}
-        return values if self.readings is None else {**values, "readings": self.readings}
+        values: dict[str, Any] = {"schema": asdict(self.schema), "classes": getattr(self, "classes", None)}
+        if self.readings is not None:
+            values["readings"] = self.readings
+        if self.link_name != "identity" or self.needs_offset:
+            values |= {"link_name": self.link_name, "needs_offset": self.needs_offset}
+        return values
 
     def extra_repr(self) -> str:
         classes = f", classes={len(self.classes)}" if hasattr(self, "classes") else ""

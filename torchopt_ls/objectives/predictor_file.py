@@ -5,6 +5,7 @@ Format 1 is a dictionary written by ``torch.save``: ``format``, ``format_version
 does not notice a damaged number.
 
 Format 2 adds ``readings`` to the values: for each column, the fields of the command's ``Reading``.
+Format 3 adds ``link_name``, which says how to get the mean from the linear predictor, and ``needs_offset``.
 """
 
 from __future__ import annotations
@@ -26,7 +27,6 @@ from ..core.records import depth_of_caller
 from ..inputs.labels import as_python
 
 FORMAT = "torchopt_ls predictor"
-FORMAT_VERSION = 2
 FIRST_SAFE_TORCH = (2, 10)
 FilePath = str | os.PathLike[str]
 
@@ -35,9 +35,8 @@ def write(path: FilePath, kind: str, tensors: dict[str, Tensor], values: dict[st
     tensors = {name: tensor.detach().to("cpu", copy=True).contiguous() for name, tensor in tensors.items()}
     values = {name: _plain(name, value) for name, value in values.items()}
     contents = {"kind": kind, "tensors": tensors, "values": values, "digest": _digest(kind, tensors, values)}
-    version = 2 if "readings" in values else 1  # so that earlier releases open all that they can
     buffer = io.BytesIO()
-    torch.save({"format": FORMAT, "format_version": version, **contents}, buffer)
+    torch.save({"format": FORMAT, "format_version": _version_for(values), **contents}, buffer)
     with replacing(_checked(path)) as file:
         file.write(buffer.getvalue())
 
@@ -50,16 +49,19 @@ def read(path: FilePath) -> tuple[str, dict[str, Tensor], dict[str, Any]]:
             f"path {os.fspath(path)!r} is a torch file, but not a torchopt_ls predictor. "
             "Write one with model.predictor().save(path)."
         )
-    if isinstance(version := saved.get("format_version"), int) and version > FORMAT_VERSION:
+    version, values = saved.get("format_version"), saved.get("values")
+    if isinstance(version, int) and version > max(
+        _version_for(values if isinstance(values, dict) else {}), 2
+    ):
         raise ValueError(
-            f"path {os.fspath(path)!r} has format version {version}, and this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade torchopt_ls."
+            f"path {os.fspath(path)!r} has format version {version}, in a form that this release does not "
+            "read. Upgrade torchopt_ls."
         )
     try:
         contents = saved["kind"], saved["tensors"], saved["values"]
         # A tensor that repeats its entries by strides could be far larger than the file.
         whole = all(tensor.is_contiguous() for tensor in saved["tensors"].values())
-        if whole and version in (1, 2) and saved["digest"] == _digest(*contents):
+        if whole and version in (1, 2, 3) and saved["digest"] == _digest(*contents):
             return contents
     except (KeyError, TypeError, AttributeError, RuntimeError) as error:
         raise ValueError(damaged(path, repr(error))) from error
@@ -68,6 +70,11 @@ def read(path: FilePath) -> tuple[str, dict[str, Tensor], dict[str, Any]]:
 
 def damaged(path: FilePath, cause: str) -> str:
     return f"path {os.fspath(path)!r} is damaged, or is not a torchopt_ls predictor: {cause}"
+
+
+def _version_for(values: dict[str, Any]) -> int:
+    """The earliest that will do, so that earlier releases open all that they can."""
+    return 3 if "link_name" in values else 2 if "readings" in values else 1
 
 
 def _checked(path: Any) -> FilePath:

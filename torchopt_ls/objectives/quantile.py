@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 
 from ..core import checks
-from ..core.vector import require_float64
-from ..design.robust import robust_center_and_spread
-from ..design.standardise import original, penalty_weights, solve_semidefinite, standardised
+from ..design.algebra import solve_semidefinite
+from ..design.robust import counted, robust_center_and_spread
 from ..losses.rows import Pinball
 from .linear_model import LinearModel
 
@@ -28,6 +27,8 @@ class QuantileRegression(LinearModel):
         l2: the ridge penalty.
         l1: not supported; it must be 0.
         intercept: whether to fit one. It is never penalised.
+        offset: a known term of each row's linear predictor.
+        standardize: penalise each coefficient times its column's standard deviation.
 
     Attributes:
         coef: one coefficient for each column.
@@ -57,9 +58,12 @@ class QuantileRegression(LinearModel):
         l2: float = 0.0,
         l1: float = 0.0,
         intercept: bool = True,
+        *,
+        offset: Any = None,
+        standardize: bool = False,
     ) -> None:
         level = checks.number("quantile", quantile, positive=True, below=1.0)
-        super().__init__(X, weights, l2, l1, intercept)
+        super().__init__(X, weights, l2, l1, intercept, offset=offset, standardize=standardize)
         self.quantile = level
         self.keep_target(y)
 
@@ -68,28 +72,25 @@ class QuantileRegression(LinearModel):
 
     def mm_update(self) -> Callable[[], None]:
         """Hunter and Lange's update: each pinball lies under ``r^2 / (4 |r*|) + (q - 1/2) r + |r*| / 4``."""
-        require_float64("MM", self.coef.device)
-        features = self.standardised_features(self.weights)
-        ridge, rows = penalty_weights(features, self.l2, 2), self.row_loss().to(torch.float64)
-        guard, spread = (
-            torch.finfo(self.intercept.dtype).eps ** 0.6,
-            robust_center_and_spread(rows.y, rows.weights)[1],
-        )
+        columns = self.columns_for_mm()
+        rows = cast(Pinball, columns.data.rows)
+        guard = torch.finfo(self.intercept.dtype).eps ** 0.6
+        spread = robust_center_and_spread(rows.y, rows.weights)[1]
 
+        @torch.no_grad()
         def update() -> None:
-            before, start = self.loss_and_gradient()[0], (self.coef.clone(), self.intercept.clone())
-            errors = self.eta().double() - rows.y
-            sizes = errors.abs().clamp(min=guard * errors.abs().clamp(max=10 * spread).mean())
-            if not sizes.any():  # an exact fit
+            before, start = self.loss_and_gradient()[0], self.coefficient_table()
+            errors = self.own_data().eta(start).double() - rows.y
+            typical = counted(errors, rows.weights).abs().clamp(max=10 * spread).mean()
+            sizes = errors.abs().clamp(min=guard * typical)
+            if not typical:  # an exact fit
                 return
             slopes = rows.weigh(errors / (2 * sizes) + (0.5 - self.quantile))
-            gradient = features.transposed_times(slopes) + ridge * standardised(
-                features, self.coef, self.intercept
-            )
-            hessian = features.gram(rows.weigh(0.5 / sizes)) + torch.diag(ridge)
-            coef, intercept = original(features, -solve_semidefinite(hessian, gradient[:, None])[:, 0])
-            self.assign(self.coef + coef, self.intercept + intercept)
+            gradient = columns.transposed_times(slopes) + columns.ridge * columns.from_user(start)
+            hessian = columns.gram(rows.weigh(0.5 / sizes)) + torch.diag(columns.ridge)
+            table = start - columns.to_user(solve_semidefinite(hessian, gradient))
+            self.assign(table[:-1], table[-1])
             if self.loss_and_gradient()[0] > before:  # the guarded surrogate does not quite touch
-                self.assign(*start)
+                self.assign(start[:-1], start[-1])
 
-        return torch.no_grad()(update)
+        return update

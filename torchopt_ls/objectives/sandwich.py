@@ -88,12 +88,6 @@ def sandwich_notes(clusters: Clusters | None, weighted: bool, frequency_weights:
     return notes
 
 
-def check_flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_ | int) or value not in (True, False):
-        raise ValueError(f"{name} must be True or False, got {value!r}")
-    return bool(value)
-
-
 def read_clusters(
     given: Any, rows: int, weights: Tensor | None, ranks: Ranks, copies: Tensor | None = None
 ) -> Clusters:

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..design.features import Features
-from ..design.matrix import Part, StoredDesign, block_bytes
+from ..design.matrix import Part, block_bytes
 from ..design.pairs import PairDesign
 from ..design.sparse import quiet_sparse
-from ..losses.rows import RowLoss
+from ..losses.data import Data
+from ..losses.standardised import Standardised
 from .sandwich import Clusters
 
 
@@ -20,13 +20,13 @@ def cluster_sums(
     blocks: Callable[[Tensor], Iterator[tuple[slice, Tensor]]],
     size: int,
     clusters: Clusters,
-    features: Features,
+    data: Data,
 ) -> Iterator[Tensor]:
     """Sums over all ranks, for a few clusters at a time, since there may be nearly as many as rows.
 
     ``blocks`` gives ``size`` values for each of the rows that it is asked for.
     """
-    device = features.design.device
+    device = data.design.device
     codes, order = clusters.codes.to(device).sort()
     step = max(block_bytes(device) // (8 * max(size, 1)), 1)
     starts = torch.arange(0, clusters.size + step, step, device=device)
@@ -35,47 +35,48 @@ def cluster_sums(
         sums = torch.zeros((min(step, clusters.size - start), size), dtype=torch.float64, device=device)
         for span, values in blocks(order[first:last]):
             sums.index_add_(0, codes[first:last][span] - start, values)
-        yield features.ranks.sum(sums)
+        yield data.ranks.sum(sums)
 
 
 @dataclass
 class RowScores:
-    """In the coordinates of ``features``, and of ``contrasts`` between several outputs.
+    """At ``theta``, in the coordinates of ``columns``, and of ``contrasts`` between several outputs.
 
-    ``table`` holds the estimates in the first of those: a row for each output, with the intercept last.
     ``copies`` is how many independent observations each row stands for, if not one.
     """
 
-    features: Features
-    rows: RowLoss
-    table: Tensor
+    columns: Standardised
+    theta: Tensor
     contrasts: Tensor | None
     copies: Tensor | None
 
     def __post_init__(self) -> None:
-        self.size = self.features.width * (1 if self.contrasts is None else len(self.contrasts))
+        self.size = self.theta.shape[-1] * (1 if self.contrasts is None else len(self.contrasts))
 
     def by_row(self) -> Tensor:
-        total = self.table.new_zeros((self.size, self.size))
+        total = self.theta.new_zeros((self.size, self.size))
         for span, scores in self._blocks(None):
             if self.copies is not None:
                 scores = scores * self.copies[span, None].rsqrt().nan_to_num(posinf=0.0)
             total.addmm_(scores.T, scores)
-        return self.features.ranks.sum(total)
+        return self.columns.data.ranks.sum(total)
 
     def by_cluster(self, clusters: Clusters) -> Tensor:
-        total = self.table.new_zeros((self.size, self.size))
-        for sums in cluster_sums(self._blocks, self.size, clusters, self.features):
+        total = self.theta.new_zeros((self.size, self.size))
+        for sums in cluster_sums(self._blocks, self.size, clusters, self.columns.data):
             total.addmm_(sums.T, sums)
         return total
 
     def _blocks(self, index: Tensor | None) -> Iterator[tuple[slice, Tensor]]:
-        design, rows = self.features.design, self.rows if index is None else self.rows.select(index)
-        assert isinstance(design, StoredDesign)
-        for span, block in design.dense_blocks(Part(index), spare=self.size + 6 * len(self.table)):
-            block = self.features.rows_of(block)
-            slopes = rows.select(span).value_and_slope(
-                (block @ self.table.T).view(len(block), *rows.output_shape)
+        data = self.columns.data
+        for span, block in data.matrix.dense_blocks(
+            Part(index), spare=self.size + 6 * self.theta[..., :1].numel()
+        ):
+            rows = span if index is None else index[span]
+            block = self.columns.rows_of(block)
+            eta = block @ self.theta.movedim(0, -1)
+            slopes = data.rows.select(rows).value_and_slope(
+                eta if data.offset is None else eta + data.offset[rows]
             )[1]
             slopes = slopes[:, None] if self.contrasts is None else slopes @ self.contrasts.T
             yield span, (slopes[:, :, None] * block[:, None]).flatten(1)

@@ -16,6 +16,9 @@ LARGEST_REPORT = 2000
 WIDEST_NAMES = 200
 # The width and form of each column of figures. The p-value stays last, where programs look for it.
 FORMATS = [(13, ".6g"), (12, ".5g"), (11, ".5g"), (11, ".5g"), (9, ".3f"), (9, ".3g")]
+EXPONENTIATED = (
+    "Estimates and limits are exponentiated, as ratios. Errors and tests are those of their logarithms."
+)
 
 
 class Summary(str):
@@ -69,11 +72,14 @@ def summarise(
     freedom: float | None = None,
     level: float = 0.95,
     outcome: str | None = None,
+    exponentiate: bool = False,
 ) -> Summary:
     """With ``freedom``, the tests and limits are Student's."""
-    values, spreads, scores = estimates.tolist(), errors.tolist(), (estimates / errors).tolist()
+    spreads, scores = errors.tolist(), (estimates / errors).tolist()
     p, reach = [two_sided_p(z, freedom) for z in scores], critical_value(level, freedom) * errors
-    lower, upper = (estimates - reach).tolist(), (estimates + reach).tolist()
+    parts = estimates, estimates - reach, estimates + reach
+    values, lower, upper = ((part.exp() if exponentiate else part).tolist() for part in parts)
+    notes = [*notes, EXPONENTIATED] if exponentiate else notes
     printable, width = _printable(names)
     limits = f"{50 - 50 * level:g}%", f"{50 + 50 * level:g}%"
     heads = ["estimate", "std. error", *limits, "z" if freedom is None else "t", "p"]

@@ -11,6 +11,8 @@ from ..inputs.labels import listing
 
 # Sweeps over all edges before giving up on the quick test. Real leagues need only a few.
 SWEEPS = 12
+# The most edges that the test of the home advantage visits.
+MOST_RELAXATIONS = 10**8
 
 
 def strong_groups(count: int, winners: np.ndarray, losers: np.ndarray) -> np.ndarray:
@@ -51,6 +53,29 @@ def describe(items: Sequence[Any], groups: np.ndarray, winners: np.ndarray, lose
         f"{np.bincount(groups).max():,} items, so no finite strengths rank them all. {' '.join(found)} "
         "Add a penalty, such as l2=1.0, or keep the games within one of strong_groups()."
     )
+
+
+def venue_separates(count: int, winners: np.ndarray, losers: np.ndarray, venues: np.ndarray) -> bool:
+    """Whether strengths and a home advantage of 1 or -1 can favour no loser, and some winner.
+
+    Those are shortest paths, which Bellman and Ford's method finds unless some cycle has a negative length.
+    """
+    for lengths in (venues, -venues):
+        strengths, parents = np.zeros(count), np.arange(count)
+        for _ in range(min(count + 1, MOST_RELAXATIONS // len(winners))):
+            limits = strengths[winners] + lengths
+            if not len(broken := np.flatnonzero(limits < strengths[losers])):
+                if (limits > strengths[losers]).any():
+                    return True
+                break
+            broken = broken[np.argsort(-limits[broken])]  # so that the least limit is written last
+            strengths[losers[broken]], parents[losers[broken]] = limits[broken], winners[broken]
+            ancestors = parents
+            for _ in range(count.bit_length()):
+                ancestors = ancestors[ancestors]
+            if (parents[ancestors] != ancestors).any():  # the paths have closed a cycle
+                break
+    return False
 
 
 def _reaches_all(count: int, sources: np.ndarray, targets: np.ndarray) -> bool:

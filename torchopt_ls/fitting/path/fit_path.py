@@ -50,7 +50,7 @@ def fit_path(
         l1: the same for the lasso. A chosen path starts at the least penalty that zeroes every
             coefficient. Give either this or ``l2``.
         folds: how many folds to draw, stratified by class; or a label for each row that names its fold.
-        validation: ``(X, y)`` or ``(X, y, weights)`` to score on, in place of folds.
+        validation: ``(X, y)`` to score on, in place of folds. Weights and then an offset may follow.
         seed: for drawing the folds.
         log_dir: write the scores and their plot to a TensorBoard run here.
         progress: show a bar that counts the fits.
@@ -109,7 +109,7 @@ def fit_path(
 
 
 def _checked_model(objective: Any, l1: Any, l2: Any, ranks: Ranks) -> LinearModel:
-    if not isinstance(objective, LinearModel) or not is_structured(objective):
+    if not (is_structured(objective) and isinstance(objective, LinearModel)):
         raise ValueError(
             "objective must be one of the library's regressions, with its own loss and no frozen "
             f"parameter, got {type(objective).__name__}"
@@ -126,6 +126,7 @@ def _checked_model(objective: Any, l1: Any, l2: Any, ranks: Ranks) -> LinearMode
     if ranks.size > 1:
         join_shards(objective, ranks, True)
     require_rows(objective, ranks)
+    objective.measure_columns(ranks)
     return objective
 
 

@@ -12,13 +12,11 @@ from ...core.leader import Leader
 from ...core.ranks import Ranks
 from ...core.records import Result
 from ...objectives.linear_model import LinearModel
-from ...objectives.quantile import QuantileRegression
 from ..monitor import ModelWriter, Monitor
 from ..regression.build import regression_for
 from ..regression.fit import DIVERGING_GAP, fit_regression
 from ..regression.problem import Regression
 from ..regression.start import WarmStart, rounded_copy
-from ..solver.outcome import Outcome
 from ..structured import fit_structured, solver_modes
 
 
@@ -33,7 +31,6 @@ class Follower:
     Attributes:
         model: a twin of the user's, which holds the latest fit.
         table: its coefficients, and ``earlier_table`` those of the fit before.
-        outcome: the latest fit's, on the first rank.
     """
 
     def __init__(
@@ -49,8 +46,10 @@ class Follower:
         self.max_iter = max_iter
         self.table = start
         self.earlier_table: Tensor | None = None
-        self.outcome: Outcome[Regression] | None = None
-        if not isinstance(model, QuantileRegression):
+        if factors is not None:
+            self.model.measure_columns(ranks)
+        self.has_kinks = model.row_loss().has_kinks
+        if not self.has_kinks:
             self.leader = Leader(ranks, model.coef.device)
             self.writer = self.leader.of(ModelWriter(self.model, ranks))
             with solver_modes(model.coef.device):
@@ -58,7 +57,7 @@ class Follower:
 
     def fit(self, penalty: Penalty, tolerance: float | None) -> tuple[Tensor, Result]:
         """The coefficients, with the intercept in a last column."""
-        if isinstance(self.model, QuantileRegression):  # whose method has no use for a start
+        if self.has_kinks:  # whose method has no use for a start
             self.model = self.model.twin(penalty=penalty)
             result = fit_structured(self.model, [], self.ranks, self.max_iter, tolerance, False).result
         else:
@@ -71,12 +70,11 @@ class Follower:
     def _fit_regression(self, penalty: Penalty, tolerance: float | None) -> Result:
         # A fit that is only scored needs no more digits than float32 has.
         rough = penalty.l2 and not penalty.l1 and tolerance is not None and tolerance > DIVERGING_GAP
-        problem = (self._rounded if rough else self.problem).with_penalty(*penalty)
-        if self.outcome is not None:
-            problem = problem.with_loss_of(self.outcome.problem)
+        problem = replace(self._rounded if rough else self.problem, l1=penalty.l1, l2=penalty.l2)
+        if self.table is not None:
+            problem = problem.retuned(self.model.row_loss().tuned)
         warm = None if self.table is None else WarmStart(self.table, self.earlier_table)
-        report, self.outcome = fit_regression(problem, warm, tolerance, Monitor(self.max_iter, self.writer))
-        return report.result
+        return fit_regression(problem, warm, tolerance, Monitor(self.max_iter, self.writer)).result
 
     @cached_property
     def _rounded(self) -> Regression:

@@ -13,7 +13,7 @@ from ...core.evaluation.closure import ClosureContext
 from ...core.vector import to_host
 from ...design.robust import robust_center_and_spread
 from ...inputs import arrays
-from ...losses.rows import Pinball
+from ...losses.columns import Columns
 from ...losses.survey import Survey
 from ..structured import fit_structured
 from .sweep import Sweep
@@ -46,7 +46,10 @@ def _l1_ends(sweep: Sweep) -> tuple[float, float]:
     fit_structured(twin, [], sweep.ranks, sweep.max_iter, sweep.tolerance, warm_start=False)
     with ClosureContext(twin.coef.device, False).of_optimizer():  # keeps autocast out
         gradient = sweep.ranks.sum(twin.loss_and_gradient()[1][: twin.coef.numel()])
-    largest = (gradient.abs().max().item() or 1.0) * (1 + 1e-9 + 64 * torch.finfo(twin.coef.dtype).eps)
+    columns = _columns(sweep)
+    slopes = to_host(gradient.view(-1, twin.columns).abs().amax(dim=0))[columns.penalised]
+    largest = (slopes / columns.scales[:-1][columns.penalised]).max(initial=0.0) or 1.0
+    largest *= 1 + 1e-9 + 64 * torch.finfo(twin.coef.dtype).eps
     rows = sum(sweep.ranks.gather(twin.design().rows))
     return largest, largest * (L1_RANGE if rows > twin.columns else WIDE_L1_RANGE)
 
@@ -54,12 +57,16 @@ def _l1_ends(sweep: Sweep) -> tuple[float, float]:
 def _l2_ends(sweep: Sweep) -> tuple[float, float]:
     """From above the loss's largest curvature, to far under that of a typical column and of a few rows."""
     model = sweep.model
-    design, rows = model.rows_to_fit()
-    survey = Survey(design, rows, model.has_intercept, sweep.ranks)
-    squares = survey.squares[:-1][survey.squares[:-1] > 0]
+    survey, columns = Survey(model.as_data(sweep.ranks), model.has_intercept), _columns(sweep)
+    squares = columns.penalised_squares
     if not len(squares):
         return 1.0, 1e-3
     # A quantile's loss has only kinks, which on average bend it by the density of y.
-    spread = robust_center_and_spread(model.y, model.weights)[1] if isinstance(rows, Pinball) else 1.0
+    spread = robust_center_and_spread(model.y, model.weights)[1] if model.row_loss().has_kinks else 1.0
     curvatures = survey.weight * survey.curvature.mean() / spread * squares
     return 3 * curvatures.sum(), np.median(curvatures) * min(1e-3, len(squares) / survey.rows / 100)
+
+
+def _columns(sweep: Sweep) -> Columns:
+    model = sweep.model
+    return Columns.of(model.as_data(sweep.ranks), model.has_intercept, model.host_scales())

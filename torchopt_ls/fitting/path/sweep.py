@@ -10,12 +10,12 @@ from torch import Tensor
 
 from ...core.ranks import Ranks
 from ...core.records import ConvergenceWarning, Result, depth_of_caller
-from ...objectives.huber import HuberRegression
+from ...losses.data import Data
 from ...objectives.linear_model import LinearModel
 from ..structured import fit_structured
 from .folds import Folds
 from .follower import Follower, Penalty
-from .validation import HeldOut
+from .validation import held_out_rows, mean_loss
 
 # The relative gap for a costly classifier's fit that is only scored. Folds differ far more than it errs.
 SCORING_GAP = 1e-7
@@ -64,7 +64,7 @@ class Sweep:
         penalties: Sequence[Penalty],
         folds: Folds | None,
         best: Callable[[], Iterable[int]],
-        validation: HeldOut | None = None,
+        validation: Data | None = None,
         all_rows: bool = True,
     ) -> Iterator[Fitted]:
         """Follow each fold's path from the strongest penalty down, and then that of all rows.
@@ -79,22 +79,20 @@ class Sweep:
         """
         order = sorted(range(len(penalties)), key=lambda index: -sum(penalties[index]))
         scored = bool(folds or validation)
-        delta = self._common_delta(penalties[order[-1]]) if scored else None
+        settings = self._common_settings(penalties[order[-1]]) if scored else {}
 
-        def begin(fold: int | None, start: Tensor | None = None) -> tuple[Follower, HeldOut | None]:
+        def begin(fold: int | None, start: Tensor | None = None) -> tuple[Follower, Data | None]:
             if folds is None or fold is None:
                 return self.follower(None, start), validation
-            return self.follower(folds.training(fold), start), HeldOut.within(
-                self.model, folds.held_out(fold)
-            )
+            return self.follower(folds.training(fold), start), held_out_rows(self.model, folds.held_out(fold))
 
         def fit(
-            index: int, fold: int | None, follower: Follower, held_out: HeldOut | None, rough: bool
+            index: int, fold: int | None, follower: Follower, held_out: Data | None, rough: bool
         ) -> Fitted:
             gap = ROUGH_GAP if rough else SCORING_GAP
             table, result = follower.fit(penalties[index], gap if scored and self.costly else self.tolerance)
             self._note_failure(penalties[index], result)
-            score = None if held_out is None else held_out.mean_loss(follower.model, delta, self.ranks)
+            score = None if held_out is None else mean_loss(held_out, follower.model, settings, self.ranks)
             return Fitted(index, fold, table, result, score, rough)
 
         approximate: dict[int, list[Fitted]] = {}
@@ -143,10 +141,10 @@ class Sweep:
                 f"l1={penalty.l1:g}, l2={penalty.l2:g}. {result.status.name}: {result.message}"
             )
 
-    def _common_delta(self, weakest: Penalty) -> float | None:
-        """Huber's losses can be compared only at one threshold. It is that of the closest fit."""
-        if not (isinstance(self.model, HuberRegression) and self.model.estimates_delta):
-            return None
+    def _common_settings(self, weakest: Penalty) -> dict[str, float]:
+        """Losses that tune a setting can be compared only at one value. It is that of the closest fit."""
+        if not self.model.row_loss().tuned:
+            return {}
         twin = self.model.twin(penalty=weakest)
         fit_structured(twin, [], self.ranks, self.max_iter, self.tolerance, warm_start=False)
-        return twin.delta.item()
+        return twin.row_loss().tuned

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -11,45 +10,39 @@ from torch import Tensor
 
 from ...core.ranks import Ranks, world_size
 from ...core.vector import widest_dtype
-from ...design.matrix import StoredDesign
-from ...inputs import arrays, labels
+from ...inputs import arrays
 from ...inputs.row_order import RowOrder
-from ...losses.rows import Binomial, Huber, ResidualLoss, RowLoss, Softmax
+from ...losses.data import Data
 from ...objectives.linear_model import LinearModel
+from ..structured import solver_modes
 
 
-@dataclass(frozen=True)
-class HeldOut:
-    design: StoredDesign
-    rows: RowLoss
+def held_out_rows(model: LinearModel, factors: Tensor) -> Data:
+    """The model's own, with their weights multiplied."""
+    return Data.of(model.design(), model.row_loss().reweighted(factors), model.row_offset, Ranks())
 
-    @classmethod
-    def within(cls, model: LinearModel, factors: Tensor) -> HeldOut:
-        """The model's own rows, with their weights multiplied."""
-        return cls(model.design(), model.row_loss().reweighted(factors))
 
-    def mean_loss(self, model: LinearModel, delta: float | None, ranks: Ranks) -> float:
-        """At the model's coefficients and, for Huber's loss, at ``delta`` if that is given."""
-        like = model.intercept
-        rows = self.rows.to(like.dtype, like.device)
-        if isinstance(rows, Huber) and delta:
-            rows = replace(rows, delta=delta)
-        wide = widest_dtype(like.device)
-        totals = torch.zeros(2, dtype=wide, device=like.device)
-        if self.design.rows:
-            losses = model.map_predictor(
-                self.design, lambda eta, span: rows.select(span).value_and_slope(eta)[0]
+def mean_loss(data: Data, model: LinearModel, settings: dict[str, float], ranks: Ranks) -> float:
+    """At the model's coefficients, and with those settings of the loss."""
+    data = (data.in_float64() if model.intercept.dtype == torch.float64 else data).retuned(settings)
+    totals = torch.zeros(2, dtype=widest_dtype(data.design.device), device=data.design.device)
+    with solver_modes(data.design.device):
+        for _, rows, eta in data.blocks(model.coefficient_table()) if data.design.rows else ():
+            losses = rows.value_and_slope(eta)[0]
+            totals = totals + torch.stack([losses, rows.weigh(torch.ones_like(losses))]).sum(
+                dim=1, dtype=totals.dtype
             )
-            totals = torch.stack([losses, rows.weigh(torch.ones_like(losses))]).sum(dim=1, dtype=wide)
         loss, weight = ranks.sum(totals).tolist()
-        return loss / weight if weight else math.nan
+    return loss / weight if weight else math.nan
 
 
-def read_validation(model: LinearModel, data: Any) -> HeldOut:
-    if not isinstance(data, tuple | list) or len(data) not in (2, 3):
-        raise ValueError(f"validation must be (X, y) or (X, y, weights), got {type(data).__name__}")
+def read_validation(model: LinearModel, given: Any) -> Data:
+    if not isinstance(given, tuple | list) or len(given) not in (2, 3, 4):
+        raise ValueError(
+            f"validation must be (X, y), and then any weights and offset, got {type(given).__name__}"
+        )
     order = RowOrder()
-    X, y, weights = map(order.check, ("X", "y", "weights"), (*data, None))
+    X, y, weights, offset = map(order.check, ("X", "y", "weights", "offset"), (*given, None, None))
     try:
         design = model.schema.read(X)
         if not design.rows and world_size() == 1:
@@ -57,24 +50,8 @@ def read_validation(model: LinearModel, data: Any) -> HeldOut:
         weights = arrays.as_amounts(
             "weights", weights, design.rows, design.device, widest_dtype(design.device)
         )
-        return HeldOut(design, _loss_of(model, design, y, weights))
+        rows = model.row_loss().for_targets(model.read_targets(y, design), weights)
+        offset = model.offset_for(X, offset, design.rows)
+        return Data.of(design, rows, None if offset is None else offset.to(design.device), Ranks())
     except ValueError as error:
         raise ValueError(f"In validation, {error}") from error
-
-
-def _loss_of(model: LinearModel, design: StoredDesign, y: Any, weights: Tensor | None) -> RowLoss:
-    own, classes = model.row_loss(), getattr(model, "classes", None)
-    if classes is not None:
-        y = labels.as_labels("y", y, design.rows)
-        counts = getattr(model, "shares", False) or getattr(model, "trials", None) is not None
-        shares = (classes == [0, 1] or counts) and y.dtype.kind == "f" and not isinstance(own, Softmax)
-        y = y if shares else labels.codes_in("y", y, classes)
-    if isinstance(own, Softmax):
-        return Softmax(weights, torch.from_numpy(y.copy()).to(design.device), own.classes)
-    y = arrays.as_column("y", y, design.rows, design.device, widest_dtype(design.device))
-    if isinstance(own, Binomial):
-        arrays.refuse_rows("y", (y < 0) | (y > 1), "is neither a label nor a share from 0 to 1")
-        return Binomial(weights, y if weights is None else y * weights)
-    if not isinstance(own, ResidualLoss):
-        raise ValueError(f"the targets of a {type(model).__name__} cannot be read: use folds")
-    return replace(own, weights=weights, y=y)

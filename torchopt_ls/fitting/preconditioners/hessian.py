@@ -2,92 +2,22 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from functools import partial
 
 import numpy as np
 import torch
 
-from ...core.spectrum import extreme_eigenvalues
 from ...design import algebra
-from ...design.algebra import Array, Cholesky, namespace, placed, take, with_diagonal
+from ...design.algebra import Array, placed, take, with_diagonal
+from ..regression.problem import Regression
+from ..solver.preconditioner import Candidate, HessianPreconditioner, Preconditioner
 from . import sampling
-from .base import Candidate, Preconditioner
-
-if TYPE_CHECKING:
-    from ..regression.problem import Regression
 
 # Under l1 a matrix is factored again whenever the active set changes, about this often.
 LASSO_FACTORS = 8
 # An l1 penalty does change with a shift common to all classes, so steps along it must stay long.
 LASSO_SHIFT = 1e-4
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class HessianPreconditioner(Preconditioner):
-    """``matrix`` in some ``entries`` of the flattened table, and the diagonal in the rest."""
-
-    entries: Array
-    matrix: Array
-    cholesky: Cholesky
-    last_face: dict[bytes, tuple[Array, Cholesky]] = field(default_factory=dict)  # a cache
-
-    @classmethod
-    def of(
-        cls, base: Preconditioner, center: Array, entries: Array, matrix: Array, least_pivot: float
-    ) -> HessianPreconditioner:
-        cholesky = Cholesky(matrix, least_pivot)
-        return cls(
-            diagonal=base.diagonal,
-            center=center,
-            sum_zero=base.sum_zero,
-            least_pivot=cholesky.least_pivot,
-            entries=entries,
-            matrix=matrix,
-            cholesky=cholesky,
-        )
-
-    def transposed_root(self, gradient: Array) -> Array:
-        if self._covers_all:
-            return self.cholesky.forward(gradient.ravel())
-        vector = super().transposed_root(gradient).ravel()
-        vector[self.entries] = self.cholesky.forward(take(gradient.ravel(), self.entries))
-        return vector
-
-    def root(self, vector: Array) -> Array:
-        if self._covers_all:
-            return self.cholesky.backward(vector).reshape(self.diagonal.shape)
-        step = vector * self.units.ravel()
-        step[self.entries] = self.cholesky.backward(take(vector, self.entries))
-        return step.reshape(self.diagonal.shape)
-
-    def solve_within(self, free: Array, rows: Array) -> Array:
-        """Solve with the ``free`` part of the matrix for each of ``rows``. The other entries are 0."""
-        mask = algebra.on_host(free)
-        if mask.all():
-            return self.cholesky.solve(rows)
-        faces = self.last_face
-        if (key := mask.tobytes()) not in faces:
-            faces.clear()
-            inside = placed(np.flatnonzero(mask), rows)
-            faces[key] = inside, Cholesky(take(take(self.matrix, inside, 0), inside))
-        inside, cholesky = faces[key]
-        solved = algebra.zeros(rows.shape, rows)
-        solved[:, inside] = cholesky.solve(take(rows, inside))
-        return solved
-
-    @cached_property
-    def figures(self) -> dict[str, float]:
-        """The ends of its spectrum, in the units of the diagonal."""
-        units = take(self.units.ravel(), self.entries)
-        return extreme_eigenvalues(algebra.as_tensor(self.matrix * units * units[:, None]))
-
-    @property
-    def _covers_all(self) -> bool:
-        return len(self.entries) == math.prod(self.diagonal.shape)
 
 
 def candidates(problem: Regression, entries: np.ndarray, precise: bool) -> Iterator[Candidate]:
@@ -116,7 +46,7 @@ def _build(
 
     def sum_matrix(share: float, dtype: torch.dtype) -> Array:
         """About their weighted means, the columns are orthogonal to the intercept."""
-        gram = curvature.gram(columns, center, share, dtype, False)
+        gram = curvature.gram(columns, center, share, dtype)
         if len(columns) == len(entries):
             return gram
         matrix = algebra.zeros((len(entries), len(entries)), gram)
@@ -143,7 +73,7 @@ def from_sums(
         matrix = sum_matrix(share, dtype)
         if problem.l1:  # the lasso's steps are exact solutions with it
             matrix = algebra.astype(matrix, torch.float64)
-        matrix = _with_ridge(matrix, index, len(center), problem.l2)
+        matrix = with_diagonal(matrix, matrix.diagonal() + take(problem.ridge_weights, index % len(center)))
         if base.diagonal.ndim > 1:
             _stiffen_common_shift(matrix, entries, base)
         return matrix
@@ -151,13 +81,6 @@ def from_sums(
     factor = partial(HessianPreconditioner.of, base, center, index)
     return sampling.factor_soundly(
         problem, penalised, factor, share, dtype, take(base.diagonal.ravel(), index)
-    )
-
-
-def _with_ridge(matrix: Array, entries: Array, width: int, l2: float) -> Array:
-    diagonal = matrix.diagonal()
-    return with_diagonal(
-        matrix, namespace(matrix).where(entries % width < width - 1, diagonal + l2, diagonal)
     )
 
 

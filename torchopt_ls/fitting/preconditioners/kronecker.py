@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -21,11 +20,9 @@ from ...design.algebra import (
     product,
     with_diagonal,
 )
+from ..regression.problem import Regression
+from ..solver.preconditioner import Candidate, Preconditioner
 from . import sampling
-from .base import Candidate, Preconditioner
-
-if TYPE_CHECKING:
-    from ..regression.problem import Regression
 
 # About the share of the gap that an iteration leaves, since rows differ in which classes they confuse.
 ERROR = 0.1
@@ -76,15 +73,15 @@ class KroneckerPreconditioner(Preconditioner):
         base: Preconditioner,
         center: Array,
         classes: Classes,
-        l2: float,
+        ridge: Array,
         covariance: Array,
         least_pivot: float,
     ) -> KroneckerPreconditioner:
         """``covariance`` has a last row and column of zeros, for the intercept."""
         matrix = float(classes.values.mean()) * covariance
-        diagonal = matrix.diagonal() + l2
+        diagonal = matrix.diagonal() + ridge
         diagonal[-1] = 1.0
-        (variance,) = algebra.read(covariance.diagonal()[:-1].mean())
+        variance, l2 = algebra.read(covariance.diagonal()[:-1].mean(), ridge[:-1].mean())
         sizes = classes.values * variance + l2
         ends = placed(np.sqrt(np.column_stack([sizes.mean() / sizes, 1 / classes.values])), center)
         scales = algebra.zeros((len(sizes), len(covariance)), center) + ends[:, :1]
@@ -131,18 +128,18 @@ def _build(problem: Regression, share: float, dtype: torch.dtype, theta: Array) 
     (total,) = algebra.read(curvature.between.trace())
     columns = np.arange(len(center) - 1)
     typical = problem.base.diagonal.sum(axis=0) / total
-    free = placed(problem.free, theta)
 
     def covariance(share: float, dtype: torch.dtype) -> Array:
-        gram = curvature.gram(columns, center, share, dtype, False)
+        gram = curvature.gram(columns, center, share, dtype)
         matrix = algebra.zeros((len(center), len(center)), gram)
         matrix[:-1, :-1] = gram / total
         if problem.free[:-1].all():
             return matrix
         # A column that is held at 0 has no gradient, so it stays there if it is tied to no other.
+        free = placed(problem.free, theta)
         matrix = xp.where(free & free[:, None], matrix, 0.0)
         return with_diagonal(matrix, xp.where(free, matrix.diagonal(), matrix.diagonal().mean()))
 
     classes = Classes.of(curvature.between, dtype)
-    factor = partial(KroneckerPreconditioner.of, problem.base, own_centers, classes, problem.l2)
+    factor = partial(KroneckerPreconditioner.of, problem.base, own_centers, classes, problem.ridge_weights)
     return sampling.factor_soundly(problem, covariance, factor, share, dtype, typical)

@@ -5,15 +5,12 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import torch
 
 from ...design.algebra import Array, SingularError, namespace, with_diagonal
-from .base import Preconditioner
-
-if TYPE_CHECKING:
-    from ..regression.problem import Regression
+from ..regression.problem import Regression
+from ..solver.preconditioner import Preconditioner
 
 # The most unknowns in a matrix. In float64, it and its factor then take 1 GiB.
 LARGEST_MATRIX = 8192
@@ -30,7 +27,7 @@ DAMPINGS, LASSO_DAMPINGS = (1e-13, 1e-9, 1e-5), (1e-9, 1e-5, 1e-3)
 
 
 def dtype_for(problem: Regression, precise: bool) -> torch.dtype:
-    return torch.float32 if problem.columns.narrow and not precise else torch.float64
+    return torch.float32 if problem.narrow and not precise else torch.float64
 
 
 def samples(problem: Regression, size: int, dtype: torch.dtype) -> Iterator[tuple[float, float, float]]:

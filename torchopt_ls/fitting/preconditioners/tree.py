@@ -8,7 +8,7 @@ import numpy as np
 
 from ...design.algebra import Array, namespace, placed, take, zeros
 from ...objectives.win_graph import depth_first
-from .base import Preconditioner
+from ..solver.preconditioner import Preconditioner
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -13,9 +13,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ...design.standardise import solve_semidefinite
-from ...losses.rows import Pinball
-from ...losses.summed import LinearLoss
+from ...design.algebra import solve_semidefinite
+from .problem import QuantileProblem
 from .vertex import nearest_vertex
 
 # The share of the way to the boundary that a step goes.
@@ -34,10 +33,9 @@ Candidate = tuple[Tensor, float, Tensor, float]
 class InteriorPoint:
     """Mehrotra's predictor-corrector method. The loss need not fall at every iterate."""
 
-    def __init__(self, loss: LinearLoss, theta: Tensor) -> None:
-        assert isinstance(loss.rows, Pinball)
+    def __init__(self, loss: QuantileProblem, theta: Tensor) -> None:
         self.loss, self.rows, self.theta = loss, loss.rows, theta
-        residuals = self.rows.y - loss.features.times(theta)
+        residuals = self.rows.y - loss.Z.times(theta)
         self.weights = self.rows.weigh(torch.ones_like(residuals))
         typical = self.weights.dot(residuals.abs()) / self.weights.sum()
         # Row 0 is `above` and its slack, and row 1 `below` and its slack.
@@ -78,25 +76,25 @@ class InteriorPoint:
         return (parts * slacks).mv(self.weights).sum()
 
     def _predict_and_correct(self, theta: Tensor) -> Tensor:
-        parts, slacks, features = self.parts, self.slacks, self.loss.features
+        parts, slacks, Z = self.parts, self.slacks, self.loss.Z
         ratios = parts / slacks
         ease = ratios.sum(dim=0).reciprocal_()
-        normal = self.loss.with_ridge(features.gram(self.weights * ease))
+        normal = Z.gram(self.weights * ease) + torch.diag(self.loss.ridge)
         duals = self.rows.quantile - slacks[0]
-        pull = 0.0 if self.loss.ridge is None else self.loss.ridge * theta
+        pull = self.loss.ridge * theta
 
         def newton_step(targets: Tensor) -> tuple[Tensor, Tensor, Tensor, float, float]:
             """Aim each part at ``targets + part``, if its slack stood still."""
             wanted = targets[1] - targets[0]
-            right = features.transposed_times(torch.addcmul(duals, ease, wanted).mul_(self.weights)) - pull
-            by_theta = solve_semidefinite(normal, right[:, None])[:, 0]
-            by_dual = wanted.sub_(features.times(by_theta)).mul_(ease)
+            right = Z.transposed_times(torch.addcmul(duals, ease, wanted).mul_(self.weights)) - pull
+            by_theta = solve_semidefinite(normal, right)
+            by_dual = wanted.sub_(Z.times(by_theta)).mul_(ease)
             by_slacks = torch.stack([-by_dual, by_dual])
             by_parts = torch.addcmul(targets, ratios, by_slacks, value=-1)
             if self.rows.weights is not None:  # rows of no weight must not limit the step
                 by_parts, by_slacks = by_parts * (self.weights > 0), by_slacks * (self.weights > 0)
             primal, dual = _longest(parts, by_parts), _longest(slacks, by_slacks)
-            if self.loss.ridge is not None:  # the ridge ties the two together
+            if self.loss.has_ridge:  # the ridge ties the two together
                 primal = dual = min(primal, dual)
             return by_theta, by_parts, by_slacks, primal, dual
 

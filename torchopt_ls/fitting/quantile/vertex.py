@@ -5,9 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ...design.matrix import StoredDesign
-from ...losses.rows import Pinball
-from ...losses.summed import LinearLoss
+from .problem import QuantileProblem
 
 # Rows looked at for each unknown. Tied rows add no rank, so some are passed over.
 CANDIDATES = 50
@@ -15,29 +13,24 @@ CANDIDATES = 50
 INDEPENDENT = 1e-7
 
 
-def nearest_vertex(loss: LinearLoss, theta: Tensor) -> tuple[Tensor, bool] | None:
+def nearest_vertex(loss: QuantileProblem, theta: Tensor) -> tuple[Tensor, bool] | None:
     """The fit through the nearest independent rows, and whether its duals prove it optimal."""
-    features, rows, design = loss.features, loss.rows, loss.features.design
-    assert isinstance(rows, Pinball) and isinstance(design, StoredDesign) and features.multiplier is not None
-    live = features.join(features.multiplier, theta.new_ones(())) > 0
-    if not live.any() or (
-        loss.ridge is not None and loss.ridge[live].any()
-    ):  # a ridge's optimum is no vertex
+    Z, rows = loss.Z, loss.rows
+    if not len(theta) or loss.has_ridge:  # a ridge's optimum is no vertex
         return None
     weights = rows.weigh(torch.ones_like(rows.y))
-    distances = (rows.y - features.times(theta)).abs().masked_fill(weights == 0, torch.inf)
+    distances = (rows.y - Z.times(theta)).abs().masked_fill(weights == 0, torch.inf)
     nearest = distances.topk(
         min(CANDIDATES * len(theta), int(weights.count_nonzero())), largest=False
     ).indices
-    candidates = features.rows_of(design.dense_rows(nearest))[:, live]
+    candidates = Z.rows_at(nearest)
     chosen = _independent_rows(candidates)
     if chosen is None:
         return None
     basis, through = candidates[chosen], nearest[chosen]
-    vertex = torch.zeros_like(theta)
-    vertex[live] = torch.linalg.solve(basis, rows.y[through])
-    slopes = rows.value_and_slope(features.times(vertex))[1].index_fill_(0, through, 0.0)
-    duals = torch.linalg.solve(basis.T, features.transposed_times(slopes)[live]) / weights[through]
+    vertex = torch.linalg.solve(basis, rows.y[through])
+    slopes = rows.value_and_slope(Z.times(vertex))[1].index_fill_(0, through, 0.0)
+    duals = torch.linalg.solve(basis.T, Z.transposed_times(slopes)) / weights[through]
     return vertex, bool(((duals >= rows.quantile - 1) & (duals <= rows.quantile)).all())
 
 

@@ -5,22 +5,23 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+import numpy as np
 import torch
 
-from ...objectives.huber import COLLAPSED
+from ...core.records import Status, Stop
+from ...design.algebra import placed
+from ...losses.separation import Diagnosis, Unknowns, diagnose, no_intercept_message
 from ..monitor import Monitor, Report
-from ..preconditioners.hessian import HessianPreconditioner
-from ..solver.minimise import default_tolerance, minimise
+from ..solver.minimise import Stage, default_tolerance, minimise
 from ..solver.outcome import Outcome, Reason
 from ..solver.rebuild import with_hessian
-from ..solver.separation import CRAWL
-from ..solver.state import State, carried_over, evaluate, start_at
-from .collinearity import Collinearity, can_afford_gram, find_collinearity, orthogonalised
-from .diagnosis import evident_separation, explained, fit_one_class, separation_remarks
+from ..solver.retries import CRAWL
+from ..solver.state import carried_over, evaluate, start_at
+from .collinearity import Collinearity, find_collinearity, with_independent_columns
 from .problem import Regression
-from .saddle import off_the_saddle
-from .solve import solve
+from .retuning import minimise_and_retune
 from .start import WarmStart, first_state, from_sample, rounded_copy, subsample, with_gram
+from .units import NEVER
 from .weak_ridge import follow_weak_ridges
 
 # The gap down to which float32 arithmetic is sound, and down to which it can follow separation.
@@ -32,107 +33,103 @@ WEAK_PIVOT = 1e-10
 
 def fit_regression(
     problem: Regression, warm: WarmStart | None, tolerance: float | None, monitor: Monitor
-) -> tuple[Report, Outcome[Regression] | None]:
-    """Writes the fit to the monitor's model. The outcome can start the next fit of a path."""
+) -> Report:
+    """Writes the fit to the monitor's model."""
     if problem.survey.lacks_a_class:
-        return fit_one_class(problem, warm, monitor), None
+        return _fit_one_class(problem, warm, monitor)
     if tolerance is None:
-        tolerance = _default_tolerance(problem)
-    if problem.can_diverge:
-        problem = replace(problem, separated_below=problem.data.least_mistake())
-    separation = evident_separation(problem)
+        tolerance = default_tolerance(problem.survey.work * problem.survey.level.size)
+        tolerance = max(tolerance, FLOAT32_GAP) if problem.data.design.dtype == torch.float32 else tolerance
     collinearity = find_collinearity(problem)
+    problem = collinearity.problem
 
-    if separation:
-        outcome = follow_weak_ridges(collinearity.problem, monitor)
+    # Without a penalty there may be no optimum. Some such cases show before any fit.
+    diagnosis = Diagnosis()
+    if problem.data.rows.may_diverge and not (problem.l1 or problem.l2):
+        unknowns = Unknowns(problem.model.schema, problem.free, collinearity.tested)
+        problem = replace(problem, unknowns=unknowns, separated_below=problem.data.least_mistake())
+        diagnosis = problem.data.apply(diagnose, unknowns)
+
+    if diagnosis.message:
+        outcome = replace(follow_weak_ridges(problem, monitor), diagnosis=diagnosis)
     else:
-        outcome = _optimise(collinearity, warm, tolerance, monitor)
-        if outcome.reason.separated and problem.data.rows.classifies:
-            outcome = _with_useful_coefficients(outcome, monitor)
-    return _report(outcome, collinearity, separation, monitor), outcome
+        outcome = _optimise(problem, collinearity, warm, Stage.last(tolerance), monitor)
+    if outcome.reason is Reason.UNBOUNDED and not diagnosis.message and problem.data.rows.convex:
+        # Callbacks have seen the run that led to the verdict, and do not see this one.
+        ridged = follow_weak_ridges(outcome.problem, Monitor(monitor.max_iter))
+        if (
+            ridged.state.point.loss < problem.separated_below
+            or outcome.state.point.loss >= problem.separated_below
+        ):
+            outcome = replace(
+                ridged, diagnosis=outcome.diagnosis
+            )  # unless its margin is too thin for any ridge
+
+    stop, point = outcome.stop(monitor), outcome.state.point
+    present = problem.units.present
+    if present is not None and (stop.status.converged or stop.status is Status.UNBOUNDED):
+        message = no_intercept_message(
+            True, problem.model.absent_classes(present.tolist()), others_fitted=True
+        )
+        stop = Stop(Status.UNBOUNDED, message if stop.status.converged else f"{stop.message} {message}")
+    remarks = collinearity.remarks + outcome.diagnosis.remarks * stop.status.converged
+    result = monitor.finish(stop, point, outcome.problem.estimate(point))
+    return Report(result, collinearity.warnings + outcome.warnings, remarks)
 
 
 def _optimise(
-    collinearity: Collinearity, warm: WarmStart | None, tolerance: float, monitor: Monitor
+    problem: Regression, collinearity: Collinearity, warm: WarmStart | None, stage: Stage, monitor: Monitor
 ) -> Outcome[Regression]:
-    problem, state, stopped = _approach(collinearity, warm, tolerance, monitor)
-    if stopped:
-        return Outcome(problem, state, Reason.CALLBACK)
-    outcome = solve(problem, state, tolerance=tolerance, monitor=monitor)
-    if _ridge_is_too_weak(outcome, tolerance, monitor):
-        outcome = _solve_recombined(outcome, tolerance, monitor)
-    while outcome.reason.converged and (lower := off_the_saddle(outcome.problem, outcome.state, monitor)):
-        outcome = solve(outcome.problem, lower, tolerance=tolerance, monitor=monitor)
-    return outcome
-
-
-def _default_tolerance(problem: Regression) -> float:
-    tolerance = default_tolerance(problem.survey.work * math.prod(problem.costs.shape[:-1]))
-    return max(tolerance, FLOAT32_GAP) if problem.data.design.dtype == torch.float32 else tolerance
-
-
-def _approach(
-    collinearity: Collinearity, warm: WarmStart | None, tolerance: float, monitor: Monitor
-) -> tuple[Regression, State, bool]:
-    """A state near the optimum, if there is a cheap way to one; and whether a callback has asked to stop."""
-    problem = collinearity.problem
+    """Get near the optimum in a cheap way if there is one, and solve from there."""
     tall = len(problem.free) <= problem.survey.rows + 1
-    if collinearity.gram is not None or (problem.data.rows.quadratic and tall and can_afford_gram(problem)):
+    if collinearity.gram is not None or (
+        problem.data.rows.quadratic and tall and problem.costs.can_afford_gram
+    ):
+        state = with_gram(problem, first_state(problem, warm, monitor), collinearity.gram)
+    elif warm is None and not monitor.exhausted and (sample := subsample(problem)):
+        problem, state = from_sample(problem, sample, stage.tolerance, monitor)
+    elif rounded := rounded_copy(problem):
+        rough, limit = (FLOAT32_GAP, math.inf) if problem.unknowns is None else (DIVERGING_GAP, CRAWL)
+        early = minimise(rounded, first_state(rounded, warm, monitor), stage.earlier(rough), monitor, limit)
+        state = carried_over(problem, early.state, monitor)
+        if early.reason is Reason.CALLBACK:
+            return Outcome(problem, state, Reason.CALLBACK)
+    else:
         state = first_state(problem, warm, monitor)
-        if not isinstance(state.preconditioner, HessianPreconditioner):
-            state = with_gram(problem, state, collinearity.gram)
-        return problem, state, False
-    if warm is None and not monitor.exhausted and (sample := subsample(problem)):
-        return *from_sample(problem, sample, tolerance, monitor), False
-    if rounded := rounded_copy(problem):
-        rough = max(tolerance, DIVERGING_GAP if problem.can_diverge else FLOAT32_GAP)
-        state = first_state(rounded, warm, monitor)
-        limit = CRAWL if problem.can_diverge else math.inf
-        outcome = minimise(
-            rounded, state, tolerance=rough, monitor=monitor, final_tolerance=tolerance, max_iter=limit
-        )
-        return problem, carried_over(problem, outcome.state, monitor), outcome.reason is Reason.CALLBACK
-    return problem, first_state(problem, warm, monitor), False
+    outcome = minimise_and_retune(problem, state, stage, monitor)
+    if not _ridge_is_too_weak(outcome, stage, monitor):
+        return outcome
 
-
-def _with_useful_coefficients(outcome: Outcome[Regression], monitor: Monitor) -> Outcome[Regression]:
-    """The same verdict. Callbacks have seen the run that led to it, and do not see this one."""
-    ridged = follow_weak_ridges(outcome.problem, Monitor(monitor.max_iter))
-    if outcome.reason is Reason.ROWS_SEPARATED and ridged.reason is not Reason.ROWS_SEPARATED:
-        return outcome  # its margin is too thin for any of the ridges
-    return replace(ridged, reason=outcome.reason)
-
-
-def _ridge_is_too_weak(outcome: Outcome[Regression], tolerance: float, monitor: Monitor) -> bool:
-    """Whether the columns are nearly collinear in spite of it. With no penalty that is tested first."""
-    problem, preconditioner = outcome.problem, outcome.state.preconditioner
-    if not problem.l2 or problem.l1 or problem.units.recombined or monitor.exhausted:
-        return False
-    weak = preconditioner.singular or preconditioner.least_pivot < WEAK_PIVOT
-    loses_digits = outcome.reason.converged and weak and tolerance < FLOAT32_GAP
-    return (loses_digits or outcome.reason is Reason.STALLED) and can_afford_gram(problem)
-
-
-def _solve_recombined(
-    outcome: Outcome[Regression], tolerance: float, monitor: Monitor
-) -> Outcome[Regression]:
-    problem = orthogonalised(outcome.problem)[0]
+    # Under a ridge the columns were not tested first. They are recombined now, and the fit goes on.
+    problem = with_independent_columns(outcome.problem)[0]
     if not problem.units.recombined:
         return outcome
     theta = problem.units.from_user(outcome.problem.units.to_user(outcome.state.point.theta))
     state = start_at(problem, evaluate(problem, problem.allowed(theta), monitor))
-    state = with_hessian(problem, state, monitor, exact=True) or state
-    return solve(problem, state, tolerance=tolerance, monitor=monitor)
+    return minimise_and_retune(problem, with_hessian(problem, state, monitor) or state, stage, monitor)
 
 
-def _report(
-    outcome: Outcome[Regression], collinearity: Collinearity, separation: str | None, monitor: Monitor
-) -> Report:
-    estimate = outcome.problem.estimate(outcome.state.point)
-    stop = explained(outcome, estimate, separation, monitor)
-    warnings, remarks = collinearity.warnings, collinearity.remarks
-    if outcome.reason is Reason.SCALE_COLLAPSED:
-        warnings += (COLLAPSED,)
-    if stop.status.converged:
-        remarks += separation_remarks(outcome)
-    return Report(monitor.finish(stop, outcome.state.point, estimate), warnings, remarks)
+def _ridge_is_too_weak(outcome: Outcome[Regression], stage: Stage, monitor: Monitor) -> bool:
+    """Whether the columns are nearly collinear in spite of it."""
+    problem, preconditioner = outcome.problem, outcome.state.preconditioner
+    if not problem.l2 or problem.l1 or problem.units.recombined or monitor.exhausted:
+        return False
+    weak = preconditioner.singular or preconditioner.least_pivot < WEAK_PIVOT
+    loses_digits = outcome.reason.converged and weak and stage.tolerance < FLOAT32_GAP
+    return (loses_digits or outcome.reason is Reason.STALLED) and problem.costs.can_afford_gram
+
+
+def _fit_one_class(problem: Regression, warm: WarmStart | None, monitor: Monitor) -> Report:
+    """Where only one outcome occurs, the parameters that always predict it."""
+    survey, theta = problem.survey, problem.null_theta()
+    if warm is not None and monitor.exhausted:
+        theta = problem.units.from_model(warm.table)
+    else:
+        level = np.where(survey.present, 0.0, NEVER) if theta.ndim > 1 else survey.level.clip(NEVER, -NEVER)
+        theta[..., -1] = placed(np.asarray(level), theta)
+    point = evaluate(problem, problem.held_at_zero(theta), monitor)
+    absent = problem.model.absent_classes(survey.present.tolist())
+    stop = Stop(
+        Status.UNBOUNDED, no_intercept_message(problem.data.rows.classifies, absent, others_fitted=False)
+    )
+    return Report(monitor.finish(stop, point, problem.estimate(point)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,22 +10,23 @@ import numpy as np
 import torch
 
 from ...design.algebra import Array, placed, take, zeros
-from ...losses.rows import Huber
+from ...losses.columns import Columns
 from ...losses.survey import Survey
 from ...objectives.linear_model import LinearModel
-from .. import preconditioners
 from ..costs import Costs, prices_for
 from ..monitor import Estimate, Iterate
-from ..preconditioners.base import Candidate, Preconditioner
 from ..solver.lasso import subgradient
+from ..solver.preconditioner import Candidate, Preconditioner
 from ..solver.problem import TableProblem
-from .columns import Columns
 from .units import SolverUnits
 
 # The most by which a diagonal is suspected of overstating the curvature.
 WORST_RATIO = 1e6
 # An iteration makes this many times the usual calls with several outputs, and again under l1.
 MORE_CALLS = 2.0
+
+# A kind of preconditioner. It gives its candidates, for the arguments of `TableProblem.candidates`.
+Kind = Callable[["Regression", np.ndarray, bool], Iterable[Candidate]]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -33,7 +35,8 @@ class Regression(TableProblem):
 
     Attributes:
         model: for its names and settings. It is not changed.
-        survey: of all the rows and columns.
+        survey: of all the rows.
+        narrow: whether float32 can hold the sums, and is worth its conversions.
         worst_ratio: as in ``Preconditioner``, for the diagonal without a penalty.
         share: of those rows that ``data`` has.
         work_share: the same for the work of a pass.
@@ -44,6 +47,8 @@ class Regression(TableProblem):
     survey: Survey
     columns: Columns
     units: SolverUnits
+    kinds: list[Kind]
+    narrow: bool
     l1: float
     l2: float
     worst_ratio: float = WORST_RATIO
@@ -70,51 +75,54 @@ class Regression(TableProblem):
         return self.columns.free
 
     @cached_property
+    def squares(self) -> Array:
+        """Of the centred columns, as a diagonal preconditioner should take them."""
+        columns = self.columns
+        if not self.l2 or self.l1 or len(self.free) <= self.survey.rows + 1 or self.model.standardize:
+            return columns.placed_squares
+        # The optimum lies in the span of the rows, and one common scale keeps the iterates there.
+        place = -int(self.survey.rows // 2) - 1
+        least = float(np.partition(columns.squares[:-1], place)[place])
+        return columns.placed_squares.clip(min=least * columns.placed_scales)
+
+    @cached_property
     def base(self) -> Preconditioner:
-        columns, l2 = self.columns, self.l2
-        least_square = 0.0
-        if l2 and not self.l1 and len(self.free) > self.survey.rows + 1:
-            # The optimum lies in the span of the rows, and one common scale keeps the iterates there.
-            place = -int(self.survey.rows // 2) - 1
-            least_square = float(np.partition(columns.squares[:-1], place)[place])
-        stiffest = columns.mass.max() * columns.squares[:-1].max(initial=0.0)
+        columns, worst_ratio = self.columns, self.worst_ratio
+        if self.l2:
+            stiffest = columns.penalised_squares.max(initial=0.0)
+            worst_ratio = min(
+                1 + self.survey.weight * self.survey.curvature.max() * stiffest / self.l2, worst_ratio
+            )
         return Preconditioner(
-            diagonal=columns.curvatures(least_square) + self._ridge_weights,
+            diagonal=self._mass * self.squares + self.ridge_weights,
             center=columns.placed_center,
-            sum_zero=columns.mass.ndim > 0 and not self.l1,
-            worst_ratio=min(1 + stiffest / l2, self.worst_ratio) if l2 else self.worst_ratio,
+            sum_zero=self.survey.level.ndim > 0 and not self.l1,
+            worst_ratio=worst_ratio,
         )
 
-    @property
+    @cached_property
     def stiffness(self) -> Array:
-        return self.columns.stiffness
+        return self._mass * (self.columns.placed_squares + self.columns.placed_center**2)
+
+    @cached_property
+    def ridge_weights(self) -> Array:
+        return self.l2 * self.columns.placed_scales**2
 
     @cached_property
     def lasso_weights(self) -> Array | None:
         if not self.l1:
             return None
-        return zeros(self.costs.shape, self.data.template) + self.l1 * self.columns.slopes
+        return zeros(self.costs.shape, self.data.template) + self.l1 * self.columns.placed_scales
 
     @property
     def ordinary_loss(self) -> float:
         return self.survey.weight * self.data.rows.ordinary_loss
 
-    @property
-    def can_diverge(self) -> bool:
-        """Whether the loss may have no finite optimum."""
-        return self.data.rows.saturates and not self.l1 and not self.l2
-
-    @property
-    def delta(self) -> float | None:
-        """Huber's threshold."""
-        rows = self.data.all_rows
-        return rows.delta if isinstance(rows, Huber) else None
-
     def ridge(self, theta: Array) -> Array:
-        return self._ridge_weights * theta
+        return self.ridge_weights * theta
 
     def candidates(self, entries: np.ndarray, precise: bool) -> list[Candidate]:
-        return [each for kind in preconditioners.FOR_REGRESSIONS for each in kind(self, entries, precise)]
+        return [each for kind in self.kinds for each in kind(self, entries, precise)]
 
     def estimate(self, point: Iterate) -> Estimate:
         if self.within is not None:
@@ -127,9 +135,8 @@ class Regression(TableProblem):
         if self.lasso_weights is not None:
             gradient = subgradient(theta, gradient, self.lasso_weights)
         estimate = self.units.estimate(theta, self.held_at_zero(gradient), self.model.has_intercept)
-        if self.delta is None:
-            return estimate
-        return replace(estimate, values={**estimate.values, "delta": np.array(self.delta)})
+        tuned = {name: np.array(value) for name, value in self.data.all_rows.tuned.items()}
+        return replace(estimate, values=estimate.values | tuned)
 
     def null_theta(self) -> Array:
         """The best fit with no columns."""
@@ -146,17 +153,9 @@ class Regression(TableProblem):
         """What a copy of all the data would take."""
         return self.survey.entries * self.data.stored.entry_bytes(dtype)
 
-    def with_penalty(self, l1: float, l2: float) -> Regression:
-        return replace(self, l1=l1, l2=l2)
-
-    def with_delta(self, delta: float) -> Regression:
-        return replace(self, data=self.data.with_delta(delta))
-
-    def with_loss_of(self, other: Regression) -> Regression:
-        """With the Huber threshold that ``other`` has come to."""
-        if other.delta is None or other.delta == self.delta:
-            return self
-        return self.with_delta(other.delta)
+    def retuned(self, settings: dict[str, float]) -> Regression:
+        same = settings == self.data.all_rows.tuned
+        return self if same else replace(self, data=self.data.retuned(settings))
 
     def in_float64(self) -> Regression:
         return self if self.data.design.dtype == torch.float64 else replace(self, data=self.data.in_float64())
@@ -188,5 +187,6 @@ class Regression(TableProblem):
         return widened
 
     @cached_property
-    def _ridge_weights(self) -> Array:
-        return self.l2 * self.columns.slopes
+    def _mass(self) -> Array:
+        """For each output, about the total curvature of the rows."""
+        return placed(np.asarray(self.survey.weight * self.survey.curvature)[..., None], self.data.template)

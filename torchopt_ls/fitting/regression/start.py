@@ -4,20 +4,21 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ...design.algebra import Array
+from ...design.matrix import Part
 from ...search.wolfe import StrongWolfe
 from ..monitor import Iterate, Monitor
 from ..preconditioners import hessian, kronecker
 from ..solver.lbfgs import ProposedStep
+from ..solver.minimise import Stage
 from ..solver.rebuild import best_candidate, candidates, rebuilt
 from ..solver.state import State, carried_over, evaluate, start_at, with_preconditioner
 from ..solver.step import Ray
 from .problem import Regression
-from .solve import solve
+from .retuning import minimise_and_retune
 
 # A sample has this share of the rows, and this many for each unknown. It is fitted first if a pass
 # over it is this many times cheaper, for at most so many iterations.
@@ -76,10 +77,7 @@ def with_gram(problem: Regression, state: State, gram: Array | None) -> State:
     def sum_matrix(share: float, dtype: torch.dtype) -> Array:
         sums = gram
         if sums is None:
-            columns = np.flatnonzero(problem.free[:-1])
-            sums = problem.data.even_curvature().gram(
-                columns, center, share, dtype, problem.model.has_intercept
-            )
+            sums = problem.data.even_curvature().gram(problem.free_entries, center, share, dtype)
         return float(problem.survey.curvature) * sums
 
     dtype = problem.data.design.dtype if gram is None else torch.float64
@@ -94,7 +92,7 @@ def subsample(problem: Regression) -> Regression | None:
     smaller = replace(costs, rows=share * costs.rows, work=share * costs.work, dtype=torch.float32)
     cheap = SAMPLE_SAVING * smaller.of_pass < costs.of_pass
     fits = share * problem.copy_bytes(torch.float32) <= problem.data.spare_bytes
-    return problem.on_sample(share) if cheap and fits and problem.columns.narrow else None
+    return problem.on_sample(share) if cheap and fits and problem.narrow else None
 
 
 def from_sample(
@@ -104,12 +102,12 @@ def from_sample(
     gap = len(problem.free_entries) / sample.costs.rows  # about what that optimum leaves
     unseen = Monitor(SAMPLE_ITERATIONS)
     start = first_state(sample, None, unseen)
-    outcome = solve(sample, start, tolerance=gap / 30, monitor=unseen, final_tolerance=gap / 30)
+    outcome = minimise_and_retune(sample, start, Stage(gap / 30, gap / 30), unseen)
     if outcome.reason.converged:
         sample, state = outcome.problem, outcome.state
         if candidate := best_candidate(problem, state, candidates(sample, state), gap, tolerance)[1]:
             state = rebuilt(sample, state, candidate)
-        whole = problem.with_loss_of(sample)
+        whole = problem.retuned(sample.data.all_rows.tuned)
         state = carried_over(whole, state, monitor)
         if state.point.loss < start.point.loss:
             return whole, state
@@ -119,7 +117,7 @@ def from_sample(
 def rounded_copy(problem: Regression) -> Regression | None:
     """The problem on a float32 copy of its data, if passes over that are cheaper and there is room."""
     costs = problem.costs
-    if problem.l1 or not problem.columns.narrow or len(costs.shape) == 1:
+    if problem.l1 or not problem.narrow or len(costs.shape) == 1:
         return None
     room = (
         problem.data.spare_bytes
@@ -129,4 +127,4 @@ def rounded_copy(problem: Regression) -> Regression | None:
     cheaper = replace(costs, dtype=torch.float32).of_pass < COPY_SAVING * costs.of_pass
     if not cheaper or problem.copy_bytes(torch.float32) > room:
         return None
-    return replace(problem, data=problem.data.in_float32())
+    return replace(problem, data=problem.data.copy(Part(dtype=torch.float32)))

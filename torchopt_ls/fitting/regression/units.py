@@ -26,14 +26,12 @@ class SolverUnits:
     Attributes:
         design: the columns that are fitted. They may be shifted, or recombined if nearly collinear.
         means: of the user's own columns, then 0.
-        spreads: their deviations.
         dtype: of the model's coefficients.
         present: if some of several classes have no weight, which have. The solver fits those alone.
     """
 
     design: Design
     means: np.ndarray
-    spreads: np.ndarray
     dtype: torch.dtype
     present: np.ndarray | None
     template: Array
@@ -47,15 +45,13 @@ class SolverUnits:
         return self.from_user(theta if self.present is None else theta[self._present_classes])
 
     def from_user(self, theta: Array) -> Array:
-        return self._converted(self.design.own_coefficients, theta)
+        return self._converted(self.design.from_user, theta)
 
     def to_user(self, theta: Array) -> Array:
-        return self._converted(self.design.user_coefficients, theta)
+        return self._converted(self.design.to_user, theta)
 
     def gradient_to_user(self, gradient: Array) -> Array:
-        return self._converted(
-            lambda slopes, level: (self.design.user_gradient(slopes, level), level), gradient
-        )
+        return self._converted(self.design.gradient_to_user, gradient)
 
     def estimate(self, theta: Array, gradient: Array, intercept: bool) -> Estimate:
         """From tables for the user's columns."""
@@ -88,9 +84,5 @@ class SolverUnits:
         table[self._present_classes] = values
         return table
 
-    def _converted(self, convert: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]], table: Array) -> Array:
-        if self.design.shift is None and not self.recombined:
-            return table
-        tensor = as_tensor(table)
-        slopes, level = convert(tensor[..., :-1], tensor[..., -1])
-        return placed(torch.cat([slopes, level[..., None]], dim=-1), table)
+    def _converted(self, convert: Callable[[Tensor], Tensor], table: Array) -> Array:
+        return placed(convert(as_tensor(table)), table)

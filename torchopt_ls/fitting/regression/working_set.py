@@ -9,9 +9,10 @@ import numpy as np
 
 from ...design.algebra import Array, kth_smallest, namespace, on_host
 from ..monitor import Iterate, Monitor
-from ..preconditioners.hessian import HessianPreconditioner
-from ..solver.minimise import minimise, minimise_with_retries
+from ..solver.minimise import Stage, minimise
 from ..solver.outcome import Outcome, Reason
+from ..solver.preconditioner import HessianPreconditioner
+from ..solver.retries import minimise_with_retries
 from ..solver.state import State, evaluate, start_at
 from .problem import Regression
 
@@ -24,43 +25,37 @@ SETTLED_GAP = 1e-6
 
 
 def minimise_on_working_sets(
-    problem: Regression, state: State, tolerance: float, final_tolerance: float | None, monitor: Monitor
-) -> tuple[State, Outcome[Regression] | None]:
-    """Go as far as working sets pay. Also returns the outcome, if nothing is left to do on all columns."""
-    while state.gap(problem) > tolerance and not isinstance(state.preconditioner, HessianPreconditioner):
+    problem: Regression, state: State, stage: Stage, monitor: Monitor
+) -> Outcome[Regression]:
+    """For as long as working sets pay, and then on all columns."""
+    while (
+        problem.l1
+        and state.gap(problem) > stage.tolerance
+        and not isinstance(state.preconditioner, HessianPreconditioner)
+    ):
         iterations = monitor.iterations
-        rough = max(ROUND_GAIN * state.gap(problem), tolerance)
+        rough = stage.earlier(ROUND_GAIN * state.gap(problem))
         columns, complete = _working_set(problem, state.point)
         if columns is None:
-            if rough <= max(tolerance, SETTLED_GAP):
+            if rough.tolerance <= max(stage.tolerance, SETTLED_GAP):
                 break
-            # Fewer columns may yet be in use.
-            outcome = minimise(problem, state, tolerance=rough, monitor=monitor, final_tolerance=tolerance)
+            outcome = minimise(problem, state, rough, monitor)  # fewer columns may yet be in use
             state = outcome.state
         else:
-            part = problem.on_columns(columns)
-            point = replace(
-                state.point,
-                theta=part.in_part(state.point.theta),
-                gradient=part.in_part(state.point.gradient),
+            part, point = problem.on_columns(columns), state.point
+            start = start_at(
+                part, replace(point, theta=part.in_part(point.theta), gradient=part.in_part(point.gradient))
             )
-            if complete and final_tolerance is None:
-                outcome = minimise_with_retries(
-                    part, start_at(part, point), tolerance=tolerance, monitor=monitor
-                )
-            else:
-                goal = tolerance if complete else rough
-                outcome = minimise(
-                    part, start_at(part, point), tolerance=goal, monitor=monitor, final_tolerance=goal
-                )
+            goal = stage if complete else Stage(rough.tolerance, rough.tolerance)
+            outcome = minimise_with_retries(part, start, goal, monitor)
             state = start_at(problem, evaluate(problem, part.in_whole(outcome.state.point.theta), monitor))
             if complete and outcome.reason.converged and not _others_are_pulled(problem, state.point, part):
-                return state, _as_whole(problem, state, outcome)
+                return _as_whole(problem, state, outcome)
         if outcome.reason is Reason.CALLBACK:
-            return state, Outcome(problem, state, outcome.reason)
+            return Outcome(problem, state, outcome.reason)
         if not outcome.reason.converged or monitor.iterations == iterations:
             break
-    return state, None
+    return minimise_with_retries(problem, state, stage, monitor)
 
 
 def _as_whole(problem: Regression, state: State, outcome: Outcome[Regression]) -> Outcome[Regression]:
@@ -73,15 +68,16 @@ def _as_whole(problem: Regression, state: State, outcome: Outcome[Regression]) -
 def _pulls(problem: Regression, point: Iterate) -> Array:
     """For each column, by how much its gradient passes the penalty. That is infinite for one in use."""
     xp = namespace(point.theta)
-    excess = abs(problem.base.centred_gradient(point.gradient)) - problem.l1
+    excess = abs(problem.base.centred_gradient(point.gradient)) - problem.l1 * problem.columns.placed_scales
     pulls = xp.where(point.theta != 0, math.inf, excess * problem.base.units)
     return (xp.amax(pulls, axis=0) if pulls.ndim > 1 else pulls)[:-1]
 
 
 def _others_are_pulled(problem: Regression, point: Iterate, part: Regression) -> bool:
-    inside = part.in_whole(part.columns.slopes)
-    outside = (inside if inside.ndim == 1 else inside[0])[:-1] == 0
-    return bool((outside & (_pulls(problem, point) > 0)).any())
+    assert part.within is not None
+    pulls = _pulls(problem, point)
+    pulls[part.within[1][:-1]] = 0.0
+    return bool((pulls > 0).any())
 
 
 def _working_set(problem: Regression, point: Iterate) -> tuple[np.ndarray | None, bool]:

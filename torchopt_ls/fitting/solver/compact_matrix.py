@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from ...design.algebra import Array, copy, identity, namespace, product, solve, take
-from ..preconditioners.base import Preconditioner
-from ..preconditioners.hessian import HessianPreconditioner
 from .pairs import Pairs
+from .preconditioner import HessianPreconditioner, Preconditioner
 
 
 class CompactMatrix:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from ...design.algebra import Array, dot, identity, product, read
 from ..monitor import Iterate
-from ..preconditioners.base import Preconditioner
 from .pairs import Pairs, history_for
+from .preconditioner import Preconditioner
 
 
 @dataclass(frozen=True, slots=True)

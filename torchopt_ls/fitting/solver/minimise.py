@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..monitor import Monitor
 from .outcome import Outcome, Reason
 from .problem import P, TableProblem
-from .rebuild import rebuilt, with_hessian, worthwhile_candidate
-from .state import State, carried_over, with_preconditioner
+from .rebuild import rebuilt, worthwhile_candidate
+from .state import State, with_preconditioner
 from .step import take_step, why_stalled
 
 # An inexact preconditioner can underestimate the gap, so the worst-case estimate must also be below this.
@@ -32,25 +33,34 @@ def default_tolerance(work: float) -> float:
     return 10 ** -float(np.interp(math.log(work + 1), LOG_WORK, DIGITS))
 
 
-def minimise(
-    problem: P,
-    state: State,
-    *,
-    tolerance: float,
-    monitor: Monitor,
-    final_tolerance: float | None = None,
-    max_iter: float = math.inf,
-) -> Outcome[P]:
-    """Iterate from ``state`` until the gap is under ``tolerance``, or there is another reason to stop.
+@dataclass(frozen=True)
+class Stage:
+    """A part of a fit. Only the last one's ending is checked.
 
-    Args:
-        problem: what to minimise.
-        state: where to start.
+    Attributes:
         tolerance: for the gap, as a share of the loss.
-        monitor: counts the passes and iterations, and calls the callbacks.
-        final_tolerance: given if this is only a stage on the way. It decides whether a new Hessian is
-            worth computing.
-        max_iter: a limit for this call, beside the monitor's for the whole fit.
+        final_tolerance: that of the whole fit. It decides whether a new Hessian is worth computing.
+    """
+
+    tolerance: float
+    final_tolerance: float
+    is_last: bool = False
+
+    @classmethod
+    def last(cls, tolerance: float) -> Stage:
+        return cls(tolerance, tolerance, is_last=True)
+
+    def earlier(self, tolerance: float) -> Stage:
+        return Stage(max(tolerance, self.tolerance), self.final_tolerance)
+
+
+def minimise(
+    problem: P, state: State, stage: Stage, monitor: Monitor, max_iter: float = math.inf
+) -> Outcome[P]:
+    """Iterate from ``state`` until the gap is small enough, or there is another reason to stop.
+
+    ``monitor`` counts the passes and iterations, and calls the callbacks. ``max_iter`` is a limit for this
+    call, beside the monitor's for the whole fit.
     """
     if not math.isfinite(state.point.loss + state.model.proposal.residual):
         return Outcome(problem, state, Reason.OVERFLOW)
@@ -58,7 +68,7 @@ def minimise(
     best_loss = math.inf
     fruitless = 0
     while True:
-        target = tolerance if final_tolerance is not None else _target(problem, state, tolerance)
+        target = _target(problem, state, stage.tolerance) if stage.is_last else stage.tolerance
         if reason := _reason_to_stop(problem, state, target, fruitless):
             return Outcome(problem, state, reason, target)
         if monitor.iterations >= last_iteration:
@@ -66,7 +76,7 @@ def minimise(
 
         if state.model.needs_restart:
             state = with_preconditioner(problem, state, problem.base)
-        elif candidate := worthwhile_candidate(problem, state, target, min(tolerance, final_tolerance or 1)):
+        elif candidate := worthwhile_candidate(problem, state, target, stage.final_tolerance):
             state = with_preconditioner(problem, state, problem.base)  # frees the matrix in use
             state = rebuilt(problem, state, candidate)
         else:
@@ -83,28 +93,6 @@ def minimise(
             fruitless += 1
 
 
-def minimise_with_retries(
-    problem: P, state: State, *, tolerance: float, monitor: Monitor, max_iter: float = math.inf
-) -> Outcome[P]:
-    """As ``minimise``. Where rounding stalls that, it goes on in float64 and then with fresh curvature."""
-    stalled_at = math.inf
-    while True:
-        outcome = minimise(problem, state, tolerance=tolerance, monitor=monitor, max_iter=max_iter)
-        if outcome.reason is not Reason.STALLED:
-            return outcome
-        state = outcome.state
-        if (wider := problem.in_float64()) is not problem:
-            problem = wider
-            state = carried_over(problem, state, monitor)
-        elif state.point.loss < stalled_at:
-            stalled_at = state.point.loss - problem.noise(state.point)
-            state = with_hessian(problem, state, monitor, exact=True) or with_preconditioner(
-                problem, state, problem.base
-            )
-        else:
-            return outcome
-
-
 def _target(problem: TableProblem, state: State, tolerance: float) -> float:
     ratio = state.preconditioner.worst_ratio
     if (
@@ -117,7 +105,7 @@ def _target(problem: TableProblem, state: State, tolerance: float) -> float:
 
 def _reason_to_stop(problem: TableProblem, state: State, target: float, fruitless: int) -> Reason | None:
     if state.point.loss < problem.separated_below:
-        return Reason.ROWS_SEPARATED
+        return Reason.UNBOUNDED
     if state.gap(problem) <= target:
         return Reason.SMALL_GAP
     at_rounding = state.model.proposal.residual <= state.point.rounding

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Generic
 
 from ...core.criteria import compare
 from ...core.records import Status, Stop
-from ...losses.separation import separation_message
+from ...losses.separation import Diagnosis
 from ..monitor import Monitor
 from .problem import P
 from .state import State
@@ -20,33 +20,24 @@ class Reason(Enum):
     SMALL_GAP = auto()
     GRADIENT_AT_ROUNDING = auto()
     LOSS_AT_ROUNDING = auto()
-    SCALE_COLLAPSED = auto()  # Huber's
+    SETTING_AT_ROUNDING = auto()  # one that the loss retunes
     STALLED = auto()
     MAX_ITER = auto()
-    MAX_ITER_WHILE_MOVING = auto()
     CALLBACK = auto()
     OVERFLOW = auto()
-    ROWS_SEPARATED = auto()
-    COLUMN_SEPARATES = auto()
-    CURVATURE_LOST = auto()
-    RUNAWAY = auto()
+    UNBOUNDED = auto()
 
     @property
     def converged(self) -> bool:
         return self in CONVERGED
 
-    @property
-    def separated(self) -> bool:
-        return self in SEPARATIONS
 
-
-CONVERGED = (Reason.SMALL_GAP, Reason.GRADIENT_AT_ROUNDING, Reason.LOSS_AT_ROUNDING, Reason.SCALE_COLLAPSED)
-SEPARATIONS = {
-    Reason.ROWS_SEPARATED: "these coefficients put every row on its own class's side",
-    Reason.COLUMN_SEPARATES: "a column gives the class",
-    Reason.CURVATURE_LOST: "the loss has lost its curvature along some combination of the columns",
-    Reason.RUNAWAY: "steps go on moving a linear predictor by about 1 while the loss stands still",
-}
+CONVERGED = (
+    Reason.SMALL_GAP,
+    Reason.GRADIENT_AT_ROUNDING,
+    Reason.LOSS_AT_ROUNDING,
+    Reason.SETTING_AT_ROUNDING,
+)
 
 
 @dataclass(frozen=True)
@@ -60,6 +51,8 @@ class Outcome(Generic[P]):
     state: State
     reason: Reason
     target: float = 0.0
+    diagnosis: Diagnosis = field(default_factory=Diagnosis)
+    warnings: tuple[str, ...] = ()
 
     def stop(self, monitor: Monitor) -> Stop:
         reason, gap = self.reason, self.state.gap(self.problem)
@@ -73,22 +66,27 @@ class Outcome(Generic[P]):
                 return Stop(Status.CONVERGED, at_rounding)
             case Reason.LOSS_AT_ROUNDING:
                 return Stop(Status.PRECISION_LIMIT, at_rounding)
-            case Reason.SCALE_COLLAPSED:
-                return Stop(Status.PRECISION_LIMIT, "delta is as small as rounding allows.")
+            case Reason.SETTING_AT_ROUNDING:
+                return Stop(
+                    Status.PRECISION_LIMIT,
+                    f"{', '.join(self.problem.data.rows.tuned)} is as small as rounding allows.",
+                )
             case Reason.STALLED:
+                penalised = (
+                    self.problem.lasso_weights is not None or self.problem.ridge(self.state.point.theta).any()
+                )
+                remedy = "strengthen the penalty" if penalised else "add l2"
                 return Stop(
                     Status.LINE_SEARCH_FAILED,
                     f"No step lowers the loss, though the {GAP} is {gap:.3g}. "
-                    "Remove nearly collinear columns, or add l2.",
+                    f"Remove nearly collinear columns, or {remedy}.",
                 )
             case Reason.MAX_ITER:
                 return monitor.out_of_iterations(compare(GAP, gap, self.target)[1])
-            case Reason.MAX_ITER_WHILE_MOVING:
-                return monitor.out_of_iterations("a linear predictor is still moving")
             case Reason.CALLBACK:
                 return monitor.stopped_by_callback()
             case Reason.OVERFLOW:
                 return Stop(
                     Status.NON_FINITE, "The loss overflows at the start. Rescale X, y or the weights."
                 )
-        return Stop(Status.UNBOUNDED, separation_message(SEPARATIONS[reason]))
+        return Stop(Status.UNBOUNDED, self.diagnosis.message or "")

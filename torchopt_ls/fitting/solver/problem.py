@@ -12,9 +12,10 @@ import numpy as np
 
 from ...design.algebra import Array, dot, namespace, placed, read
 from ...losses.data import Data
+from ...losses.separation import Unknowns
 from ..costs import Costs
 from ..monitor import Estimate, Iterate
-from ..preconditioners.base import Candidate, Preconditioner
+from .preconditioner import Candidate, Preconditioner
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -25,15 +26,13 @@ class TableProblem(ABC):
     """A loss of a table ``theta``, with a row for each output and the intercept in the last column.
 
     Attributes:
-        least_scale: gaps are relative to this wherever the loss is smaller.
         separated_below: a smaller loss shows that the classes are separated.
-        independent: whether the free columns are known not to be collinear.
+        unknowns: given if the loss may have no finite optimum, for the test of that.
     """
 
     data: Data
-    least_scale: float = 0.0
     separated_below: float = 0.0
-    independent: bool = False
+    unknowns: Unknowns | None = None
 
     @property
     @abstractmethod
@@ -102,7 +101,7 @@ class TableProblem(ABC):
 
     def scale(self, point: Iterate) -> float:
         """What gaps are relative to."""
-        return max(min(abs(point.loss), self.ordinary_loss), self.least_scale) or 1.0
+        return min(abs(point.loss), self.ordinary_loss) or 1.0
 
     def noise(self, point: Iterate) -> float:
         """In the loss: from its sum, and from rounding the linear predictors."""

@@ -9,12 +9,11 @@ import numpy as np
 
 from ...design.algebra import Array, dot, namespace, on_host, read, take, zeros
 from ..monitor import Iterate
-from ..preconditioners.base import Preconditioner
-from ..preconditioners.hessian import HessianPreconditioner
 from .compact_matrix import CompactMatrix
 from .lasso import lasso, newcomers, penalty_change, subgradient
 from .lbfgs import ProposedStep
 from .pairs import FEWEST, Pairs, history_for
+from .preconditioner import HessianPreconditioner, Preconditioner
 
 # The most by which an entry is thought to be stiffer than it was at the start.
 MOST_STIFFENING = 1e3

@@ -6,7 +6,7 @@ import math
 from dataclasses import replace
 
 from ..monitor import Monitor
-from ..preconditioners.base import Candidate
+from .preconditioner import Candidate
 from .problem import TableProblem
 from .proximal import ProximalLBFGS
 from .state import State, with_preconditioner
@@ -23,7 +23,7 @@ LOOK_AHEAD = 2
 # Once the loss has fallen by some share, an iteration with an earlier Hessian leaves about this many
 # times that share of the gap.
 STALENESS = 3.0
-# A Hessian that is wanted for a diagnosis may cost this many times the passes so far, or so many calls.
+# A Hessian that is wanted after a stall may cost this many times the passes so far, or so many calls.
 PASS_BUDGET, CALL_BUDGET = 3, 500
 
 
@@ -97,12 +97,11 @@ def rebuilt(problem: TableProblem, state: State, candidate: Candidate) -> State:
     return with_preconditioner(problem, replace(state, record=record), preconditioner, candidate.error)
 
 
-def with_hessian(problem: TableProblem, state: State, monitor: Monitor, exact: bool) -> State | None:
+def with_hessian(problem: TableProblem, state: State, monitor: Monitor) -> State | None:
     """With the Hessian at this point, or ``None`` if that is slow and costs far more than the fit so far."""
     costs = problem.costs
     budget = max(PASS_BUDGET * monitor.evaluations * costs.of_pass, CALL_BUDGET * costs.prices.call)
     affordable = [each for each in candidates(problem, state) if each.is_hessian and each.cost <= budget]
     if not affordable:
         return None
-    chosen = min(affordable, key=lambda each: each.error if exact else each.cost * (1 + each.error))
-    return rebuilt(problem, state, chosen)
+    return rebuilt(problem, state, min(affordable, key=lambda each: each.error))

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 from ...design.algebra import Array
 from ..monitor import Iterate, Monitor
-from ..preconditioners.base import Preconditioner
 from .lbfgs import PreconditionedLBFGS
+from .preconditioner import Preconditioner
 from .problem import TableProblem
 from .proximal import ProximalLBFGS
 

@@ -21,7 +21,8 @@ from torch import Tensor
 
 from ...design.matrix import DenseDesign, Design
 from ...design.sparse import SparseDesign
-from ..rows import Binomial, Huber, RowLoss, Squared
+from ..row_loss import RowLoss
+from ..rows import Binomial, Huber, Squared
 
 # In the order of the enumerations in c/pass.h.
 FORMATS = [torch.float64, torch.float32, torch.float16, torch.bfloat16, torch.int8, torch.uint8, torch.bool]
@@ -56,13 +57,16 @@ class _Loss(ctypes.Structure):
         ("weights", _POINTER),
         ("targets", _POINTER),
         ("delta", ctypes.c_double),
+        ("offset", _POINTER),
     )
 
 
 class CompiledPass:
     """It reads the tensors' addresses at each call, since a callback may move their storage."""
 
-    def __init__(self, design: DenseDesign | SparseDesign, rows: RowLoss, threads: int) -> None:
+    def __init__(
+        self, design: DenseDesign | SparseDesign, rows: RowLoss, threads: int, offset: Tensor | None = None
+    ) -> None:
         self.function = library(design.dtype)
         self.threads = threads
         self.size = design.columns + 1
@@ -70,7 +74,7 @@ class CompiledPass:
         self.matrix = _Matrix(design.rows, design.columns)
         self.loss = _Loss(KINDS[type(rows)], delta=getattr(rows, "delta", math.inf))
         targets = rows.successes if isinstance(rows, Binomial) else cast(Squared, rows).y
-        self._point(self.loss, design.dtype, weights=rows.weights, targets=targets)
+        self._point(self.loss, design.dtype, weights=rows.weights, targets=targets, offset=offset)
         if isinstance(design, DenseDesign):
             self.matrix.format = FORMATS.index(design.matrix.dtype)
             self.matrix.row_stride, self.matrix.column_stride = design.matrix.stride()
@@ -99,15 +103,15 @@ class CompiledPass:
                 self.pointers.append((structure, name, tensor.to(dtype).contiguous()))
 
 
-def compiled_pass(design: Design, rows: RowLoss) -> CompiledPass | None:
+def compiled_pass(design: Design, rows: RowLoss, offset: Tensor | None = None) -> CompiledPass | None:
     """``None`` where there is no such pass. That depends on the call alone, so results repeat."""
     if not isinstance(design, DenseDesign | SparseDesign) or type(rows) not in KINDS:
         return None
-    if not _is_plain(design, list(vars(rows).values())) or not _agrees_with_torch(library, design.dtype):
+    if not _is_plain(design, [*vars(rows).values(), offset]) or not _agrees_with_torch(library, design.dtype):
         return None
     worthwhile = (design.work + ROW_WORK * design.rows) // THREAD_WORK + 1
     affordable = max(MOST_SUMS // (design.columns + 1), 2)
-    return CompiledPass(design, rows, min(torch.get_num_threads(), worthwhile, affordable))
+    return CompiledPass(design, rows, min(torch.get_num_threads(), worthwhile, affordable), offset)
 
 
 def _is_plain(design: DenseDesign | SparseDesign, fields: list[Any]) -> bool:

@@ -68,6 +68,7 @@ static double loss_and_slopes(const Loss *loss, Block *block) {
         weights[i] = loss->weights ? loss->weights[block->first + i] : 1;
         targets[i] = loss->targets[block->first + i];
     }
+    for (int64_t i = 0; loss->offset && i < block->count; i++) block->eta[i] += loss->offset[block->first + i];
     for (int64_t i = block->count; i % LANES; i++) weights[i] = targets[i] = 0;
     for (int64_t i = 0; i < block->count; i += LANES) {
         real *eta = block->eta + i;

@@ -31,6 +31,7 @@ typedef struct {
     const real *weights;  // NULL if all are 1
     const real *targets;  // successes, or y
     double delta;
+    const real *offset;  // to add to each linear predictor, or NULL
 } Loss;
 
 // Some consecutive rows, which stay in cache between the two products.

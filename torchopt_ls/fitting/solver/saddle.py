@@ -4,30 +4,29 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
 import torch
 
 from ...design.algebra import as_tensor, placed, take, with_diagonal, zeros
 from ..monitor import Monitor
-from ..solver.state import State, evaluate, start_at
-from .collinearity import can_afford_gram
-from .problem import Regression
+from .problem import TableProblem
+from .state import State, evaluate, start_at
 
 # Steps that are tried along the direction, each a quarter of the last.
 TRIALS = 8
 
 
-def off_the_saddle(problem: Regression, state: State, monitor: Monitor) -> State | None:
+def off_the_saddle(problem: TableProblem, state: State, monitor: Monitor) -> State | None:
     """A state with a lower loss, along the most negative curvature. ``None`` if there is none."""
-    if problem.data.rows.convex or not problem.free.any() or not can_afford_gram(problem):
+    if problem.data.rows.convex or not problem.free.any() or not problem.costs.can_afford_gram:
         return None
     point, base, eps = state.point, problem.base, problem.data.eps
     curvature = problem.data.curvature(point.theta, signed=True)
-    columns = np.flatnonzero(problem.free[:-1])
-    gram = curvature.gram(columns, base.center, 1.0, problem.data.design.dtype, problem.model.has_intercept)
+    gram = curvature.gram(problem.free_entries, base.center, 1.0, problem.data.design.dtype)
     entries = placed(problem.free_entries, point.theta)
     units = take(base.units, entries)
-    hessian = with_diagonal(gram, gram.diagonal() + problem.l2 * take(problem.columns.slopes, entries))
+    hessian = with_diagonal(
+        gram, gram.diagonal() + take(problem.ridge(zeros(len(base.center), point.theta) + 1), entries)
+    )
     values, vectors = torch.linalg.eigh(as_tensor(hessian * units * units[:, None]))
     if values[0] > -math.sqrt(eps):
         return None
