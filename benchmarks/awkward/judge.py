@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.optimize
 import scipy.sparse
-from scipy.special import expit, log_softmax, softmax, xlogy
+from scipy.special import expit, log_softmax, softmax
 
 
 class Judge:
@@ -22,6 +22,8 @@ class Judge:
 
         mean = X[0] + np.average(X - X[0], axis=0, weights=weights[kept])
         deviations = np.average((X - mean) ** 2, axis=0, weights=weights[kept]) ** 0.5
+        if self.intercept:  # as the manual says, a column that varies only by its rounding is constant
+            X = np.where(deviations > 4 * np.finfo(draw.X.dtype).eps * abs(mean), X, mean)
         self.center = mean * self.intercept
         self.units = np.abs(X - self.center).max(axis=0)
         self.units[self.units == 0] = 1
@@ -46,7 +48,12 @@ class Judge:
                 own = np.where(rivals < 0.1, np.log1p(-rivals.clip(max=0.1)), log_softmax(eta, axis=1))
                 return -y * own, np.where(y, -rivals, shares), shares
             case "poisson":
-                return np.exp(eta) - y * (1 + eta) + xlogy(y, y), np.exp(eta) - y, np.exp(eta)
+                excess = eta - np.log(np.where(y > 0, y, 1))
+                return (
+                    np.where(y > 0, y * (np.expm1(excess) - excess), np.exp(eta)),
+                    np.exp(eta) - y,
+                    np.exp(eta),
+                )
             case "sigmoid":
                 slope, error = expit(eta) * expit(-eta), np.where(y, -expit(-eta), expit(eta))
                 return error**2 / 2, error * slope, slope**2 + np.abs(error) * slope

@@ -107,12 +107,14 @@ def orthogonalised(data: Data, columns: Columns, l2: float) -> tuple[Data, Colum
     """With nearly collinear columns recombined, and dependent ones held at 0. A ridge leaves none."""
     shift, intercept = data.design.shift, bool(columns.free[-1])
     means = columns.center[:-1] + (0 if shift is None else on_host(shift)) if intercept else None
-    dependent, transform = data.apply(_dependence, means, l2 * columns.scales[:-1] ** 2 if l2 else None)
+    # A constant column may have no penalty. The factorisation needs a trace of one.
+    scales = np.where(
+        columns.scales > 0, columns.scales, np.sqrt(columns.squares * 1e-16) + (columns.squares == 0)
+    )[:-1]
+    dependent, transform = data.apply(_dependence, means, l2 * scales**2 if l2 else None)
     if transform is not None:
         data = data.apply(_recombined, means, transform)
-        columns = data.apply(
-            Columns.of, intercept, np.linalg.norm(columns.scales[:-1, None] * transform, axis=0)
-        )
+        columns = data.apply(Columns.of, intercept, np.linalg.norm(scales[:, None] * transform, axis=0))
     return data, columns.holding(list(dependent)), dependent
 
 

@@ -27,7 +27,7 @@ OWN_SIDE = 1.0
 # Past this logit a squared error has all but lost its slope, even on the wrong side.
 SATURATED = 12.0
 # With a trace of curvature in Huber's outliers, a Newton step exists however few rows are inliers.
-OUTLIER_SHARE = 1e-8
+OUTLIER_SHARE = 1e-4
 
 
 @dataclass
@@ -134,7 +134,9 @@ class Softmax(RowLoss):
         own, put = logs.gather(1, labels), Tensor.scatter if eta.requires_grad else Tensor.scatter_
         # The other classes are summed apart from a row's own, so that 1 - p keeps its digits.
         others = put(_odds(logs), 1, labels, 0.0)
-        return self.weigh(-own[:, 0]), self.weigh(put(others, 1, labels, -others.sum(dim=1, keepdim=True)))
+        doubt = others.sum(dim=1, keepdim=True)
+        value = torch.where(doubt < 0.5, doubt.clamp(max=0.5).neg().log1p(), own)[:, 0].neg()
+        return self.weigh(value), self.weigh(put(others, 1, labels, -doubt))
 
     def curvature(self, eta: Tensor) -> Tensor:
         shares = _shares(eta)

@@ -30,12 +30,11 @@ class Unknowns:
     """What is fitted, and what it is called.
 
     Attributes:
-        free: a mask of the columns of ``theta``, with the intercept last.
-        independent: whether those are known not to be collinear.
+        independent: whether the free columns are known not to be collinear.
     """
 
     schema: Schema
-    free: np.ndarray
+    columns: Columns
     independent: bool = False
 
 
@@ -59,7 +58,7 @@ def diagnose(data: Data, unknowns: Unknowns, theta: Array = None, converged: boo
         return _separated(data, f"{subject} has {lack}")
     if theta is None and not data.stored.sparse:
         return Diagnosis()
-    recedes = False if theta is None else has_recession(data, theta, unknowns.free)
+    recedes = False if theta is None else has_recession(data, theta, unknowns.columns)
     if converged and recedes is False:
         return Diagnosis()
 
@@ -79,7 +78,8 @@ def diagnose(data: Data, unknowns: Unknowns, theta: Array = None, converged: boo
         *uncertain, counted, _ = _count_rows(data, theta)
         # With fewer of them than unknowns, only certain rows bound the fit in some direction. Collinear
         # columns count for no unknown, so where there may be some, most rows must be certain too.
-        enough = unknowns.free.sum() if unknowns.independent else min(unknowns.free.sum(), counted / 2)
+        free = unknowns.columns.free.sum()
+        enough = free if unknowns.independent else min(free, counted / 2)
         if min(uncertain) >= enough:
             return Diagnosis(remarks=(PARTLY_TESTED,) * (min(uncertain) < counted))
         detail = "the loss has lost its curvature along some combination of the columns"
@@ -108,7 +108,7 @@ def _separated(data: Data, detail: str, more: str = "") -> Diagnosis:
 
 def _separating_columns(data: Data, unknowns: Unknowns) -> list[str]:
     """Those in which one class lies wholly to one side of the others; without an intercept, of 0."""
-    design, intercept = data.stored, unknowns.free[-1]
+    design, intercept = data.stored, unknowns.columns.free[-1]
     assert isinstance(design, StoredDesign)
     own = torch.stack([design.ranges(members.nonzero()[:, 0]) for members in data.all_rows.members()])
     both = to_host(data.ranks.stack(own.nan_to_num()))
@@ -163,7 +163,7 @@ def _count_rows(data: Data, theta: Array) -> list[int]:
 
 def _leading(data: Data, unknowns: Unknowns, theta: Array) -> str:
     """A sentence that names the columns with most part in the fit."""
-    squares = Columns.of(replace(data, design=data.stored), bool(unknowns.free[-1])).squares
+    squares = Columns.of(replace(data, design=data.stored), bool(unknowns.columns.free[-1])).squares
     table = np.atleast_2d(to_host(data.design.to_user(as_tensor(theta))))
     sizes = (np.abs(table).max(axis=0) * np.sqrt(squares))[:-1]
     names = unknowns.schema.column_names()

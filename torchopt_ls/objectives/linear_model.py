@@ -13,10 +13,9 @@ import torch
 from torch import Tensor, nn
 
 from ..core import checks
-from ..core.evaluation.closure import ClosureContext
 from ..core.ranks import Ranks
 from ..core.vector import float64_device, moved, require_float64, to_host, widest_dtype
-from ..design.algebra import as_tensor, astype, placed, solve_semidefinite
+from ..design.algebra import as_tensor, placed, solve_semidefinite
 from ..design.matrix import DenseDesign, StoredDesign, with_intercept
 from ..design.moments import column_moments
 from ..design.robust import counted, robust_center_and_spread
@@ -24,6 +23,7 @@ from ..design.sparse import SparseDesign
 from ..inputs import arrays, labels
 from ..inputs.row_order import RowOrder
 from ..inputs.schema import Schema, first_table
+from ..losses.columns import Columns, near_zero
 from ..losses.data import Data
 from ..losses.row_loss import RowLoss
 from ..losses.separation import Unknowns, diagnose, no_intercept_message
@@ -325,12 +325,11 @@ class LinearModel(LinearPredictions, Model):
             )
         if self.l1 or self.l2:
             return None
-        unknowns = Unknowns(self.schema, np.append(np.ones(self.columns, bool), self.has_intercept))
+        data, columns = near_zero(data, Columns.of(data, self.has_intercept))
         data = data.in_float64()
-        with ClosureContext(self.coef.device, False).of_optimizer(), np.errstate(all="ignore"):
-            return diagnose(
-                data, unknowns, astype(placed(self.coefficient_table(), data.template), torch.float64)
-            ).message
+        theta = data.design.from_user(moved(self.coefficient_table(), data.design.device, torch.float64))
+        with np.errstate(all="ignore"):
+            return diagnose(data, Unknowns(self.schema, columns), placed(theta, data.template)).message
 
     def design_for(self, X: Any) -> StoredDesign:
         self.warn_unless_fitted()

@@ -17,7 +17,7 @@ from . import sampling
 # Under l1 a matrix is factored again whenever the active set changes, about this often.
 LASSO_FACTORS = 8
 # An l1 penalty does change with a shift common to all classes, so steps along it must stay long.
-LASSO_SHIFT = 1e-4
+LASSO_SHIFT = {torch.float32: 1e-4, torch.float64: 1e-11}
 
 
 def candidates(problem: Regression, entries: np.ndarray, precise: bool) -> Iterator[Candidate]:
@@ -75,7 +75,7 @@ def from_sums(
             matrix = algebra.astype(matrix, torch.float64)
         matrix = with_diagonal(matrix, matrix.diagonal() + take(problem.ridge_weights, index % len(center)))
         if base.diagonal.ndim > 1:
-            _stiffen_common_shift(matrix, entries, base)
+            _stiffen_common_shift(matrix, entries, problem, dtype)
         return matrix
 
     factor = partial(HessianPreconditioner.of, base, center, index)
@@ -84,16 +84,23 @@ def from_sums(
     )
 
 
-def _stiffen_common_shift(matrix: Array, entries: np.ndarray, base: Preconditioner) -> None:
-    """In place. A shift common to all classes changes no probability, so any curvature will do for it."""
-    classes, width = base.diagonal.shape
+def _stiffen_common_shift(
+    matrix: Array, entries: np.ndarray, problem: Regression, dtype: torch.dtype
+) -> None:
+    """In place. A shift common to all classes changes no probability, so any curvature will do for it.
+
+    Each class takes a share in proportion to its own, which may be far under the others'.
+    """
+    classes, width = problem.costs.shape
     places = np.full(classes * width, -1)
     places[entries] = np.arange(len(entries))
     places = places.reshape(classes, width).T
-    shares = np.append(np.full(width - 1, 1.0 if base.sum_zero else LASSO_SHIFT), 1.0)
-    complete = (places >= 0).all(axis=1)
+    complete = np.flatnonzero((places >= 0).all(axis=1))
     index = placed(places[complete], matrix)
-    sizes = matrix.diagonal()[index].sum(axis=1) * placed(shares[complete], matrix) / classes**2
-    matrix[index[:, :, None], index[:, None]] += algebra.astype(sizes, algebra.dtype_of(matrix))[
-        :, None, None
-    ]
+    own = matrix.diagonal()[index]
+    shares = np.where((complete < width - 1) & bool(problem.l1), LASSO_SHIFT[dtype], 1.0)
+    sizes = placed(shares, matrix) / own.sum(axis=1).clip(min=1e-30)
+    change = own[:, :, None] * (sizes[:, None, None] * own[:, None])
+    if problem.base.sum_zero:  # steps have no such shift, so the ridge must not see one
+        change -= take(problem.ridge_weights, placed(complete, matrix))[:, None, None] / classes
+    matrix[index[:, :, None], index[:, None]] += algebra.astype(change, algebra.dtype_of(matrix))

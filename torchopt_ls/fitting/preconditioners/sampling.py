@@ -23,7 +23,7 @@ SAMPLING_ERROR, LARGEST_ERROR = 1.5, 0.4
 BUILDING_CALLS = 4
 # Shares of the diagonal that are added to a singular matrix. Under l1 the gradient does not vanish
 # along its flat directions, so it needs more.
-DAMPINGS, LASSO_DAMPINGS = (1e-13, 1e-9, 1e-5), (1e-9, 1e-5, 1e-3)
+DAMPINGS, LASSO_DAMPINGS = (1e-13, 1e-9, 1e-5), (1e-12, 1e-9, 1e-5, 1e-3)
 
 
 def dtype_for(problem: Regression, precise: bool) -> torch.dtype:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 
 from ...core.leader import Leader
@@ -52,6 +53,7 @@ def regression_for(
         units=SolverUnits(data.design, own_columns.center, model.coef.dtype, present, data.template),
         kinds=preconditioners.FOR_REGRESSIONS,
         narrow=narrow,
+        mass=np.asarray(survey.weight * survey.curvature),
         l1=model.l1,
         l2=model.l2,
     )

@@ -9,7 +9,7 @@ import torch
 
 from ...design.algebra import Array, Cholesky, SingularError, as_tensor, placed, take
 from ...design.qr import is_trusted
-from ...losses.columns import Dependent, collinearity_message, orthogonalised
+from ...losses.columns import collinearity_message
 from ..preconditioners.sampling import dtype_for
 from .problem import Regression
 
@@ -61,17 +61,9 @@ def find_collinearity(problem: Regression) -> Collinearity:
     except SingularError:
         gram = curvature.gram(columns, center, 1.0, torch.float64)
     if gram is not None and not is_trusted(as_tensor(gram)):
-        problem, found = with_independent_columns(problem)
+        problem, found = problem.with_independent_columns()
         dependent |= found
         kept = placed(np.flatnonzero(problem.free[columns]), gram)
         gram = None if problem.units.recombined else take(take(gram, kept, 0), kept)
     warnings = (collinearity_message(dependent, model.names()),) if dependent else ()
     return Collinearity(problem, warnings, gram=gram, tested=True)
-
-
-def with_independent_columns(problem: Regression) -> tuple[Regression, Dependent]:
-    """With nearly collinear columns recombined, and dependent ones held at 0. Returns those too."""
-    data, columns, dependent = orthogonalised(problem.data, problem.columns, problem.l2)
-    if data is not problem.data:
-        problem = replace(problem, data=data, narrow=False, units=replace(problem.units, design=data.design))
-    return replace(problem, columns=columns), dependent

@@ -14,10 +14,9 @@ from ...losses.separation import Diagnosis, Unknowns, diagnose, no_intercept_mes
 from ..monitor import Monitor, Report
 from ..solver.minimise import Stage, default_tolerance, minimise
 from ..solver.outcome import Outcome, Reason
-from ..solver.rebuild import with_hessian
 from ..solver.retries import CRAWL
-from ..solver.state import carried_over, evaluate, start_at
-from .collinearity import Collinearity, find_collinearity, with_independent_columns
+from ..solver.state import carried_over, evaluate
+from .collinearity import Collinearity, find_collinearity
 from .problem import Regression
 from .retuning import minimise_and_retune
 from .start import WarmStart, first_state, from_sample, rounded_copy, subsample, with_gram
@@ -27,8 +26,6 @@ from .weak_ridge import follow_weak_ridges
 # The gap down to which float32 arithmetic is sound, and down to which it can follow separation.
 FLOAT32_GAP = 100 * torch.finfo(torch.float32).eps ** 2
 DIVERGING_GAP = 1e-8
-# A Hessian with a smaller pivot than this leaves the coefficients under seven digits.
-WEAK_PIVOT = 1e-10
 
 
 def fit_regression(
@@ -46,7 +43,7 @@ def fit_regression(
     # Without a penalty there may be no optimum. Some such cases show before any fit.
     diagnosis = Diagnosis()
     if problem.data.rows.may_diverge and not (problem.l1 or problem.l2):
-        unknowns = Unknowns(problem.model.schema, problem.free, collinearity.tested)
+        unknowns = Unknowns(problem.model.schema, problem.columns, collinearity.tested)
         problem = replace(problem, unknowns=unknowns, separated_below=problem.data.least_mistake())
         diagnosis = problem.data.apply(diagnose, unknowns)
 
@@ -96,27 +93,7 @@ def _optimise(
             return Outcome(problem, state, Reason.CALLBACK)
     else:
         state = first_state(problem, warm, monitor)
-    outcome = minimise_and_retune(problem, state, stage, monitor)
-    if not _ridge_is_too_weak(outcome, stage, monitor):
-        return outcome
-
-    # Under a ridge the columns were not tested first. They are recombined now, and the fit goes on.
-    problem = with_independent_columns(outcome.problem)[0]
-    if not problem.units.recombined:
-        return outcome
-    theta = problem.units.from_user(outcome.problem.units.to_user(outcome.state.point.theta))
-    state = start_at(problem, evaluate(problem, problem.allowed(theta), monitor))
-    return minimise_and_retune(problem, with_hessian(problem, state, monitor) or state, stage, monitor)
-
-
-def _ridge_is_too_weak(outcome: Outcome[Regression], stage: Stage, monitor: Monitor) -> bool:
-    """Whether the columns are nearly collinear in spite of it."""
-    problem, preconditioner = outcome.problem, outcome.state.preconditioner
-    if not problem.l2 or problem.l1 or problem.units.recombined or monitor.exhausted:
-        return False
-    weak = preconditioner.singular or preconditioner.least_pivot < WEAK_PIVOT
-    loses_digits = outcome.reason.converged and weak and stage.tolerance < FLOAT32_GAP
-    return (loses_digits or outcome.reason is Reason.STALLED) and problem.costs.can_afford_gram
+    return minimise_and_retune(problem, state, stage, monitor)
 
 
 def _fit_one_class(problem: Regression, warm: WarmStart | None, monitor: Monitor) -> Report:

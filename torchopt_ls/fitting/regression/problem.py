@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from ...design.algebra import Array, placed, take, zeros
-from ...losses.columns import Columns
+from ...design.algebra import Array, on_host, placed, take, zeros
+from ...losses.columns import Columns, Dependent, orthogonalised
 from ...losses.survey import Survey
 from ...objectives.linear_model import LinearModel
 from ..costs import Costs, prices_for
@@ -22,6 +22,8 @@ from .units import SolverUnits
 
 # The most by which a diagonal is suspected of overstating the curvature.
 WORST_RATIO = 1e6
+# Once the loss has fallen by this factor the curvature is measured again, and it counts if it has changed so.
+GREAT_CHANGE = 100.0
 # An iteration makes this many times the usual calls with several outputs, and again under l1.
 MORE_CALLS = 2.0
 
@@ -37,6 +39,7 @@ class Regression(TableProblem):
         model: for its names and settings. It is not changed.
         survey: of all the rows.
         narrow: whether float32 can hold the sums, and is worth its conversions.
+        mass: for each output, about the total curvature of the rows.
         worst_ratio: as in ``Preconditioner``, for the diagonal without a penalty.
         share: of those rows that ``data`` has.
         work_share: the same for the work of a pass.
@@ -49,6 +52,7 @@ class Regression(TableProblem):
     units: SolverUnits
     kinds: list[Kind]
     narrow: bool
+    mass: np.ndarray
     l1: float
     l2: float
     worst_ratio: float = WORST_RATIO
@@ -90,9 +94,7 @@ class Regression(TableProblem):
         columns, worst_ratio = self.columns, self.worst_ratio
         if self.l2:
             stiffest = columns.penalised_squares.max(initial=0.0)
-            worst_ratio = min(
-                1 + self.survey.weight * self.survey.curvature.max() * stiffest / self.l2, worst_ratio
-            )
+            worst_ratio = min(1 + self.mass.max() * stiffest / self.l2, worst_ratio)
         return Preconditioner(
             diagonal=self._mass * self.squares + self.ridge_weights,
             center=columns.placed_center,
@@ -157,6 +159,37 @@ class Regression(TableProblem):
         same = settings == self.data.all_rows.tuned
         return self if same else replace(self, data=self.data.retuned(settings))
 
+    def remeasured(self, point: Iterate) -> Regression:
+        if self.data.rows.quadratic or point.loss > self.survey.null_loss / GREAT_CHANGE:
+            return self
+        mass = np.asarray(on_host(self.data.curvature(point.theta).sums[..., -1]))
+        if 1 / GREAT_CHANGE < mass.sum() / self.mass.sum() < GREAT_CHANGE or not mass.sum() > 0:
+            return self
+        return replace(self, mass=np.asarray(mass.clip(min=mass.max() / WORST_RATIO)))
+
+    def with_independent_columns(self) -> tuple[Regression, Dependent]:
+        """With nearly collinear columns recombined, and dependent ones held at 0. Returns those too."""
+        data, columns, dependent = orthogonalised(self.data, self.columns, self.l2)
+        if data is self.data:
+            return replace(self, columns=columns), dependent
+        units = replace(self.units, design=data.design)
+        return replace(self, data=data, columns=columns, units=units, narrow=False), dependent
+
+    def recombined(self, theta: Array) -> tuple[Regression, Array]:
+        # With no penalty the columns were tested before the fit. An l1 penalty needs the user's own.
+        if (
+            not self.l2
+            or self.l1
+            or self.share < 1
+            or self.units.recombined
+            or not self.costs.can_afford_gram
+        ):
+            return self, theta
+        problem = self.with_independent_columns()[0]
+        if not problem.units.recombined:
+            return self, theta
+        return problem, problem.allowed(problem.units.from_user(self.units.to_user(theta)))
+
     def in_float64(self) -> Regression:
         return self if self.data.design.dtype == torch.float64 else replace(self, data=self.data.in_float64())
 
@@ -188,5 +221,4 @@ class Regression(TableProblem):
 
     @cached_property
     def _mass(self) -> Array:
-        """For each output, about the total curvature of the rows."""
-        return placed(np.asarray(self.survey.weight * self.survey.curvature)[..., None], self.data.template)
+        return placed(self.mass[..., None], self.data.template)

@@ -32,6 +32,7 @@ def minimise_and_retune(
         outcome = minimise_on_working_sets(problem, state, stage if exact else stage.earlier(rough), monitor)
         if outcome.reason in (Reason.MAX_ITER, Reason.CALLBACK, Reason.OVERFLOW):
             return outcome
+        earlier = earlier if outcome.problem.units is problem.units else None
         problem, state = outcome.problem, outcome.state
         theta, ((name, setting),) = state.point.theta, problem.data.all_rows.tuned.items()
         following = tuner.following(setting, problem.data.rows, problem.data.eta(theta)) or setting

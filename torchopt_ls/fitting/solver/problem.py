@@ -74,6 +74,14 @@ class TableProblem(ABC):
         """A larger loss is due to outliers, and is no measure of the fit."""
         return math.inf
 
+    def remeasured(self, point: Iterate) -> Self:
+        """With ``base`` and ``stiffness`` for the curvature at ``point``, if that has changed greatly."""
+        return self
+
+    def recombined(self, theta: Array) -> tuple[Self, Array]:
+        """On other columns that are far from collinear, if these are near it; and ``theta`` for those."""
+        return self, theta
+
     def in_float64(self) -> Self:
         return self
 

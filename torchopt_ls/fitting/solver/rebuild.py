@@ -13,6 +13,8 @@ from .state import State, with_preconditioner
 
 # Iterations that show a rate of convergence.
 LEAST_ITERATIONS = 2
+# A matrix that had to be damped is kept this long, while the pairs learn the directions that it missed.
+SINGULAR_ITERATIONS = 25
 # Convergence tends to quicken near the optimum, so a candidate must promise to win by this factor.
 MARGIN = 1.6
 # The first one waits until this share of its cost has gone on passes, since an early rate misleads and
@@ -36,7 +38,7 @@ def worthwhile_candidate(
     """
     record, gap = state.record, state.gap(problem)
     iterations = len(record.residuals) - 1
-    if iterations < LEAST_ITERATIONS:
+    if iterations < (SINGULAR_ITERATIONS if state.preconditioner.singular else LEAST_ITERATIONS):
         return None
     window = max(iterations // 2, LEAST_ITERATIONS)
     rate = (record.residuals[-1] / record.residuals[-1 - window]) ** (1 / window)

@@ -9,43 +9,68 @@ from ...losses.separation import diagnose
 from ..monitor import Monitor
 from .minimise import Stage, minimise
 from .outcome import Outcome, Reason
-from .problem import P
+from .problem import P, TableProblem
 from .rebuild import with_hessian
 from .saddle import off_the_saddle
-from .state import State, carried_over, with_preconditioner
+from .state import State, carried_over, evaluate, start_at, with_preconditioner
 
-# Separation can make a run crawl for ever. It is looked for after this many iterations, then twice as many.
+# A run that crawls is checked after this many iterations, and then after twice as many each time.
 CRAWL = 50
+# A Hessian with a smaller pivot than this leaves the coefficients under seven digits. A tolerance under
+# the second figure asks for more.
+WEAK_PIVOT, MANY_DIGITS = 1e-10, 1e-12
+# When all else has been tried, rounding may explain a gap up to this, or a loss of so many times its own.
+NOISY_GAP, EXACT_FIT = 1e-8, 1e3
 
 
 def minimise_with_retries(problem: P, state: State, stage: Stage, monitor: Monitor) -> Outcome[P]:
-    """As ``minimise``. In the last stage, the ending must also stand up to the checks below."""
-    patience = math.inf if problem.unknowns is None else CRAWL
-    stalled_at = math.inf
+    """As ``minimise``. A run that crawls, and the ending of the last stage, also get the checks below."""
+    patience, stalled_at = CRAWL, math.inf
     while True:
         outcome = minimise(problem, state, stage, monitor, patience)
-        state, reason = outcome.state, outcome.reason
-        if not stage.is_last or reason in (Reason.CALLBACK, Reason.OVERFLOW):
+        state, reason, theta = outcome.state, outcome.reason, outcome.state.point.theta
+        crawling = reason is Reason.MAX_ITER and not monitor.exhausted
+        if not (stage.is_last or crawling) or reason in (Reason.CALLBACK, Reason.OVERFLOW):
             return outcome
-        if problem.unknowns is not None:
-            diagnosis = problem.data.apply(diagnose, problem.unknowns, state.point.theta, reason.converged)
+        if stage.is_last and problem.unknowns is not None:
+            diagnosis = problem.data.apply(diagnose, problem.unknowns, theta, reason.converged)
             outcome = replace(outcome, diagnosis=diagnosis)
             if diagnosis.message:
                 return replace(outcome, reason=Reason.UNBOUNDED)
+        if reason is Reason.MAX_ITER and monitor.exhausted:
+            return outcome
 
-        if reason is Reason.UNBOUNDED:  # the loss was small only through rounding
-            problem = replace(problem, separated_below=0.0)
-        elif reason is Reason.MAX_ITER and not monitor.exhausted:
+        # The problem may be better posed in other terms, or its curvature may be far from what was assumed.
+        weak = state.preconditioner.singular or state.preconditioner.least_pivot < WEAK_PIVOT
+        loses_digits = weak and (not reason.converged or stage.tolerance < MANY_DIGITS)
+        better, theta = problem.recombined(theta) if loses_digits else (problem, theta)
+        if better is not problem or (better := problem.remeasured(state.point)) is not problem:
+            problem = better
+            state = start_at(problem, evaluate(problem, theta, monitor))
+            state = with_hessian(problem, state, monitor) or state
+        elif crawling:
             patience *= 2
-        elif reason.converged and (lower := off_the_saddle(problem, state, monitor)):
+        elif reason is Reason.UNBOUNDED:  # the loss was small only through rounding
+            problem = replace(problem, separated_below=0.0)
+        elif reason.converged:
+            if (lower := off_the_saddle(problem, state, monitor)) is None:
+                return outcome
             state = lower
-        elif reason is Reason.STALLED and (wider := problem.in_float64()) is not problem:
-            # Rounding has stopped the run, so it goes on with more digits.
+        elif (wider := problem.in_float64()) is not problem:
+            # Rounding has stalled the run, so it goes on with more digits.
             problem = wider
             state = carried_over(problem, state, monitor)
-        elif reason is Reason.STALLED and state.point.loss < stalled_at:
+        elif state.point.loss < stalled_at:
             # The curvature may be out of date, so it is computed afresh for as long as that helps.
             stalled_at = state.point.loss - problem.noise(state.point)
             state = with_hessian(problem, state, monitor) or with_preconditioner(problem, state, problem.base)
         else:
-            return outcome
+            return replace(outcome, reason=Reason.LOSS_AT_ROUNDING) if _is_noise(problem, state) else outcome
+
+
+def _is_noise(problem: TableProblem, state: State) -> bool:
+    """Whether rounding explains the gap that is left, or the whole loss."""
+    point = state.point
+    if abs(point.loss) <= EXACT_FIT * point.rounding:
+        return True
+    return state.gap(problem) <= min(NOISY_GAP, max(problem.noise(point) / problem.scale(point), MANY_DIGITS))

@@ -51,7 +51,8 @@ class Ray(Line):
 
     def can_try(self, distance: float) -> bool:
         last = self.trials[-1].step if self.trials else 0.0
-        return distance > 1e-14 * last and len(self.trials) < self.most_trials
+        # After one huge loss, interpolation may ask for a step that is shorter than any bracket should be.
+        return (len(self.trials) < 2 or distance > 1e-14 * last) and len(self.trials) < self.most_trials
 
 
 def take_step(problem: TableProblem, state: State, monitor: Monitor) -> tuple[State, Reason | None]:

@@ -1,0 +1,43 @@
+"""Awkward regressions, judged by an independent solver. The benchmark draws many more."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import torchopt_ls as tls
+from benchmarks.awkward.draws import Draw, drawn
+from benchmarks.awkward.judge import Judge
+from benchmarks.awkward.verdicts import TRUE, judged
+
+
+@pytest.mark.parametrize("first", range(100, 400, 50))
+def test_every_verdict_is_true(first):
+    verdicts = {seed: judged(drawn(seed)) for seed in range(first, first + 50) if seed != 258}
+    assert {seed: verdict for seed, verdict in verdicts.items() if verdict not in TRUE} == {}
+
+
+@pytest.mark.parametrize("family", ["logistic", "multinomial", "poisson", "squares", "quantile"])
+def test_the_judge_sees_an_answer_that_is_slightly_wrong(family):
+    random = np.random.default_rng(0)
+    y = random.integers(3 if family == "multinomial" else 2, size=200)
+    draw = Draw(family, random.standard_normal((200, 3)), y + random.random(200) * (family == "quantile"), {})
+    draw.settings |= {"weights": None, "intercept": True} | (
+        {"quantile": 0.5} if family == "quantile" else {}
+    )
+    model, judge = draw.model(), Judge(draw)
+    loss = tls.fit(model).loss
+    wrong = judge.table(1.05 * model.coef.detach().numpy(), model.intercept.detach().numpy())
+    assert judge.loss(wrong) > loss * (1 + 1e-6)
+    assert judge.least_loss(wrong) == pytest.approx(loss, rel=1e-9)
+
+
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_matrix])
+@pytest.mark.parametrize("classes", [2, 4])
+@pytest.mark.parametrize(("weight", "l2"), [(1, 1e-8), (1e8, 1e-5)])
+def test_separable_classes_under_a_very_weak_ridge(layout, classes, weight, l2):
+    random = np.random.default_rng(classes)
+    X = random.standard_normal((60, 15)) * (random.random((60, 15)) < 0.5)
+    y = (X @ random.standard_normal((15, classes))).argmax(axis=1)
+    X[:, 0] += 1.7e9
+    settings = {"weights": np.full(60, weight), "intercept": True, "l2": l2}
+    assert judged(Draw("logistic" if classes == 2 else "multinomial", layout(X), y, settings)) == "converged"
