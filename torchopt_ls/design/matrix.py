@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..core.vector import float64_device, moved, widest_dtype
-from .products import LEAST_SHARED, add_upper_gram, mirrored, rows_times, weighted_rows
+from .products import LEAST_SHARED, add_upper_gram, mirrored, product, rows_times, weighted_rows
 
 # Bytes of temporaries for one block. On a CPU they should stay in cache. On an accelerator few,
 # large operators matter more, and blocks exist only to bound the memory.
@@ -34,6 +34,8 @@ def block_bytes(device: torch.device) -> int:
 
 def with_intercept(coef: Tensor, intercept: Tensor) -> Tensor:
     """A table with a row for each output, and the intercept in its last column."""
+    if coef.ndim > 1 and coef.stride(0) < coef.stride(1):  # the layout that sparse products want is kept
+        return torch.cat([coef.T, intercept[None]]).T
     return torch.cat([coef, intercept[..., None]], dim=-1)
 
 
@@ -183,6 +185,11 @@ class StoredDesign(Design):
     @abstractmethod
     def power_sums(self, weights: Tensor | None) -> Tensor:
         """Three rows: the weighted sums of 1, of each column and of its square. Dense rows are sampled."""
+
+    def row_grams(self, index: Tensor, centers: Tensor, weights: Tensor) -> Tensor:
+        """For each row of the three, ``A diag(weights) A'``, where ``A`` has those rows less that centre."""
+        rows = self.dense_rows(index.flatten()).view(*index.shape, -1) - centers[:, None]
+        return product(rows * weights[:, None], rows.mT)
 
     def ranges(self, rows: Tensor) -> Tensor:
         """Each column's least and greatest value in those rows, as two rows. For none: inf and -inf."""

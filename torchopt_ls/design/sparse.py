@@ -174,6 +174,17 @@ class SparseDesign(StoredDesign):
         sums[0] = self.rows if weights is None else weights.sum(dtype=sums.dtype)
         return sums
 
+    def row_grams(self, index: Tensor, centers: Tensor, weights: Tensor) -> Tensor:
+        grams = []
+        for rows, center, weight in zip(index, centers, weights, strict=True):
+            part = self._rows_at(rows)
+            used, places = part.indices.unique(return_inverse=True)
+            compact = SparseDesign(part.starts, places.to(used.dtype), part.values, len(used))
+            weighted = compact.dense_rows(ALL) * weight[used]
+            along = weighted @ center[used] - (weight * center).dot(center) / 2
+            grams.append(compact.times(weighted) - along - along[:, None])
+        return torch.stack(grams)
+
     def ranges(self, rows: Tensor) -> Tensor:
         low = torch.full((self.columns,), torch.inf, dtype=self.dtype, device=self.device)
         high, counts = -low, torch.zeros_like(low, dtype=torch.long)

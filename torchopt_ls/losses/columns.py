@@ -86,6 +86,10 @@ class Columns:
         return placed(np.where(self.squares > 0, self.squares, 1.0), self.template)
 
     @cached_property
+    def placed_free(self) -> Array:
+        return placed(self.free, self.template)
+
+    @cached_property
     def placed_scales(self) -> Array:
         return placed(self.scales, self.template)
 

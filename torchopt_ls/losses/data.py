@@ -123,12 +123,13 @@ class Data(PerRank):
         """What a change in ``theta`` makes of those."""
         return (self if self.all_offsets is None else replace(self, all_offsets=None)).eta(step)
 
-    def transposed_times(self, values: Tensor) -> Tensor:
-        """The sum of the rows, each with its 1 for the intercept, times ``values``. In the widest dtype."""
-        values, wide = values.to(self.design.dtype), widest_dtype(self.design.device)
+    def transposed_times(self, values: Tensor, wide: bool = True) -> Tensor:
+        """The rows, each with a 1 for the intercept, summed by ``values``: if ``wide``, in float64."""
+        values = values.to(self.design.dtype)
+        dtype = widest_dtype(self.design.device) if wide else values.dtype
         blocks = self._for_passes.blocks(values.shape[1:].numel())
-        parts = (block.transposed_times(values[span]).to(wide) for span, block in blocks)
-        return self.ranks.sum(with_intercept(sum(parts, next(parts)), values.sum(dim=0, dtype=wide)))
+        parts = (block.transposed_times(values[span]).to(dtype) for span, block in blocks)
+        return self.ranks.sum(with_intercept(sum(parts, next(parts)), values.sum(dim=0, dtype=dtype)))
 
     def split(self, theta: Array) -> tuple[Tensor, Tensor]:
         """The coefficients and the intercept, ready for a product."""

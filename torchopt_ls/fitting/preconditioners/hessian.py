@@ -92,9 +92,9 @@ def _stiffen_common_shift(
     Each class takes a share in proportion to its own, which may be far under the others'.
     """
     classes, width = problem.costs.shape
-    places = np.full(classes * width, -1)
-    places[entries] = np.arange(len(entries))
-    places = places.reshape(classes, width).T
+    flat_places = np.full(classes * width, -1)
+    flat_places[entries] = np.arange(len(entries))
+    places = flat_places.reshape(classes, width).T
     complete = np.flatnonzero((places >= 0).all(axis=1))
     index = placed(places[complete], matrix)
     own = matrix.diagonal()[index]

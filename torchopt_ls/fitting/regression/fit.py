@@ -26,6 +26,8 @@ from .weak_ridge import follow_weak_ridges
 # The gap down to which float32 arithmetic is sound, and down to which it can follow separation.
 FLOAT32_GAP = 100 * torch.finfo(torch.float32).eps ** 2
 DIVERGING_GAP = 1e-8
+# With fewer entries than this in a column, L-BFGS would spend most of its time on its pairs.
+FEW_ENTRIES = 15
 
 
 def fit_regression(
@@ -79,6 +81,8 @@ def _optimise(
 ) -> Outcome[Regression]:
     """Get near the optimum in a cheap way if there is one, and solve from there."""
     tall = len(problem.free) <= problem.survey.rows + 1
+    if problem.survey.entries < FEW_ENTRIES * len(problem.free):
+        problem = problem.with_newton_steps()
     if collinearity.gram is not None or (
         problem.data.rows.quadratic and tall and problem.costs.can_afford_gram
     ):
@@ -88,6 +92,7 @@ def _optimise(
     elif rounded := rounded_copy(problem):
         rough, limit = (FLOAT32_GAP, math.inf) if problem.unknowns is None else (DIVERGING_GAP, CRAWL)
         early = minimise(rounded, first_state(rounded, warm, monitor), stage.earlier(rough), monitor, limit)
+        problem = replace(problem, for_newton=early.problem.for_newton)
         state = carried_over(problem, early.state, monitor)
         if early.reason is Reason.CALLBACK:
             return Outcome(problem, state, Reason.CALLBACK)

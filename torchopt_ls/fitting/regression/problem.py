@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,7 +11,9 @@ import numpy as np
 import torch
 
 from ...design.algebra import Array, on_host, placed, take, zeros
+from ...design.matrix import Part
 from ...losses.columns import Columns, Dependent, orthogonalised
+from ...losses.data import Data
 from ...losses.survey import Survey
 from ...objectives.linear_model import LinearModel
 from ..costs import Costs, prices_for
@@ -24,6 +27,12 @@ from .units import SolverUnits
 WORST_RATIO = 1e6
 # Once the loss has fallen by this factor the curvature is measured again, and it counts if it has changed so.
 GREAT_CHANGE = 100.0
+# Truncated Newton steps are for at least so many unknowns. They keep so many numbers for each row and class.
+MANY_UNKNOWNS, NEWTON_TABLES = 1500, 4
+# With more dense rows than this for each class, L-BFGS with a Kronecker factor is as quick.
+FEW_ROWS = 400
+# Dense passes over many classes are bound by arithmetic, so their float32 copy may be this large.
+LARGEST_COPY = 2**28
 # An iteration makes this many times the usual calls with several outputs, and again under l1.
 MORE_CALLS = 2.0
 
@@ -78,11 +87,16 @@ class Regression(TableProblem):
     def free(self) -> np.ndarray:
         return self.columns.free
 
+    @property
+    def is_wide(self) -> bool:
+        """Whether only a ridge makes the optimum unique."""
+        return bool(self.l2) and not self.l1 and len(self.free) > self.survey.rows + 1
+
     @cached_property
     def squares(self) -> Array:
         """Of the centred columns, as a diagonal preconditioner should take them."""
         columns = self.columns
-        if not self.l2 or self.l1 or len(self.free) <= self.survey.rows + 1 or self.model.standardize:
+        if not self.is_wide or self.model.standardize:
             return columns.placed_squares
         # The optimum lies in the span of the rows, and one common scale keeps the iterates there.
         place = -int(self.survey.rows // 2) - 1
@@ -116,6 +130,31 @@ class Regression(TableProblem):
             return None
         return zeros(self.costs.shape, self.data.template) + self.l1 * self.columns.placed_scales
 
+    def with_newton_steps(self) -> Regression:
+        *outputs, width = self.costs.shape
+        classes, rows, data = math.prod(outputs), self.survey.rows, self.data
+        if self.for_newton or classes == 1 or classes * width < MANY_UNKNOWNS:
+            return self
+        if rows > FEW_ROWS * classes and not data.design.sparse:
+            return self
+        # The products need a smooth loss, and all the user's own rows at hand.
+        if self.l1 or self.share < 1 or data.ranks.size > 1 or self.units.recombined:
+            return self
+        if 4 * NEWTON_TABLES * rows * classes > data.spare_bytes:
+            return self
+        return replace(self, for_newton=self.rounded_data() or data)
+
+    def rounded_data(self) -> Data | None:
+        """A float32 copy of float64 data, if that is sound and there is room."""
+        room = self.data.spare_bytes if self.data.stored.sparse else max(self.data.spare_bytes, LARGEST_COPY)
+        if (
+            not self.narrow
+            or self.data.design.dtype == torch.float32
+            or self.copy_bytes(torch.float32) > room
+        ):
+            return None
+        return self.data.copy(Part(dtype=torch.float32))
+
     @property
     def ordinary_loss(self) -> float:
         return self.survey.weight * self.data.rows.ordinary_loss
@@ -146,11 +185,6 @@ class Regression(TableProblem):
         theta[..., -1] = placed(self.survey.level, theta)
         return theta
 
-    def allowed(self, theta: Array) -> Array:
-        """The nearest table that a run could reach."""
-        theta = self.held_at_zero(theta)
-        return theta - theta.mean(axis=0) if self.base.sum_zero else theta
-
     def copy_bytes(self, dtype: torch.dtype) -> float:
         """What a copy of all the data would take."""
         return self.survey.entries * self.data.stored.entry_bytes(dtype)
@@ -173,7 +207,9 @@ class Regression(TableProblem):
         if data is self.data:
             return replace(self, columns=columns), dependent
         units = replace(self.units, design=data.design)
-        return replace(self, data=data, columns=columns, units=units, narrow=False), dependent
+        return replace(
+            self, data=data, columns=columns, units=units, narrow=False, for_newton=None
+        ), dependent
 
     def recombined(self, theta: Array) -> tuple[Regression, Array]:
         # With no penalty the columns were tested before the fit. An l1 penalty needs the user's own.
@@ -191,7 +227,9 @@ class Regression(TableProblem):
         return problem, problem.allowed(problem.units.from_user(self.units.to_user(theta)))
 
     def in_float64(self) -> Regression:
-        return self if self.data.design.dtype == torch.float64 else replace(self, data=self.data.in_float64())
+        if self.data.design.dtype != torch.float64:
+            return replace(self, data=self.data.in_float64())
+        return self if self.for_newton in (None, self.data) else replace(self, for_newton=self.data)
 
     def on_sample(self, share: float) -> Regression:
         return replace(self, data=self.data.sample(share), share=share, work_share=share)

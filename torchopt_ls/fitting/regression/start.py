@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ...design.algebra import Array
-from ...design.matrix import Part
 from ...search.wolfe import StrongWolfe
 from ..monitor import Iterate, Monitor
 from ..preconditioners import hessian, kronecker
@@ -23,8 +22,6 @@ from .retuning import minimise_and_retune
 # A sample has this share of the rows, and this many for each unknown. It is fitted first if a pass
 # over it is this many times cheaper, for at most so many iterations.
 SAMPLE_SHARE, SAMPLE_ROWS, SAMPLE_SAVING, SAMPLE_ITERATIONS = 1 / 16, 30, 4, 40
-# Dense passes over many classes are bound by arithmetic, so their float32 copy may be this large.
-LARGEST_COPY = 2**28
 # A copy is made if a pass over it costs under this share of one over the data.
 COPY_SAVING = 0.85
 # The trend has the right direction and an unknown length, so its search is fairly exact.
@@ -59,7 +56,7 @@ def _warm_point(problem: Regression, warm: WarmStart, monitor: Monitor) -> Itera
         return None
     if not point.slope < -problem.noise(point):
         return point
-    line = Ray(problem, point, ProposedStep(trend, point.slope, residual=0.0, gap=-point.slope), monitor)
+    line = Ray(problem, point, ProposedStep(trend, point.slope), monitor)
     trial = TREND_SEARCH(line, 1.0)
     return point if trial is None else trial.point
 
@@ -92,7 +89,9 @@ def subsample(problem: Regression) -> Regression | None:
     smaller = replace(costs, rows=share * costs.rows, work=share * costs.work, dtype=torch.float32)
     cheap = SAMPLE_SAVING * smaller.of_pass < costs.of_pass
     fits = share * problem.copy_bytes(torch.float32) <= problem.data.spare_bytes
-    return problem.on_sample(share) if cheap and fits and problem.narrow else None
+    return (
+        problem.on_sample(share) if cheap and fits and problem.narrow and problem.for_newton is None else None
+    )
 
 
 def from_sample(
@@ -117,14 +116,8 @@ def from_sample(
 def rounded_copy(problem: Regression) -> Regression | None:
     """The problem on a float32 copy of its data, if passes over that are cheaper and there is room."""
     costs = problem.costs
-    if problem.l1 or not problem.narrow or len(costs.shape) == 1:
-        return None
-    room = (
-        problem.data.spare_bytes
-        if problem.data.stored.sparse
-        else max(problem.data.spare_bytes, LARGEST_COPY)
-    )
     cheaper = replace(costs, dtype=torch.float32).of_pass < COPY_SAVING * costs.of_pass
-    if not cheaper or problem.copy_bytes(torch.float32) > room:
+    if problem.l1 or problem.for_newton or len(costs.shape) == 1 or not cheaper:
         return None
-    return replace(problem, data=problem.data.copy(Part(dtype=torch.float32)))
+    data = problem.rounded_data()
+    return None if data is None else replace(problem, data=data)

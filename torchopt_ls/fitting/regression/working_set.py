@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ..monitor import Iterate, Monitor
 from ..solver.minimise import Stage, minimise
 from ..solver.outcome import Outcome, Reason
 from ..solver.preconditioner import HessianPreconditioner
+from ..solver.proximal import ProximalLBFGS
 from ..solver.retries import minimise_with_retries
 from ..solver.state import State, evaluate, start_at
 from .problem import Regression
@@ -60,8 +62,8 @@ def minimise_on_working_sets(
 
 def _as_whole(problem: Regression, state: State, outcome: Outcome[Regression]) -> Outcome[Regression]:
     """No other column wants to move, so the working set's estimate of the gap holds for them all."""
-    proposal = replace(state.model.proposal, gap=outcome.state.model.proposal.gap)
-    state = replace(state, model=replace(state.model, proposal=proposal))
+    model = replace(cast(ProximalLBFGS, state.model), gap=outcome.state.model.gap)
+    state = replace(state, model=model)
     return replace(outcome, problem=problem, state=state)
 
 

@@ -18,16 +18,12 @@ class ProposedStep:
     Attributes:
         direction: the whole step.
         slope: of the loss along it, with ``penalty_change``.
-        residual: half the squared (sub)gradient, in the preconditioner's units.
-        gap: a cautious estimate of the loss that is left to gain.
         penalty_change: of an l1 penalty, over the whole step.
         longest: the multiple of it that a search must not pass.
     """
 
     direction: Array
     slope: float
-    residual: float
-    gap: float
     penalty_change: float = 0.0
     longest: float = math.inf
 
@@ -76,6 +72,8 @@ class PreconditionedLBFGS:
     Attributes:
         gradient: in those coordinates.
         move: the proposal's direction in them.
+        residual: half the gradient's squared length. Every model has this and ``gap``.
+        gap: a cautious estimate of the loss that is left to gain.
     """
 
     preconditioner: Preconditioner
@@ -83,6 +81,8 @@ class PreconditionedLBFGS:
     gradient: Array
     move: Array
     proposal: ProposedStep
+    residual: float
+    gap: float
     needs_restart = False
 
     @classmethod
@@ -108,12 +108,14 @@ class PreconditionedLBFGS:
     def cosine(self) -> float:
         """Between the proposal and steepest descent."""
         (squares,) = read(dot(self.move, self.move))
-        return -self.proposal.slope / math.sqrt(2 * self.proposal.residual) / math.sqrt(squares)
+        return -self.proposal.slope / math.sqrt(2 * self.residual) / math.sqrt(squares)
 
 
 def _propose(preconditioner: Preconditioner, memory: PairMemory, gradient: Array) -> PreconditionedLBFGS:
     move = -memory.times(gradient) if len(memory.pairs) else -gradient
     direction = preconditioner.unwhiten(move)
     squares, slope, *flatness = read(dot(gradient, gradient), dot(gradient, move), *memory.flatness)
-    proposal = ProposedStep(direction, slope, squares / 2, squares / 2 * max((1.0, *flatness)))
-    return PreconditionedLBFGS(preconditioner, memory, gradient, move, proposal)
+    gap = squares / 2 * max((1.0, *flatness))
+    return PreconditionedLBFGS(
+        preconditioner, memory, gradient, move, ProposedStep(direction, slope), squares / 2, gap
+    )

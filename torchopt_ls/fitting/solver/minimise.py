@@ -1,4 +1,4 @@
-"""The solver's one loop: L-BFGS, with a better preconditioner whenever building one will pay."""
+"""The solver's one loop: steps, with a better preconditioner whenever building one will pay."""
 
 from __future__ import annotations
 
@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..monitor import Monitor
+from .newton import TruncatedNewton
 from .outcome import Outcome, Reason
 from .problem import P, TableProblem
-from .rebuild import rebuilt, worthwhile_candidate
-from .state import State, with_preconditioner
+from .rebuild import for_newton_if_slow, rebuilt, worthwhile_candidate
+from .state import State, start_at, with_preconditioner
 from .step import take_step, why_stalled
 
 # An inexact preconditioner can underestimate the gap, so the worst-case estimate must also be below this.
@@ -62,10 +63,10 @@ def minimise(
     ``monitor`` counts the passes and iterations, and calls the callbacks. ``max_iter`` is a limit for this
     call, beside the monitor's for the whole fit.
     """
-    if not math.isfinite(state.point.loss + state.model.proposal.residual):
+    if not math.isfinite(state.point.loss + state.model.residual):
         return Outcome(problem, state, Reason.OVERFLOW)
     last_iteration = min(monitor.max_iter, monitor.iterations + max_iter)
-    best_loss = math.inf
+    best_loss = least_residual = math.inf
     fruitless = 0
     while True:
         target = _target(problem, state, stage.tolerance) if stage.is_last else stage.tolerance
@@ -77,16 +78,22 @@ def minimise(
         if state.model.needs_restart:
             state = with_preconditioner(problem, state, problem.base)
         elif candidate := worthwhile_candidate(problem, state, target, stage.final_tolerance):
-            state = with_preconditioner(problem, state, problem.base)  # frees the matrix in use
+            if not isinstance(state.model, TruncatedNewton):
+                state = with_preconditioner(problem, state, problem.base)  # frees the matrix in use
             state = rebuilt(problem, state, candidate)
+        elif newton := for_newton_if_slow(problem, state, stage.final_tolerance):
+            problem, state = newton, start_at(newton, state.point, state.preconditioner)
         else:
             state, reason = take_step(problem, state, monitor)
             if reason:
                 return Outcome(problem, state, reason, target)
 
+        # A new preconditioner measures the gradient in new units, unless it is one more of the same kind.
         residuals = state.record.residuals
-        smaller_gradient = len(residuals) < 2 or residuals[-1] < residuals[-2]
-        if smaller_gradient or state.point.loss < best_loss - problem.noise(state.point):
+        renewed = len(residuals) < 2 and not isinstance(state.model, TruncatedNewton)
+        lower = state.point.loss < best_loss - problem.noise(state.point)
+        if renewed or lower or residuals[-1] < least_residual:
+            least_residual = residuals[-1]
             best_loss = state.point.loss
             fruitless = 0
         else:
@@ -95,9 +102,8 @@ def minimise(
 
 def _target(problem: TableProblem, state: State, tolerance: float) -> float:
     ratio = state.preconditioner.worst_ratio
-    if (
-        state.record.error == math.inf and len(state.model.pairs) < TESTING_PAIRS
-    ):  # it is from another problem
+    from_another_problem = state.record.error == math.inf
+    if from_another_problem and len(state.model.pairs) < TESTING_PAIRS:
         ratio = max(ratio, problem.base.worst_ratio)
     worst_case = max(tolerance, WORST_CASE_GAP) / ratio
     return min(tolerance, max(worst_case, 100 * problem.data.eps**2))
@@ -108,7 +114,7 @@ def _reason_to_stop(problem: TableProblem, state: State, target: float, fruitles
         return Reason.UNBOUNDED
     if state.gap(problem) <= target:
         return Reason.SMALL_GAP
-    at_rounding = state.model.proposal.residual <= state.point.rounding
+    at_rounding = state.model.residual <= state.point.rounding
     if at_rounding or fruitless >= max(PATIENCE, len(state.record.residuals) / 4):
         return why_stalled(problem, state)
     return None

@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ...core.spectrum import extreme_eigenvalues
 from ...design import algebra
@@ -39,6 +41,7 @@ class Preconditioner:
     least_pivot: float = 1.0
     precise: bool = False
     singular: bool = False
+    rounded: dict[torch.dtype, tuple[Tensor, Tensor]] = field(default_factory=dict)  # a cache
 
     @cached_property
     def units(self) -> Array:
@@ -56,6 +59,22 @@ class Preconditioner:
     def root(self, vector: Array) -> Array:
         """``P vector`` as a table, for the centred columns."""
         return vector.reshape(self.diagonal.shape) * self.units
+
+    def solve(self, gradient: Tensor) -> Tensor:
+        """``P P' gradient`` for a tensor, in its own dtype."""
+        if type(self) is not Preconditioner:
+            table = algebra.astype(placed(gradient, self.center), torch.float64)
+            return algebra.for_data(self.unwhiten(self.whiten(table)), gradient.device, gradient.dtype)
+        if gradient.dtype not in self.rounded:
+            parts = (
+                algebra.for_data(part, gradient.device, gradient.dtype)
+                for part in (self.center, 1 / self.diagonal)
+            )
+            self.rounded[gradient.dtype] = next(parts), torch.empty_like(gradient).copy_(next(parts))
+        center, inverse = self.rounded[gradient.dtype]
+        step = torch.addcmul(gradient, gradient[:, -1:], center, value=-1).mul_(inverse)
+        step[:, -1] -= step.mv(center)
+        return step.sub_(step.mean(dim=0))
 
     def whiten(self, gradient: Array) -> Array:
         return self.transposed_root(self.centred_gradient(gradient)).ravel()

@@ -28,11 +28,13 @@ class TableProblem(ABC):
     Attributes:
         separated_below: a smaller loss shows that the classes are separated.
         unknowns: given if the loss may have no finite optimum, for the test of that.
+        for_newton: the data for the products of truncated Newton steps, once the problem has turned to those.
     """
 
     data: Data
     separated_below: float = 0.0
     unknowns: Unknowns | None = None
+    for_newton: Data | None = None
 
     @property
     @abstractmethod
@@ -69,6 +71,10 @@ class TableProblem(ABC):
         """Each entry's, if there is an l1 penalty."""
         return None
 
+    def with_newton_steps(self) -> Self:
+        """The same problem, to be solved by truncated Newton steps if they suit it."""
+        return self
+
     @property
     def ordinary_loss(self) -> float:
         """A larger loss is due to outliers, and is no measure of the fit."""
@@ -92,6 +98,11 @@ class TableProblem(ABC):
     def held_at_zero(self, table: Array) -> Array:
         """``table``, with 0 in the columns that are not fitted."""
         return table if self._free_mask is None else namespace(table).where(self._free_mask, table, 0.0)
+
+    def allowed(self, theta: Array) -> Array:
+        """The nearest table that a run could reach."""
+        theta = self.held_at_zero(theta)
+        return theta - theta.mean(axis=0) if self.base.sum_zero else theta
 
     def evaluate(self, theta: Array, direction: Array | None = None) -> Iterate:
         """One pass over the data, and one read from the device."""

@@ -56,6 +56,8 @@ class ProximalLBFGS:
     pulls: Array
     move: Array
     proposal: ProposedStep
+    residual: float
+    gap: float
     needs_restart: bool
 
     @classmethod
@@ -129,8 +131,8 @@ def _propose(
     residual = max(gain, least_gain) if matrix.covered else squares / 2
     gap = max(gain, squares / 2 * max((1.0, *memory.flatness)))
     # Past the whole step, an entry that it sets to zero would change sign.
-    proposal = ProposedStep(direction, slope + change, residual, gap, change, longest=1.0)
+    proposal = ProposedStep(direction, slope + change, change, longest=1.0)
     needs_restart = matrix.covered > 0 and (used > OUTGROWN * matrix.covered or not gain >= least_gain)
     return ProximalLBFGS(
-        preconditioner, weights, memory, theta, gradient, pulls, move, proposal, needs_restart
+        preconditioner, weights, memory, theta, gradient, pulls, move, proposal, residual, gap, needs_restart
     )

@@ -6,10 +6,11 @@ import math
 from dataclasses import replace
 
 from ..monitor import Monitor
+from .newton import TruncatedNewton
 from .preconditioner import Candidate
-from .problem import TableProblem
+from .problem import P, TableProblem
 from .proximal import ProximalLBFGS
-from .state import State, with_preconditioner
+from .state import Record, State, with_preconditioner
 
 # Iterations that show a rate of convergence.
 LEAST_ITERATIONS = 2
@@ -25,6 +26,10 @@ LOOK_AHEAD = 2
 # Once the loss has fallen by some share, an iteration with an earlier Hessian leaves about this many
 # times that share of the gap.
 STALENESS = 3.0
+# L-BFGS is slow if so many iterations show that it needs more than so many further ones.
+SLOW_WINDOW, SLOW_PASSES = 6, 80
+# A truncated Newton step of under so many products needs nothing better. Each costs this share of a pass.
+FEW_PRODUCTS, PRODUCT_SHARE = 5, 0.5
 # A Hessian that is wanted after a stall may cost this many times the passes so far, or so many calls.
 PASS_BUDGET, CALL_BUDGET = 3, 500
 
@@ -36,12 +41,13 @@ def worthwhile_candidate(
 
     The preconditioner in use must bring the gap to ``target``, and a new one to ``final_tolerance``.
     """
+    if isinstance(state.model, TruncatedNewton):
+        return _for_newton(problem, state, state.model)
     record, gap = state.record, state.gap(problem)
     iterations = len(record.residuals) - 1
     if iterations < (SINGULAR_ITERATIONS if state.preconditioner.singular else LEAST_ITERATIONS):
         return None
-    window = max(iterations // 2, LEAST_ITERATIONS)
-    rate = (record.residuals[-1] / record.residuals[-1 - window]) ** (1 / window)
+    rate = _rate(record)
     needed = passes(gap, min(target, final_tolerance), rate)
     if needed <= 3:
         return None
@@ -55,6 +61,33 @@ def worthwhile_candidate(
         return None
     later = LOOK_AHEAD + best_candidate(problem, state, listed, gap * rate**LOOK_AHEAD, final_tolerance)[0]
     return None if later < promised - price else candidate
+
+
+def for_newton_if_slow(problem: P, state: State, final_tolerance: float) -> P | None:
+    """The problem with truncated Newton steps, if it allows them and L-BFGS has far to go."""
+    if problem.for_newton or len(state.record.residuals) <= SLOW_WINDOW:
+        return None
+    if passes(state.gap(problem), final_tolerance, _rate(state.record)) <= SLOW_PASSES:
+        return None
+    newton = problem.with_newton_steps()
+    return None if newton is problem else newton
+
+
+def _rate(record: Record) -> float:
+    """The share of the residual that each of the later iterations has left."""
+    window = max((len(record.residuals) - 1) // 2, LEAST_ITERATIONS)
+    return (record.residuals[-1] / record.residuals[-1 - window]) ** (1 / window)
+
+
+def _for_newton(problem: TableProblem, state: State, model: TruncatedNewton) -> Candidate | None:
+    """The best that costs no more than the products since the last one was built."""
+    if not model.earlier or model.earlier[-1].products < FEW_PRODUCTS:
+        return None
+    spent = state.record.age * problem.costs.of_pass * PRODUCT_SHARE
+    as_good = [each for each in candidates(problem, state) if each.error <= state.record.error]
+    in_reach = [each for each in as_good if each.cost <= spent + state.record.total_cost]
+    best = min(in_reach, key=lambda each: each.error, default=None)
+    return best if best and best.cost <= spent else None
 
 
 def best_candidate(
@@ -80,7 +113,7 @@ def best_candidate(
 def passes(gap: float, goal: float, rate: float) -> float:
     """To go from ``gap`` to ``goal``, if each leaves ``rate`` of the gap."""
     tiny = 1e-30  # past what float64 can show
-    if rate >= 1:
+    if rate >= 1 or gap == math.inf:
         return math.inf
     return math.log(min(max(goal, tiny) / max(gap, tiny), 1)) / math.log(max(rate, tiny))
 

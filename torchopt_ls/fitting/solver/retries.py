@@ -19,6 +19,8 @@ CRAWL = 50
 # A Hessian with a smaller pivot than this leaves the coefficients under seven digits. A tolerance under
 # the second figure asks for more.
 WEAK_PIVOT, MANY_DIGITS = 1e-10, 1e-12
+# A preconditioner is out of date once the loss has fallen by this factor since it was built.
+STALE = 10.0
 # When all else has been tried, rounding may explain a gap up to this, or a loss of so many times its own.
 NOISY_GAP, EXACT_FIT = 1e-8, 1e3
 
@@ -28,7 +30,8 @@ def minimise_with_retries(problem: P, state: State, stage: Stage, monitor: Monit
     patience, stalled_at = CRAWL, math.inf
     while True:
         outcome = minimise(problem, state, stage, monitor, patience)
-        state, reason, theta = outcome.state, outcome.reason, outcome.state.point.theta
+        problem, state, reason = outcome.problem, outcome.state, outcome.reason
+        theta = state.point.theta
         crawling = reason is Reason.MAX_ITER and not monitor.exhausted
         if not (stage.is_last or crawling) or reason in (Reason.CALLBACK, Reason.OVERFLOW):
             return outcome
@@ -44,8 +47,14 @@ def minimise_with_retries(problem: P, state: State, stage: Stage, monitor: Monit
         weak = state.preconditioner.singular or state.preconditioner.least_pivot < WEAK_PIVOT
         loses_digits = weak and (not reason.converged or stage.tolerance < MANY_DIGITS)
         better, theta = problem.recombined(theta) if loses_digits else (problem, theta)
-        if better is not problem or (better := problem.remeasured(state.point)) is not problem:
+        trusted = reason is Reason.SMALL_GAP and state.record.loss < STALE * state.point.loss
+        if better is problem and not trusted:
+            better = problem.remeasured(state.point)
+        if better is not problem:
             problem = better
+            if problem.for_newton is not None:
+                state = carried_over(problem, state, monitor)
+                continue
             state = start_at(problem, evaluate(problem, theta, monitor))
             state = with_hessian(problem, state, monitor) or state
         elif crawling:

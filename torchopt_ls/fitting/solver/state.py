@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import cast
 
 from ...design.algebra import Array
 from ..monitor import Iterate, Monitor
 from .lbfgs import PreconditionedLBFGS
+from .newton import TruncatedNewton
 from .preconditioner import Preconditioner
 from .problem import TableProblem
 from .proximal import ProximalLBFGS
+
+StepModel = PreconditionedLBFGS | ProximalLBFGS | TruncatedNewton
 
 
 @dataclass(frozen=True)
@@ -20,7 +24,7 @@ class Record:
     Attributes:
         error: that of its ``Candidate``.
         loss: where it was built.
-        age: the iterations since then.
+        age: the iterations since then, or for truncated Newton steps their products.
         residuals: the least residual so far, at each iterate since it or the problem changed.
         builds: how many have been built in the run.
         total_cost: of them all.
@@ -41,7 +45,7 @@ class State:
     """``model`` holds the preconditioner and the pairs, and the step that they propose from ``point``."""
 
     point: Iterate
-    model: PreconditionedLBFGS | ProximalLBFGS
+    model: StepModel
     record: Record
 
     @property
@@ -50,7 +54,7 @@ class State:
 
     def gap(self, problem: TableProblem) -> float:
         """The estimated loss that is left to gain, as a share of the loss."""
-        return self.model.proposal.gap / problem.scale(self.point)
+        return self.model.gap / problem.scale(self.point)
 
 
 def evaluate(
@@ -63,12 +67,14 @@ def evaluate(
 def start_at(problem: TableProblem, point: Iterate, preconditioner: Preconditioner | None = None) -> State:
     """With no pairs, and by default the cheapest preconditioner."""
     preconditioner = preconditioner or problem.base
-    model: PreconditionedLBFGS | ProximalLBFGS
-    if problem.lasso_weights is None:
+    model: StepModel
+    if problem.for_newton is not None:
+        model = TruncatedNewton(problem, problem.for_newton, preconditioner, point)
+    elif problem.lasso_weights is None:
         model = PreconditionedLBFGS.start(preconditioner, point)
     else:
         model = ProximalLBFGS.start(preconditioner, problem.lasso_weights, point)
-    return State(point, model, Record(loss=point.loss, residuals=(model.proposal.residual,)))
+    return State(point, model, Record(loss=point.loss, residuals=(model.residual,)))
 
 
 def with_preconditioner(
@@ -79,11 +85,18 @@ def with_preconditioner(
     record = replace(
         fresh.record, error=error, builds=old.builds, total_cost=old.total_cost, skipped=old.skipped
     )
-    return replace(fresh, record=record)
+    model = fresh.model
+    if isinstance(model, TruncatedNewton) and type(preconditioner) is type(state.preconditioner):
+        # One of the same kind will miss the same directions.
+        model = replace(model, earlier=cast(TruncatedNewton, state.model).earlier)
+    return State(fresh.point, model, record)
 
 
 def carried_over(problem: TableProblem, state: State, monitor: Monitor, theta: Array | None = None) -> State:
     """The curvature of ``state``, for a similar problem with the same columns, or at another ``theta``."""
     point = evaluate(problem, state.point.theta if theta is None else theta, monitor)
-    model = state.model.at(point)
-    return State(point, model, replace(state.record, residuals=(model.proposal.residual,)))
+    if isinstance(state.model, TruncatedNewton):
+        model: StepModel = start_at(problem, point, state.preconditioner).model
+    else:
+        model = state.model.at(point)
+    return State(point, model, replace(state.record, residuals=(model.residual,)))

@@ -13,6 +13,7 @@ from ...search.line import Line, Trial
 from ...search.wolfe import StrongWolfe
 from ..monitor import Iterate, Monitor, angle
 from .lbfgs import ProposedStep
+from .newton import TruncatedNewton
 from .outcome import Reason
 from .problem import TableProblem
 from .state import State, evaluate
@@ -33,7 +34,7 @@ class Ray(Line):
         self.monitor = monitor
         self.trials: list[Trial] = []
         # Where the gain is negligible, a search that needs many trials is chasing rounding.
-        negligible = proposal.gap <= problem.data.eps / 100 * problem.scale(start)
+        negligible = -proposal.slope <= problem.data.eps / 100 * problem.scale(start)
         self.most_trials = 3 if negligible else math.inf
 
     def at(self, step: float, *, slope: bool = True) -> Trial:
@@ -58,6 +59,8 @@ class Ray(Line):
 def take_step(problem: TableProblem, state: State, monitor: Monitor) -> tuple[State, Reason | None]:
     """Also returns a reason to stop, if the search failed or a callback asked."""
     line = Ray(problem, state.point, state.model.proposal, monitor)
+    products = state.model.solve.products if isinstance(state.model, TruncatedNewton) else 0
+    monitor.evaluations += products
     trial = SEARCH(line, 1.0) if line.origin.slope < 0 else None
     if trial is None:
         return state, why_stalled(problem, state)
@@ -66,9 +69,9 @@ def take_step(problem: TableProblem, state: State, monitor: Monitor) -> tuple[St
     record = state.record
     record = replace(
         record,
-        age=record.age + 1,
-        residuals=(*record.residuals, min(record.residuals[-1], model.proposal.residual)),
-        skipped=record.skipped + int(model.pairs is state.model.pairs),
+        age=record.age + (products or 1),
+        residuals=(*record.residuals, min(record.residuals[-1], model.residual)),
+        skipped=record.skipped + int(not products and model.pairs is state.model.pairs),
     )
     after = State(point, model, record)
     wants_stop = monitor.count_step(
@@ -80,7 +83,7 @@ def take_step(problem: TableProblem, state: State, monitor: Monitor) -> tuple[St
 def why_stalled(problem: TableProblem, state: State) -> Reason:
     """No step helps. Is there anything left that the precision could show?"""
     eps = problem.data.eps
-    at_rounding = state.model.proposal.residual <= state.point.rounding
+    at_rounding = state.model.residual <= state.point.rounding
     if state.gap(problem) <= max(eps / 100, 1e-13) or (at_rounding and eps < 1e-9):
         return Reason.GRADIENT_AT_ROUNDING if at_rounding else Reason.LOSS_AT_ROUNDING
     return Reason.STALLED
