@@ -1,6 +1,8 @@
 """Imports point one way."""
 
 import ast
+import graphlib
+import importlib.util
 from pathlib import Path
 
 import torchopt_ls as tls
@@ -58,3 +60,24 @@ def test_imports_point_one_way():
             layer == "stochastic" and path.stem in ("rule", "start", "first_search")
         )
         assert not on_floats or not imported & {"torch", "numpy", "core"}, path
+
+
+def modules_named_by(path):
+    """Each name that a file imports from the package, for types too, and the module that it comes from."""
+    package = ".".join(path.relative_to(PACKAGE.parent).parts[:-1])
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+            if node.module:
+                yield module
+
+
+def test_no_files_of_the_linear_models_import_each_other_in_a_circle():
+    graph = {}
+    for layer in ("design", "losses", "objectives", "fitting"):
+        for path in (PACKAGE / layer).rglob("*.py"):
+            name = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__")
+            graph[name] = set(modules_named_by(path))
+    order = list(graphlib.TopologicalSorter(graph).static_order())  # a circle raises CycleError
+    assert order.index("torchopt_ls.losses.data") < order.index("torchopt_ls.fitting.fit")

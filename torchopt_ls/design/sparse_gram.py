@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -10,14 +10,27 @@ from torch import Tensor
 from ..core.vector import moved
 from .matrix import Part, block_bytes, spans
 
-if TYPE_CHECKING:
-    from .sparse import SparseDesign
-
 # Bytes of temporaries for each pair.
 PAIR_BYTES = 24
 
 
-def gram_by_pairs(design: SparseDesign, weights: Tensor | None, part: Part) -> Tensor:
+class ShortRows(Protocol):
+    """What is needed of a sparse matrix."""
+
+    indices: Tensor
+    rows: int
+    columns: int
+    device: torch.device
+
+    @property
+    def longest_row(self) -> int: ...
+
+    def padded_rows(self, rows: slice) -> tuple[Tensor, Tensor]: ...
+
+    def dense_rows(self, rows: slice, columns: Tensor) -> Tensor: ...
+
+
+def gram_by_pairs(design: ShortRows, weights: Tensor | None, part: Part) -> Tensor:
     """As ``Design.gram``. ``design`` must give float64, and hold only the rows of ``part``."""
     device = design.device
     chosen = torch.arange(design.columns, device=device) if part.columns is None else part.columns.to(device)
