@@ -20,6 +20,8 @@ from .sweep import Sweep
 
 # An l1 path ends at this share of its start: with more rows than columns, and with fewer.
 L1_RANGE, WIDE_L1_RANGE = 1e-3, 1e-2
+# Columns whose spreads differ by under this factor count as being in one unit.
+ALIKE = 3.0
 # An l1 penalty under which no column can enter. It is finite, so that it can multiply a zero.
 PROHIBITIVE = 1e300
 # Each penalty's coefficients are kept, and more than this many is a mistake.
@@ -48,10 +50,17 @@ def _l1_ends(sweep: Sweep) -> tuple[float, float]:
         gradient = sweep.ranks.sum(twin.loss_and_gradient()[1][: twin.coef.numel()])
     columns = _columns(sweep)
     slopes = to_host(gradient.view(-1, twin.columns).abs().amax(dim=0))[columns.penalised]
-    largest = (slopes / columns.scales[:-1][columns.penalised]).max(initial=0.0) or 1.0
+    slopes = slopes / columns.scales[:-1][columns.penalised]
+    largest = slopes.max(initial=0.0) or 1.0
     largest *= 1 + 1e-9 + 64 * torch.finfo(twin.coef.dtype).eps
     rows = sum(sweep.ranks.gather(twin.design().rows))
-    return largest, largest * (L1_RANGE if rows > twin.columns else WIDE_L1_RANGE)
+    share = L1_RANGE if rows > twin.columns else WIDE_L1_RANGE
+    if not slopes.any():
+        return largest, share * largest
+    # A column in large units enters long before the others, so the end is found from one of typical spread.
+    spreads = columns.penalised_squares**0.5
+    typical = (slopes / spreads).max() * np.median(spreads)
+    return largest, share * min(largest, ALIKE * typical)
 
 
 def _l2_ends(sweep: Sweep) -> tuple[float, float]:
