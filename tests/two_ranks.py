@@ -48,6 +48,7 @@ SHARDED = {
     "multinomial": (tls.MultinomialRegression, three_classes, {"l2": 2.0}),
     "lasso": (tls.LeastSquares, regression_data, {"l1": 9.0, "l2": 1.0}),
     "huber": (tls.HuberRegression, regression_data, {"delta": 0.5}),
+    "poisson": (tls.PoissonRegression, three_classes, {"l2": 20.0, "standardize": True}),
 }
 
 
