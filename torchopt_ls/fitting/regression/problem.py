@@ -31,6 +31,8 @@ GREAT_CHANGE = 100.0
 MANY_UNKNOWNS, NEWTON_TABLES = 1500, 4
 # With more dense rows than this for each class, L-BFGS with a Kronecker factor is as quick.
 FEW_ROWS = 400
+# So is L-BFGS with a Hessian, if that costs under so many passes.
+CHEAP_HESSIAN = 500
 # Dense passes over many classes are bound by arithmetic, so their float32 copy may be this large.
 LARGEST_COPY = 2**28
 # An iteration makes this many times the usual calls with several outputs, and again under l1.
@@ -141,6 +143,9 @@ class Regression(TableProblem):
         if self.l1 or self.share < 1 or data.ranks.size > 1 or self.units.recombined:
             return self
         if 4 * NEWTON_TABLES * rows * classes > data.spare_bytes:
+            return self
+        exact = [each.cost for each in self.candidates(self.free_entries, False) if each.error == 0]
+        if exact and min(exact) < CHEAP_HESSIAN * self.costs.of_pass:
             return self
         return replace(self, for_newton=self.rounded_data() or data)
 
