@@ -14,6 +14,7 @@ from ...losses.separation import Diagnosis, Unknowns, diagnose, no_intercept_mes
 from ..monitor import Monitor, Report
 from ..solver.minimise import Stage, default_tolerance, minimise
 from ..solver.outcome import Outcome, Reason
+from ..solver.rebuild import with_hessian
 from ..solver.retries import CRAWL
 from ..solver.state import carried_over, evaluate
 from .collinearity import Collinearity, find_collinearity
@@ -56,13 +57,9 @@ def fit_regression(
     if outcome.reason is Reason.UNBOUNDED and not diagnosis.message and problem.data.rows.convex:
         # Callbacks have seen the run that led to the verdict, and do not see this one.
         ridged = follow_weak_ridges(outcome.problem, Monitor(monitor.max_iter))
-        if (
-            ridged.state.point.loss < problem.separated_below
-            or outcome.state.point.loss >= problem.separated_below
-        ):
-            outcome = replace(
-                ridged, diagnosis=outcome.diagnosis
-            )  # unless its margin is too thin for any ridge
+        margin_too_thin = outcome.state.point.loss < problem.separated_below <= ridged.state.point.loss
+        if not margin_too_thin:
+            outcome = replace(ridged, diagnosis=outcome.diagnosis)
 
     stop, point = outcome.stop(monitor), outcome.state.point
     present = problem.units.present
@@ -98,6 +95,14 @@ def _optimise(
             return Outcome(problem, state, Reason.CALLBACK)
     else:
         state = first_state(problem, warm, monitor)
+    if problem.unknowns is not None:
+        # With no penalty the loss can be very flat where a few rows decide, which only a fresh Hessian shows.
+        near = minimise(problem, state, stage.earlier(DIVERGING_GAP), monitor, CRAWL)
+        if near.reason is Reason.CALLBACK:
+            return near
+        problem, state = near.problem, near.state
+        if near.reason.converged and not monitor.exhausted:
+            state = with_hessian(problem, state, monitor) or state
     return minimise_and_retune(problem, state, stage, monitor)
 
 
