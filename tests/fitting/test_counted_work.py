@@ -105,12 +105,6 @@ MECHANISMS = {
         partial(fit, "plain", 1500, 600, l2=1e-3),
         "matrices",
     ),
-    "looking ahead before building": (
-        "fitting.solver.rebuild.LOOK_AHEAD",
-        0,
-        partial(fit, "embedding", 1500, 80, 8, l2=1.0),
-        "matrices",
-    ),
     "a lasso's kept factor": (
         "fitting.solver.preconditioner.HessianPreconditioner.last_face",
         property(lambda _: {}, lambda *_: None),

@@ -21,8 +21,6 @@ MARGIN = 1.6
 # The first one waits until this share of its cost has gone on passes, since an early rate misleads and
 # an early Hessian goes stale. The wait doubles each time that cost has been spent on building.
 FIRST_WAIT = 1 / 8
-# While convergence is brisk, a Hessian from this many iterations on is fresher, and may be the better buy.
-LOOK_AHEAD = 2
 # Once the loss has fallen by some share, an iteration with an earlier Hessian leaves about this many
 # times that share of the gap.
 STALENESS = 3.0
@@ -51,16 +49,12 @@ def worthwhile_candidate(
     needed = passes(gap, min(target, final_tolerance), rate)
     if needed <= 3:
         return None
-    listed = candidates(problem, state)
-    promised, candidate = best_candidate(problem, state, listed, gap, final_tolerance)
+    promised, candidate = best_candidate(problem, state, candidates(problem, state), gap, final_tolerance)
     if candidate is None or MARGIN * promised >= needed:
         return None
     price = candidate.cost / problem.costs.of_pass
     wait = min(FIRST_WAIT * 2 ** min(record.total_cost / candidate.cost, 9), 1)
-    if record.age < price * wait:
-        return None
-    later = LOOK_AHEAD + best_candidate(problem, state, listed, gap * rate**LOOK_AHEAD, final_tolerance)[0]
-    return None if later < promised - price else candidate
+    return None if record.age < price * wait else candidate
 
 
 def for_newton_if_slow(problem: P, state: State, final_tolerance: float) -> P | None:
