@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchopt_ls as tls
-from benchmarks import datasets
+from benchmarks import datasets, probes
 from torchopt_ls.core.ranks import Ranks
 
 from ..accelerator import CARD, Accelerator
@@ -39,6 +39,7 @@ MODELS = {
         *datasets.classification("ill-scaled", 500, 8, 4), l1=2.0
     ),
     "chain": chain,
+    "truncated Newton": lambda: tls.MultinomialRegression(*probes.text(8, 2), l2=0.1),
 }
 
 
@@ -79,7 +80,9 @@ def test_the_host_reads_a_few_scalars_for_each_pass(name):
     assert card.bytes <= 80 * X.shape[1] + X.shape[0] / 2 + 20_000 + 300 * result.evaluations
     # The lasso's small subproblem is solved in float64, since it decides which coefficients are 0.
     share = 0.05 if "l1" in penalty else 0.02
-    assert card.multiplications[torch.float64] <= share * card.multiplications[torch.float32]
+    # Sparse passes have no dense product, which leaves the four with up to 20 pairs at each point.
+    pairs = 4 * 20 * X.shape[1] * result.evaluations if name == "text" else 0
+    assert card.multiplications[torch.float64] <= share * card.multiplications[torch.float32] + pairs
 
 
 def test_a_sweep_moves_no_table_of_coefficients():

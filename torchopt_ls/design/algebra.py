@@ -37,6 +37,13 @@ def placed(values: Array, like: Array) -> Array:
     return as_tensor(values).to(like.device) if isinstance(like, Tensor) else on_host(values)
 
 
+def placed_entries(entries: np.ndarray, like: Array) -> Array:
+    """As ``placed``, for ascending indices. If none is left out, they need not cross to a device."""
+    if isinstance(like, Tensor) and len(entries) and entries[-1] == len(entries) - 1:
+        return torch.arange(len(entries), device=like.device)
+    return placed(entries, like)
+
+
 def as_tensor(array: Array) -> Tensor:
     return array if isinstance(array, Tensor) else torch.from_numpy(np.asarray(array))
 

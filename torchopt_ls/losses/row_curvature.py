@@ -58,12 +58,12 @@ class RowCurvature(PerRank):
         """
         if theta.ndim == 1:
             return self.gram(entries, center, share, dtype)
-        outputs, columns = np.divmod(entries, theta.shape[-1])
-        used, places = np.unique(np.append(columns, theta.shape[-1] - 1), return_inverse=True)
+        width = theta.shape[-1]
+        used = np.unique(np.append(entries % width, width - 1))
         table = algebra.take(theta, algebra.placed(used, theta))
         table[:, -1] += algebra.product(theta, center)
         blocks = self._blocks(table, used, center, share, dtype, 4 * len(entries))
-        return self._total(_coupled_hessian(blocks, outputs, places[:-1]))
+        return self._total(_coupled_hessian(blocks, entries, width, used))
 
     def _blocks(
         self, table: Array, columns: np.ndarray, center: Array, share: float, dtype: torch.dtype, spare: int
@@ -98,16 +98,16 @@ class RowCurvature(PerRank):
         return Part(rows, chosen, center[chosen], dtype, ones)
 
 
-def _coupled_hessian(blocks: Blocks, outputs: np.ndarray, columns: np.ndarray) -> Tensor:
-    """With a row for each of those pairs of an output and a column."""
-    total = None
+def _coupled_hessian(blocks: Blocks, entries: np.ndarray, width: int, used: np.ndarray) -> Tensor:
+    """With a row for each of those entries of a table. The blocks hold only its ``used`` columns."""
+    total, outputs = None, entries // width
     for matrix, rows, eta in blocks:
         if total is None:
-            total, own = (
-                matrix.new_zeros((len(outputs),) * 2),
-                matrix.new_zeros((len(outputs), matrix.shape[1])),
-            )
-            by_output, by_column = (torch.from_numpy(part).to(matrix.device) for part in (outputs, columns))
+            total = matrix.new_zeros((len(entries), len(entries)))
+            own = matrix.new_zeros((len(entries), len(used)))
+            index = algebra.placed_entries(entries, matrix)
+            by_output = index // width
+            by_column = torch.searchsorted(algebra.placed_entries(used, matrix), index % width)
         spread = matrix.T.contiguous().index_select(0, by_column)
         own += product(rows.curvature(eta).T.index_select(0, by_output).mul_(spread), matrix)
         spread *= rows.coupling(eta).T.index_select(0, by_output)

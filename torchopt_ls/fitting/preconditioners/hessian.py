@@ -67,7 +67,7 @@ def from_sums(
 ) -> Preconditioner:
     """The Hessian in ``entries``. ``sum_matrix`` gives the data's part, from a share and a dtype."""
     base = problem.base
-    index = placed(entries, center)
+    index = algebra.placed_entries(entries, center)
 
     def penalised(share: float, dtype: torch.dtype) -> Array:
         matrix = sum_matrix(share, dtype)
@@ -92,11 +92,9 @@ def _stiffen_common_shift(
     Each class takes a share in proportion to its own, which may be far under the others'.
     """
     classes, width = problem.costs.shape
-    flat_places = np.full(classes * width, -1)
-    flat_places[entries] = np.arange(len(entries))
-    places = flat_places.reshape(classes, width).T
-    complete = np.flatnonzero((places >= 0).all(axis=1))
-    index = placed(places[complete], matrix)
+    complete = np.flatnonzero(np.bincount(entries % width) == classes)
+    wanted = placed(complete, matrix)[:, None] + placed(width * np.arange(classes), matrix)
+    index = algebra.namespace(matrix).searchsorted(algebra.placed_entries(entries, matrix), wanted)
     own = matrix.diagonal()[index]
     shares = np.where((complete < width - 1) & bool(problem.l1), LASSO_SHIFT[dtype], 1.0)
     sizes = placed(shares, matrix) / own.sum(axis=1).clip(min=1e-30)
