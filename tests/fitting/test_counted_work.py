@@ -3,10 +3,12 @@
 from collections import Counter
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 
 import torchopt_ls as tls
+from benchmarks import probes
 from benchmarks.datasets import classification, regression, text
 from torchopt_ls.fitting import preconditioners
 from torchopt_ls.fitting.preconditioners.base import Candidate, Preconditioner
@@ -35,6 +37,7 @@ def count(job, patch):
         return {"matrices": 1, "gram": share * curvature.design.rows * len(columns) ** 2}
 
     counted(Data, "evaluate", of_pass)
+    counted(Data, "transposed_times", lambda *given: {"products": 1})
     counted(RowCurvature, "gram", of_gram)
     counted(torch.Tensor, "sort", lambda *given: {"sorts": 1})
     counted(torch.linalg, "cholesky_ex", lambda matrix: {"factors": 1})
@@ -45,6 +48,13 @@ def count(job, patch):
 def fit(kind, *shape, **penalty):
     X, y = text(*shape) if kind == "text" else classification(kind, *shape)
     tls.fit((tls.MultinomialRegression if y.max() > 1 else tls.LogisticRegression)(X, y, **penalty))
+
+
+def probe(copies=1):
+    """Real text with 20 classes, under a weak penalty."""
+    X, y = probes.text(20, 1)
+    rows = np.arange(len(y)).repeat(copies)
+    tls.fit(tls.MultinomialRegression(X[rows], y[rows], l2=1e-3), tolerance=1e-6, max_iter=400)
 
 
 def sweep(rows=500, penalties=(10, 1, 0.1, 0.01, 1e-3, 1e-4), kind="embedding"):
@@ -96,7 +106,7 @@ MECHANISMS = {
     "a Hessian from a sample": (
         "fitting.preconditioners.sampling.LARGEST_ERROR",
         -1,
-        partial(fit, "embedding", 20_000, 500, l2=1.0),
+        partial(fit, "ill-scaled", 20_000, 300, l2=1.0),
         "gram",
     ),
     "the wait before building": (
@@ -104,6 +114,24 @@ MECHANISMS = {
         0,
         partial(fit, "plain", 1500, 600, l2=1e-3),
         "matrices",
+    ),
+    "truncated Newton steps": (
+        "fitting.regression.problem.Regression.with_newton_steps",
+        lambda problem: problem,
+        probe,
+        "passes",
+    ),
+    "a block for each class": (
+        "fitting.preconditioners.FOR_REGRESSIONS",
+        [preconditioners.hessian.candidates, preconditioners.kronecker.candidates],
+        probe,
+        "products",
+    ),
+    "merged copies of a row": (
+        "fitting.preconditioners.class_blocks._merged",
+        lambda data, curvature, squares: curvature,
+        partial(probe, copies=6),
+        "products",
     ),
     "a lasso's kept factor": (
         "fitting.solver.preconditioner.HessianPreconditioner.last_face",
