@@ -5,7 +5,7 @@ import pytest
 
 import torchopt_ls as tls
 
-from ..support import assert_close
+from ..support import assert_close, may_not_converge
 
 X = np.random.default_rng(0).standard_normal((50, 3))
 Y = X @ [1.0, -2.0, 3.0]
@@ -52,3 +52,41 @@ def test_a_penalty_of_ones_own_ends_separation():
     result = tls.fit(Ridged(X, Y > 0))
     assert result.converged
     assert result.loss == pytest.approx(tls.fit(tls.LogisticRegression(X, Y > 0, l2=1.0)).loss)
+
+
+def transformed(kind, transform):
+    class Transformed(kind):
+        def forward(self):
+            return transform(super().forward())
+
+    return Transformed
+
+
+@pytest.mark.parametrize("factor", [1 / 300, 2.0])
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-6), ("float32", 1e-2)])
+def test_a_scaled_lasso_has_the_same_minimum(factor, dtype, tolerance):
+    kind = transformed(tls.LeastSquares, lambda loss: factor * loss)
+    model = kind(np.eye(3, dtype=dtype), [5.0, 1.0, -9.0], l1=2.0, intercept=False)
+    assert tls.fit(model).loss == pytest.approx(factor * (4.5 + 2 * 10), rel=tolerance)
+    assert_close(model.coef, [3, 0, -7], tolerance)
+
+
+def test_a_lasso_that_is_no_longer_a_sum_is_refused():
+    model = transformed(tls.LeastSquares, lambda loss: loss.log())(X, Y, l1=2.0)
+    with pytest.raises(ValueError, match="fixed, positive factor"):
+        tls.fit(model)
+    assert not model.theta().any()
+
+
+@may_not_converge
+@pytest.mark.parametrize("optimizer", [None, tls.BFGS])
+@pytest.mark.parametrize("case", ["complete", "in one group", "one class"])
+def test_a_mean_is_separated_as_the_sum_is(case, optimizer):
+    group, noise = np.arange(50) < 6, np.arange(50) % 2 == 0
+    data = {
+        "complete": (X, Y > 0),
+        "in one group": (np.column_stack([X, group]), noise | group),
+        "one class": (X, np.ones(50)),
+    }
+    model = transformed(tls.LogisticRegression, lambda loss: loss / 50)(*data[case])
+    assert tls.fit(model, optimizer).status is tls.Status.UNBOUNDED

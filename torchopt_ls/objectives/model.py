@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import hashlib
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from ..core.objective import Objective
 from ..core.records import Result, depth_of_caller
+from .own_loss import OwnLoss
 
 OWN_LOSS = "The errors and statistics are those of the library's loss, and not of this model's own forward."
 
@@ -76,37 +76,3 @@ class Model(Objective):
         """In float32, so that a change of dtype is no change."""
         parts = (parameter.detach().float().cpu().numpy().tobytes() for parameter in self.parameters())
         return hashlib.sha256(b"".join(parts)).digest()
-
-
-class OwnLoss(Objective):
-    """A model whose ``forward`` is the user's, without the shortcuts that would bypass it."""
-
-    def __init__(self, model: Model) -> None:
-        super().__init__()
-        self.model = model
-
-    def forward(self) -> Tensor:
-        return self.model()
-
-    def smooth_loss(self) -> Tensor:
-        penalties = ((weight * values.abs()).sum() for values, weight in self.model.l1_weights().items())
-        return self.model() - sum(penalties)
-
-    def residuals(self) -> Tensor:
-        residuals = self.model.residuals()
-        with torch.no_grad():
-            if (residuals.square().sum() / 2 / self.smooth_loss() - 1).abs() > 1e-4:
-                raise ValueError(
-                    f"{type(self.model).__name__} has a forward of its own, which its residuals do not "
-                    "match. Give it residuals too, or use fit."
-                )
-        return residuals
-
-    def mm_update(self) -> Callable[[], None]:
-        return self.model.mm_update()  # MM tests each update against the loss
-
-    def retune(self) -> bool:
-        return self.model.retune()
-
-    def finished(self, result: Result, notes: tuple[str, ...] = ()) -> None:
-        self.model.finished(result, notes)

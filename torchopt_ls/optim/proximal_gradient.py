@@ -68,7 +68,7 @@ class ProximalGradient(AcceleratedMethod):
 
     def region(self, vector: FlatVector, closure: Closure) -> Region:
         given = groups.for_each_parameter(self.param_groups, vector, "l1")
-        brought = closure.l1_weights() if isinstance(closure, Objective) else {}
+        brought = closure.as_minimised().l1_weights() if isinstance(closure, Objective) else {}
         if brought and any(given):
             raise ValueError("l1 is set on both the objective and ProximalGradient: give it once")
         if not brought:
