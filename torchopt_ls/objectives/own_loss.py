@@ -65,11 +65,12 @@ class OwnLoss(Objective):
         """They are measured, since ``forward`` may scale the library's penalty, as a mean does."""
         weights: dict[Tensor, float | Tensor] = {}
         for values, weight in self.model.l1_weights().items():
-            kinks = self._kinks(values, torch.ones_like(values, dtype=torch.bool))
+            kinks, rounding = self._kinks(values, torch.ones_like(values, dtype=torch.bool))
             first = torch.arange(values.numel(), device=values.device).view_as(values) == 0
-            with _moved_to({p: p + 1 for p in self.parameters()}):
-                elsewhere = self._kinks(values, first)
-            if (kinks - elsewhere)[first].abs() > 0.01 * kinks[first] and elsewhere[first] != 0:
+            with _moved_to({p: p + 1 for p in self.parameters() if p is not values}):
+                elsewhere, more_rounding = self._kinks(values, first)
+            varies = (kinks - elsewhere).abs() > 1e-4 * kinks + rounding + more_rounding
+            if values.requires_grad and varies[first]:
                 raise ValueError(
                     f"{type(self.model).__name__} has a forward of its own, which must keep the l1 penalty "
                     "as a term with a fixed, positive factor"
@@ -77,13 +78,13 @@ class OwnLoss(Objective):
             weights[values] = kinks if values.requires_grad else weight
         return weights
 
-    def _kinks(self, values: Tensor, where: Tensor) -> Tensor:
-        """Half the jump in each slope, as those of the ``values`` cross 0."""
+    def _kinks(self, values: Tensor, where: Tensor) -> tuple[Tensor, Tensor]:
+        """Half the jump in each slope as those of the ``values`` cross 0, and its rounding error."""
         slopes = []
         for side in (BESIDE_ZERO, -BESIDE_ZERO):
             with _moved_to({values: values.masked_fill(where, side)}):
                 slopes.append(self._gradient([values]).view_as(values))
-        return (slopes[0] - slopes[1]) / 2
+        return (slopes[0] - slopes[1]) / 2, 4 * torch.finfo(values.dtype).eps * slopes[0].abs()
 
     def _only_rescales(self) -> bool:
         """Whether both losses have the same direction of descent, halfway to the present point."""
