@@ -85,3 +85,17 @@ def test_a_chosen_lasso_path_reaches_the_columns_in_small_units():
     path = tls.fit_path(kind(X, y), l1=10, folds=None)
     assert not path.coefs[0].any()
     assert path.coefs[-1, 0].item() == pytest.approx(sm.Logit(y, sm.add_constant(X)).fit().params[1], rel=0.1)
+
+
+@pytest.mark.parametrize("name", ["squares", "huber", "quantile"])
+def test_a_sweep_with_a_huge_offset_is_that_of_the_difference(name):
+    kind, X, y, _ = table(name)
+    X = X.astype("float32")
+    stamps = 1.7e9 + 1.5e5 * np.arange(200)
+    paths = []
+    for offset in (0 * stamps, stamps):
+        model = kind(X[:150], (y + offset)[:150], offset=offset[:150])
+        paths.append(tls.fit_path(model, l2=4, validation=(X[150:], (y + offset)[150:], None, offset[150:])))
+        assert np.std(as_array(model.predict(X, offset=offset)) - offset - y) < 1.3
+    assert_close(paths[1].penalties, paths[0].penalties, 0, relative=1e-3)
+    assert_close(paths[1].scores, paths[0].scores, 0, relative=1e-3)

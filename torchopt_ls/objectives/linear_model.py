@@ -139,8 +139,9 @@ class LinearModel(LinearPredictions, Model):
             y=arrays.as_target("y", self.row_order.check("y", y), design.rows, design.device, design.dtype)
         )
         if self.y.dtype != design.dtype and len(counted(self.y, self.weights)):
-            center, spread = robust_center_and_spread(self.y, self.weights)
-            if abs(center) > FAR_TARGET * spread or self.y.float().isinf().any():
+            known = torch.zeros_like(self.y) if self.row_offset is None else self.row_offset
+            center, spread = robust_center_and_spread(self.y - known, self.weights)
+            if abs(center) + known.abs().max() > FAR_TARGET * spread or self.y.float().isinf().any():
                 self.widen_intercept()
 
     def widen_intercept(self) -> None:

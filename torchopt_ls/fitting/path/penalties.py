@@ -71,7 +71,8 @@ def _l2_ends(sweep: Sweep) -> tuple[float, float]:
     if not len(squares):
         return 1.0, 1e-3
     # A quantile's loss has only kinks, which on average bend it by the density of y.
-    spread = robust_center_and_spread(model.y, model.weights)[1] if model.row_loss().has_kinks else 1.0
+    y = model.y if model.row_offset is None else model.y - model.row_offset
+    spread = robust_center_and_spread(y, model.weights)[1] if model.row_loss().has_kinks else 1.0
     curvatures = survey.weight * survey.curvature.mean() / spread * squares
     return 3 * curvatures.sum(), np.median(curvatures) * min(1e-3, len(squares) / survey.rows / 100)
 
