@@ -19,7 +19,7 @@ TABLES = {
     "doctors' visits": ("AER", "NMES1988", "visits", []),
     "German health survey": ("COUNT", "rwm5yr", "docvis", ["id", "edlevel", "edlevel1"]),
     "hospital stays": ("COUNT", "azpro", "los", []),
-    "hourly bicycle hires": ("ISLR2", "Bikeshare", "bikers", ["casual", "registered"]),
+    "Australian health survey": ("AER", "DoctorVisits", "visits", []),
 }
 L2 = 1.0
 
