@@ -8,6 +8,7 @@ import sys
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.special
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -17,6 +18,7 @@ from benchmarks import datasets
 from torchopt_ls.inputs.arrays import as_design
 from torchopt_ls.losses.kernels import compiled, plain
 from torchopt_ls.losses.rows import Binomial, Huber, Squared
+from torchopt_ls.objectives.poisson import Poisson
 
 from ..support import assert_close
 
@@ -186,3 +188,20 @@ sys.exit(worker.exitcode != 0)
 
 def test_a_fit_leaves_a_forked_worker_able_to_run():
     assert subprocess.run([sys.executable, "-c", FORKED], check=False).returncode == 0
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-13), (torch.float32, 2e-5)])
+@given(
+    count=st.sampled_from([0.0, 2.0**-60, 0.75, 1.0, 3.0, 2.0**40 - 2.0**20]),
+    excess=st.floats(-40, 40),
+    weight=st.sampled_from([0.0, 0.5, 3.0]),
+)
+def test_a_poisson_row_has_its_deviance_and_slope(each_build, dtype, tolerance, count, excess, weight):
+    eta = torch.tensor(excess + np.log(count or 1), dtype=dtype).item()
+    mean = np.exp(eta)
+    rows = Poisson(torch.tensor([weight, 0], dtype=dtype), torch.tensor([count, 1], dtype=dtype))
+    design = as_design("X", torch.tensor([[0.0], [1.0]], dtype=dtype))
+    loss, gradient = compiled.compiled_pass(design, rows)(np.array([1e4, eta]))
+    rounding = tolerance * (mean + count * (1 + abs(excess)))
+    assert_close(loss, weight * scipy.special.kl_div(count, mean), 10 * rounding)
+    assert_close(gradient, [0, weight * (mean - count)], 10 * rounding)

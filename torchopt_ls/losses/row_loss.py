@@ -51,6 +51,7 @@ class RowLoss(ABC):
     weights: Tensor | None
 
     link_name: ClassVar[str] = "identity"  # one of `MEANS`
+    name_in_c: ClassVar[str] = ""  # if the C pass has this loss
     convex: ClassVar[bool] = True
     quadratic: ClassVar[bool] = False
     has_kinks: ClassVar[bool] = False

@@ -40,6 +40,7 @@ class Binomial(RowLoss):
 
     successes: Tensor
     binary: bool = False
+    name_in_c = "binomial"
     link_name = "logit"
     classifies = True
 
@@ -214,6 +215,7 @@ class DistanceLoss(ResidualLoss):
 class Squared(DistanceLoss):
     """``(y - eta)^2 / 2``."""
 
+    name_in_c = "huber"  # with no threshold
     quadratic = True
 
     def value_and_slope(self, eta: Tensor) -> tuple[Tensor, Tensor]:
@@ -261,6 +263,8 @@ class Huber(DistanceLoss):
     delta: float
     outlier_share: float = 0.0  # of their reweighted curvature, which outliers keep for a solver
     automatic: bool = False  # whether `delta` is estimated from the residuals
+
+    name_in_c = "huber"
 
     def value_and_slope(self, eta: Tensor) -> tuple[Tensor, Tensor]:
         error = eta - self.y

@@ -21,6 +21,7 @@ class Poisson(ResidualLoss):
     """Half the deviance: ``mu - y - y log(mu / y)``, for ``mu = exp(eta)``."""
 
     link_name = "log"
+    name_in_c = "poisson"
 
     def value_and_slope(self, eta: Tensor) -> tuple[Tensor, Tensor]:
         # In terms of log(mu / y) nothing cancels, however large the counts are.

@@ -21,12 +21,12 @@ from torch import Tensor
 
 from ...design.matrix import DenseDesign, Design
 from ...design.sparse import SparseDesign
-from ..row_loss import RowLoss
-from ..rows import Binomial, Huber, Squared
+from ..row_loss import ResidualLoss, RowLoss
+from ..rows import Binomial, Huber
 
 # In the order of the enumerations in c/pass.h.
 FORMATS = [torch.float64, torch.float32, torch.float16, torch.bfloat16, torch.int8, torch.uint8, torch.bool]
-KINDS = {Binomial: 0, Huber: 1, Squared: 1}
+KERNELS = ["binomial", "huber", "poisson"]
 # Multiplications that repay a thread's start, and those that a row's loss costs as much as.
 THREAD_WORK = 2**16
 ROW_WORK = 32
@@ -72,8 +72,8 @@ class CompiledPass:
         self.size = design.columns + 1
         self.pointers: list[tuple[ctypes.Structure, str, Tensor]] = []
         self.matrix = _Matrix(design.rows, design.columns)
-        self.loss = _Loss(KINDS[type(rows)], delta=getattr(rows, "delta", math.inf))
-        targets = rows.successes if isinstance(rows, Binomial) else cast(Squared, rows).y
+        self.loss = _Loss(KERNELS.index(rows.name_in_c), delta=getattr(rows, "delta", math.inf))
+        targets = rows.successes if isinstance(rows, Binomial) else cast(ResidualLoss, rows).y
         self._point(self.loss, design.dtype, weights=rows.weights, targets=targets, offset=offset)
         if isinstance(design, DenseDesign):
             self.matrix.format = FORMATS.index(design.matrix.dtype)
@@ -105,9 +105,12 @@ class CompiledPass:
 
 def compiled_pass(design: Design, rows: RowLoss, offset: Tensor | None = None) -> CompiledPass | None:
     """``None`` where there is no such pass. That depends on the call alone, so results repeat."""
-    if not isinstance(design, DenseDesign | SparseDesign) or type(rows) not in KINDS:
+    has_kernel = vars(type(rows)).get("name_in_c") in KERNELS  # a subclass may have changed the loss
+    if not isinstance(design, DenseDesign | SparseDesign) or not has_kernel:
         return None
-    if not _is_plain(design, [*vars(rows).values(), offset]) or not _agrees_with_torch(library, design.dtype):
+    if not _is_plain(design, [*vars(rows).values(), offset]):
+        return None
+    if not _agrees_with_torch(library, design.dtype, type(rows)):
         return None
     worthwhile = (design.work + ROW_WORK * design.rows) // THREAD_WORK + 1
     affordable = max(MOST_SUMS // (design.columns + 1), 2)
@@ -129,20 +132,18 @@ def _is_plain(design: DenseDesign | SparseDesign, fields: list[Any]) -> bool:
 
 
 @functools.cache
-def _agrees_with_torch(load: Callable[[torch.dtype], Any], dtype: torch.dtype) -> bool:
-    """A compiler's flags can give a library that loads, and is wrong."""
+def _agrees_with_torch(load: Callable[[torch.dtype], Any], dtype: torch.dtype, kind: Any) -> bool:
+    """A compiler's flags, or a build from older source, can give a library that loads, and is wrong."""
     if load(dtype) is None:
         return False
     X = (torch.arange(120, dtype=dtype, device="cpu").view(40, 3) ** 2).sin()
     y, theta = (X[:, 0] > 0).to(dtype), np.array([0.5, -7.0, 2.0, 0.25])
     eta = (X.double() * torch.from_numpy(theta[:-1])).sum(dim=1) + theta[-1]
-    for rows in (Binomial(None, y), Huber(None, y, 1.0)):
-        values, slopes = rows.to(torch.float64).value_and_slope(eta)
-        expected = [values.sum().item(), *(X * slopes[:, None]).sum(dim=0).tolist(), slopes.sum().item()]
-        found = np.append(*CompiledPass(DenseDesign(X), rows, 1)(theta))
-        if not np.allclose(found, expected, 0, 1e3 * torch.finfo(dtype).eps):
-            return False
-    return True
+    rows = Huber(None, y, 1.0) if kind is Huber else kind(None, y)
+    values, slopes = rows.to(torch.float64).value_and_slope(eta)
+    expected = [values.sum().item(), *(X * slopes[:, None]).sum(dim=0).tolist(), slopes.sum().item()]
+    found = np.append(*CompiledPass(DenseDesign(X), rows, 1)(theta))
+    return np.allclose(found, expected, 0, 100 * torch.finfo(dtype).eps * slopes.abs().sum().item())
 
 
 @functools.cache

@@ -12,7 +12,7 @@ typedef double wide_vector __attribute__((vector_size(LANES * sizeof(double)), a
 #define INLINE static inline __attribute__((always_inline))
 
 enum { FLOAT64, FLOAT32, FLOAT16, BFLOAT16, INT8, UINT8, BOOL };
-enum { BINOMIAL, HUBER };
+enum { BINOMIAL, HUBER, POISSON };
 enum { MOST_ROWS = 256 };  // in a block
 
 // Matrix and Loss are declared again in compiled.py.
