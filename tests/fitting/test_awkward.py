@@ -41,3 +41,20 @@ def test_separable_classes_under_a_very_weak_ridge(layout, classes, weight, l2):
     X[:, 0] += 1.7e9
     settings = {"weights": np.full(60, weight), "intercept": True, "l2": l2}
     assert judged(Draw("logistic" if classes == 2 else "multinomial", layout(X), y, settings)) == "converged"
+
+
+def test_huge_constant_columns_change_nothing_beside_an_intercept():
+    """Orthogonal combinations of these columns cannot hold the fit."""
+    X = np.zeros((8, 7))
+    X[[4, 6], 0] = -37, -56
+    X[[0, 2, 7], 1] = -1.1e9, -3e8, 2.8e8
+    X[:, 2:4] = 9.1e12, 1.4e8
+    X[[3, 4], 4] = -31, 8.2
+    X[[1, 6], 5] = -7.5, 3.2
+    X[[4, 5], 6] = 6.7e7, 1.7e8
+    y, weights = [0, 1, 2, 0, 0, 2, 1, 2], [0.73, 0.65, 0.66, 0.59, 0.46, 0.25, 0.8, 0.7]
+    whole, varying = (
+        tls.fit(tls.MultinomialRegression(part, y, weights, l2=0.23))
+        for part in (scipy.sparse.csr_matrix(X), np.delete(X, [2, 3], axis=1))
+    )
+    assert whole.loss == pytest.approx(varying.loss, rel=1e-9)

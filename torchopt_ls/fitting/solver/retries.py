@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+from ...design.algebra import Array
 from ...losses.separation import diagnose
 from ..monitor import Monitor
 from .minimise import Stage, minimise
@@ -46,7 +47,7 @@ def minimise_with_retries(problem: P, state: State, stage: Stage, monitor: Monit
         # The problem may be better posed in other terms, or its curvature may be far from what was assumed.
         weak = state.preconditioner.singular or state.preconditioner.least_pivot < WEAK_PIVOT
         loses_digits = weak and (not reason.converged or stage.tolerance < MANY_DIGITS)
-        better, theta = problem.recombined(theta) if loses_digits else (problem, theta)
+        better, theta = _recombined(problem, state, monitor) if loses_digits else (problem, theta)
         trusted = reason is Reason.SMALL_GAP and state.record.loss < STALE * state.point.loss
         if better is problem and not trusted:
             better = problem.remeasured(state.point)
@@ -75,6 +76,15 @@ def minimise_with_retries(problem: P, state: State, stage: Stage, monitor: Monit
             state = with_hessian(problem, state, monitor) or with_preconditioner(problem, state, problem.base)
         else:
             return replace(outcome, reason=Reason.LOSS_AT_ROUNDING) if _is_noise(problem, state) else outcome
+
+
+def _recombined(problem: P, state: State, monitor: Monitor) -> tuple[P, Array]:
+    """The problem on orthogonal columns and the point there, unless rounding loses the fit on the way."""
+    better, theta = problem.recombined(state.point.theta)
+    allowed = state.point.loss + problem.scale(state.point) + EXACT_FIT * state.point.rounding
+    if better is problem or evaluate(better, theta, monitor).loss <= allowed:
+        return better, theta
+    return problem, state.point.theta
 
 
 def _is_noise(problem: TableProblem, state: State) -> bool:
