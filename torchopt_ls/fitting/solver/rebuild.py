@@ -25,7 +25,7 @@ FIRST_WAIT = 1 / 8
 # times that share of the gap.
 STALENESS = 3.0
 # L-BFGS is slow if so many iterations show that it needs more than so many further ones.
-SLOW_WINDOW, SLOW_PASSES = 6, 80
+SLOW_WINDOW, SLOW_PASSES = 9, 80
 # A truncated Newton step of under so many products needs nothing better. Each costs this share of a pass.
 FEW_PRODUCTS, PRODUCT_SHARE = 5, 0.5
 # A Hessian that is wanted after a stall may cost this many times the passes so far, or so many calls.
