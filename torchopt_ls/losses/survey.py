@@ -48,6 +48,11 @@ class Survey:
             self.level = np.array(self._level_beside_offset(data.in_float64()))
         self._with_no_columns(data)
 
+    @property
+    def mass(self) -> np.ndarray:
+        """For each output, about the total curvature of the rows at ``level``."""
+        return np.asarray(self.weight * self.curvature)
+
     def _level_beside_offset(self, data: Data) -> float:
         rows, offset = data.rows, data.offset
         assert offset is not None

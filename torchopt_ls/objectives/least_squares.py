@@ -168,5 +168,7 @@ def _residuals(model: LinearModel) -> Tensor:
     errors = rows.mean(data.eta(with_intercept(model.coef, model.intercept))) - rows.y
     if rows.weights is not None:
         errors = errors * rows.weights.sqrt()
+    if not model.l2:
+        return errors
     penalised = (model.coef * model.penalty_scales()).to(errors.dtype)
-    return torch.cat([errors, math.sqrt(model.l2) * penalised]) if model.l2 else errors
+    return torch.cat([errors, math.sqrt(model.l2) * penalised])

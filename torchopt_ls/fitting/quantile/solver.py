@@ -45,10 +45,8 @@ def fit_quantile(model: LinearModel, monitor: Monitor, tolerance: float | None) 
     """The method needs a start inside its bounds, so it has no use for a warm one."""
     columns = Standardised.of(model.as_data(), model.has_intercept, model.l2, model.host_scales())
     rows, tolerance = cast(Pinball, columns.data.rows), max(tolerance or 0.0, FINAL_GAP)
-    loss, estimate = (
-        QuantileProblem(columns, rows, columns.ridge, bool(model.l2)),
-        partial(_estimate, columns),
-    )
+    loss = QuantileProblem(columns, rows, columns.ridge, bool(model.l2))
+    estimate = partial(_estimate, columns)
     gram = columns.even_gram + torch.diag(columns.ridge)
     center, spread = robust_center_and_spread(rows.y, rows.weights)
     limit = OUTLIER_SPREADS * spread
@@ -98,9 +96,8 @@ def _with_outliers_clipped(
             if gap <= tolerance:
                 break
         limit *= OUTLIER_SPREADS
-    yield from _iterates(
-        replace(loss, rows=replace(rows, y=y)), theta, gram, tolerance
-    )  # in rows of no weight
+    # Only rows of no weight are still clipped.
+    yield from _iterates(replace(loss, rows=replace(rows, y=y)), theta, gram, tolerance)
 
 
 def _iterates(loss: QuantileProblem, theta: Tensor, gram: Tensor, tolerance: float) -> Iterator[Candidate]:

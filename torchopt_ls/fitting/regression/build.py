@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
 import torch
 
 from ...core.leader import Leader
@@ -53,7 +52,7 @@ def regression_for(
         units=SolverUnits(data.design, own_columns.center, model.coef.dtype, present, data.template),
         kinds=preconditioners.FOR_REGRESSIONS,
         narrow=narrow,
-        mass=np.asarray(survey.weight * survey.curvature),
+        mass=survey.mass,
         l1=model.l1,
         l2=model.l2,
     )

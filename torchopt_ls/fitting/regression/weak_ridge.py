@@ -26,8 +26,8 @@ MOST_ITERATIONS = 100
 
 def follow_weak_ridges(problem: Regression, monitor: Monitor) -> Outcome[Regression]:
     """The outcome's loss has no penalty. The last ridge is the first that puts every row on its own side."""
-    squares, survey = problem.columns.penalised_squares, problem.survey
-    problem = replace(problem, mass=np.asarray(survey.weight * survey.curvature))
+    squares = problem.columns.penalised_squares
+    problem = replace(problem, mass=problem.survey.mass)
     curvature = problem.mass.mean() * np.quantile(squares, 0.1) if len(squares) else 1.0
     theta = problem.null_theta()
     for share in SHARES:

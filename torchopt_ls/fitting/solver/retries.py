@@ -5,9 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from ...design.algebra import Array
 from ...losses.separation import diagnose
-from ..monitor import Monitor
+from ..monitor import Iterate, Monitor
 from .minimise import Stage, minimise
 from .outcome import Outcome, Reason
 from .problem import P, TableProblem
@@ -47,7 +46,7 @@ def minimise_with_retries(problem: P, state: State, stage: Stage, monitor: Monit
         # The problem may be better posed in other terms, or its curvature may be far from what was assumed.
         weak = state.preconditioner.singular or state.preconditioner.least_pivot < WEAK_PIVOT
         loses_digits = weak and (not reason.converged or stage.tolerance < MANY_DIGITS)
-        better, theta = _recombined(problem, state, monitor) if loses_digits else (problem, theta)
+        better, point = _recombined(problem, state, monitor) if loses_digits else (problem, None)
         trusted = reason is Reason.SMALL_GAP and state.record.loss < STALE * state.point.loss
         if better is problem and not trusted:
             better = problem.remeasured(state.point)
@@ -56,7 +55,7 @@ def minimise_with_retries(problem: P, state: State, stage: Stage, monitor: Monit
             if problem.for_newton is not None:
                 state = carried_over(problem, state, monitor)
                 continue
-            state = start_at(problem, evaluate(problem, theta, monitor))
+            state = start_at(problem, point or evaluate(problem, theta, monitor))
             state = with_hessian(problem, state, monitor) or state
         elif crawling:
             patience *= 2
@@ -78,13 +77,14 @@ def minimise_with_retries(problem: P, state: State, stage: Stage, monitor: Monit
             return replace(outcome, reason=Reason.LOSS_AT_ROUNDING) if _is_noise(problem, state) else outcome
 
 
-def _recombined(problem: P, state: State, monitor: Monitor) -> tuple[P, Array]:
+def _recombined(problem: P, state: State, monitor: Monitor) -> tuple[P, Iterate | None]:
     """The problem on orthogonal columns and the point there, unless rounding loses the fit on the way."""
     better, theta = problem.recombined(state.point.theta)
+    if better is problem:
+        return problem, None
+    point = evaluate(better, theta, monitor)
     allowed = state.point.loss + problem.scale(state.point) + EXACT_FIT * state.point.rounding
-    if better is problem or evaluate(better, theta, monitor).loss <= allowed:
-        return better, theta
-    return problem, state.point.theta
+    return (better, point) if point.loss <= allowed else (problem, None)
 
 
 def _is_noise(problem: TableProblem, state: State) -> bool:
