@@ -40,7 +40,6 @@ def count(job, patch):
     counted(Data, "transposed_times", lambda *given: {"products": 1})
     counted(RowCurvature, "gram", of_gram)
     counted(torch.Tensor, "sort", lambda *given: {"sorts": 1})
-    counted(torch.linalg, "cholesky_ex", lambda matrix: {"factors": 1})
     job()
     return counts
 
@@ -133,12 +132,6 @@ MECHANISMS = {
         partial(probe, copies=6),
         "products",
     ),
-    "a lasso's kept factor": (
-        "fitting.solver.preconditioner.HessianPreconditioner.last_face",
-        property(lambda _: {}, lambda *_: None),
-        partial(fit, "embedding", 2000, 300, l1=5.0),
-        "factors",
-    ),
     "one scale for wide data": (
         "fitting.regression.problem.Regression.squares",
         property(lambda problem: problem.columns.placed_squares),
@@ -181,7 +174,7 @@ def test_it_saves_a_tenth(name):
     with pytest.MonkeyPatch.context() as patch:
         used = count(job, patch)[measure]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(f"torchopt_ls.{target}", replacement, raising=not name.startswith("a lasso"))
+        patch.setattr(f"torchopt_ls.{target}", replacement)
         assert used < 0.9 * count(job, patch)[measure]
 
 

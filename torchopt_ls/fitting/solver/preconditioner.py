@@ -102,7 +102,6 @@ class HessianPreconditioner(Preconditioner):
     entries: Array
     matrix: Array
     cholesky: Cholesky
-    last_face: dict[bytes, tuple[Array, Cholesky]] = field(default_factory=dict)  # a cache
 
     @classmethod
     def of(
@@ -138,12 +137,8 @@ class HessianPreconditioner(Preconditioner):
         mask = algebra.on_host(free)
         if mask.all():
             return self.cholesky.solve(rows)
-        faces = self.last_face
-        if (key := mask.tobytes()) not in faces:
-            faces.clear()
-            inside = placed(np.flatnonzero(mask), rows)
-            faces[key] = inside, Cholesky(take(take(self.matrix, inside, 0), inside))
-        inside, cholesky = faces[key]
+        inside = placed(np.flatnonzero(mask), rows)
+        cholesky = Cholesky(take(take(self.matrix, inside, 0), inside))
         solved = algebra.zeros(rows.shape, rows)
         solved[:, inside] = cholesky.solve(take(rows, inside))
         return solved
