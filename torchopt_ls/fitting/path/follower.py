@@ -19,9 +19,6 @@ from ..regression.problem import Regression
 from ..regression.start import WarmStart, rounded_copy
 from ..structured import fit_structured, solver_modes
 
-# After a fit of so many passes, the weaker penalties that follow start with truncated Newton steps.
-SLOW_FIT = 30
-
 
 class Penalty(NamedTuple):
     l1: float
@@ -34,7 +31,6 @@ class Follower:
     Attributes:
         model: a twin of the user's, which holds the latest fit.
         table: its coefficients, and ``earlier_table`` those of the fit before.
-        passes: the most that a fit has taken.
     """
 
     def __init__(
@@ -52,7 +48,6 @@ class Follower:
         self.earlier_table: Tensor | None = None
         if factors is not None:
             self.model.measure_columns(ranks)
-        self.passes = 0
         self.has_kinks = model.row_loss().has_kinks
         if not self.has_kinks:
             self.leader = Leader(ranks, model.coef.device)
@@ -78,12 +73,8 @@ class Follower:
         problem = replace(self._rounded if rough else self.problem, l1=penalty.l1, l2=penalty.l2)
         if self.table is not None:
             problem = problem.retuned(self.model.row_loss().tuned)
-        if self.passes > SLOW_FIT:
-            problem = problem.with_newton_steps()
         warm = None if self.table is None else WarmStart(self.table, self.earlier_table)
-        result = fit_regression(problem, warm, tolerance, Monitor(self.max_iter, self.writer)).result
-        self.passes = max(self.passes, result.evaluations)
-        return result
+        return fit_regression(problem, warm, tolerance, Monitor(self.max_iter, self.writer)).result
 
     @cached_property
     def _rounded(self) -> Regression:
