@@ -9,7 +9,7 @@ import torch
 
 import torchopt_ls as tls
 from benchmarks import probes
-from benchmarks.datasets import classification, regression, text
+from benchmarks.datasets import classification, text
 from torchopt_ls.fitting import preconditioners
 from torchopt_ls.fitting.preconditioners.base import Candidate, Preconditioner
 from torchopt_ls.fitting.regression.start import WarmStart
@@ -83,12 +83,6 @@ MECHANISMS = {
         lambda *given: (None, False),
         partial(fit, "embedding", 2000, 2000, l1=20.0),
         "bytes",
-    ),
-    "a start from the Gram matrix": (
-        "fitting.regression.fit.with_gram",
-        lambda problem, state, gram: state,
-        lambda: tls.fit(tls.LeastSquares(*regression(5000, 30))),
-        "passes",
     ),
     "the Hessian": (
         "fitting.preconditioners.FOR_REGRESSIONS",

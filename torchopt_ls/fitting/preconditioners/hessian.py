@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -36,41 +36,12 @@ def _build(
     problem: Regression, entries: np.ndarray, share: float, dtype: torch.dtype, theta: Array
 ) -> Preconditioner:
     curvature = problem.data.curvature(theta)
-    if theta.ndim > 1:
-        center = sampling.weighted_means(problem, curvature.sums.sum(axis=0))
-        return from_sums(
-            problem, entries, center, partial(curvature.hessian, theta, entries, center), share, dtype
-        )
-    center = sampling.weighted_means(problem, curvature.sums)
-    columns = entries[entries < len(theta) - 1]
-
-    def sum_matrix(share: float, dtype: torch.dtype) -> Array:
-        """About their weighted means, the columns are orthogonal to the intercept."""
-        gram = curvature.gram(columns, center, share, dtype)
-        if len(columns) == len(entries):
-            return gram
-        matrix = algebra.zeros((len(entries), len(entries)), gram)
-        matrix[:-1, :-1] = gram
-        matrix[-1, -1] = curvature.between
-        return matrix
-
-    return from_sums(problem, entries, center, sum_matrix, share, dtype)
-
-
-def from_sums(
-    problem: Regression,
-    entries: np.ndarray,
-    center: Array,
-    sum_matrix: Callable[[float, torch.dtype], Array],
-    share: float,
-    dtype: torch.dtype,
-) -> Preconditioner:
-    """The Hessian in ``entries``. ``sum_matrix`` gives the data's part, from a share and a dtype."""
+    center = sampling.weighted_means(problem, curvature.sums.reshape(-1, theta.shape[-1]).sum(axis=0))
     base = problem.base
     index = algebra.placed_entries(entries, center)
 
     def penalised(share: float, dtype: torch.dtype) -> Array:
-        matrix = sum_matrix(share, dtype)
+        matrix = curvature.hessian(theta, entries, center, share, dtype)
         if problem.l1:  # the lasso's steps are exact solutions with it
             matrix = algebra.astype(matrix, torch.float64)
         matrix = with_diagonal(matrix, matrix.diagonal() + take(problem.ridge_weights, index % len(center)))

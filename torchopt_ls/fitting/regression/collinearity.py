@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from ...design.algebra import Array, Cholesky, SingularError, as_tensor, placed, take
+from ...design.algebra import Cholesky, SingularError, as_tensor
 from ...design.qr import is_trusted
 from ...losses.columns import collinearity_message
 from ..preconditioners.sampling import dtype_for
@@ -30,14 +30,12 @@ class Collinearity:
 
     Attributes:
         problem: with any dependent columns held at 0.
-        gram: the exact Gram matrix of its free columns, if that had to be made.
         tested: whether the free columns are now known not to be collinear.
     """
 
     problem: Regression
     warnings: tuple[str, ...] = ()
     remarks: tuple[str, ...] = ()
-    gram: Array = None
     tested: bool = False
 
 
@@ -53,17 +51,14 @@ def find_collinearity(problem: Regression) -> Collinearity:
 
     columns, center = np.flatnonzero(problem.free), problem.base.center
     curvature = problem.data.even_curvature()
-    dependent, gram = problem.columns.constant, None
+    dependent = problem.columns.constant
     try:
         share = min((2 * len(columns) + 1000) / problem.survey.rows, 1.0)
         sample = curvature.gram(columns, center, share, dtype_for(problem, False))
         problem = replace(problem, worst_ratio=10 / Cholesky(sample, CLEAR_PIVOT).least_pivot)
     except SingularError:
-        gram = curvature.gram(columns, center, 1.0, torch.float64)
-    if gram is not None and not is_trusted(as_tensor(gram)):
-        problem, found = problem.with_independent_columns()
-        dependent |= found
-        kept = placed(np.flatnonzero(problem.free[columns]), gram)
-        gram = None if problem.units.recombined else take(take(gram, kept, 0), kept)
+        if not is_trusted(as_tensor(curvature.gram(columns, center, 1.0, torch.float64))):
+            problem, found = problem.with_independent_columns()
+            dependent |= found
     warnings = (collinearity_message(dependent, model.names()),) if dependent else ()
-    return Collinearity(problem, warnings, gram=gram, tested=True)
+    return Collinearity(problem, warnings, tested=True)

@@ -14,13 +14,13 @@ from ...losses.separation import Diagnosis, Unknowns, diagnose, no_intercept_mes
 from ..monitor import Monitor, Report
 from ..solver.minimise import Stage, default_tolerance, minimise
 from ..solver.outcome import Outcome, Reason
-from ..solver.rebuild import with_hessian
+from ..solver.rebuild import rebuilt, with_hessian
 from ..solver.retries import CRAWL
 from ..solver.state import carried_over, evaluate
-from .collinearity import Collinearity, find_collinearity
+from .collinearity import find_collinearity
 from .problem import Regression
 from .retuning import minimise_and_retune
-from .start import WarmStart, first_state, from_sample, rounded_copy, subsample, with_gram
+from .start import WarmStart, first_state, from_sample, rounded_copy, subsample
 from .units import NEVER
 from .weak_ridge import follow_weak_ridges
 
@@ -53,7 +53,7 @@ def fit_regression(
     if diagnosis.message:
         outcome = replace(follow_weak_ridges(problem, monitor), diagnosis=diagnosis)
     else:
-        outcome = _optimise(problem, collinearity, warm, Stage.last(tolerance), monitor)
+        outcome = _optimise(problem, warm, Stage.last(tolerance), monitor)
     if outcome.reason is Reason.UNBOUNDED and not diagnosis.message and problem.data.rows.convex:
         # Callbacks have seen the run that led to the verdict, and do not see this one.
         ridged = follow_weak_ridges(outcome.problem, Monitor(monitor.max_iter))
@@ -74,16 +74,17 @@ def fit_regression(
 
 
 def _optimise(
-    problem: Regression, collinearity: Collinearity, warm: WarmStart | None, stage: Stage, monitor: Monitor
+    problem: Regression, warm: WarmStart | None, stage: Stage, monitor: Monitor
 ) -> Outcome[Regression]:
     """Get near the optimum in a cheap way if there is one, and solve from there."""
     tall = len(problem.free) <= problem.survey.rows + 1
     if problem.survey.entries < FEW_ENTRIES * len(problem.free):
         problem = problem.with_newton_steps()
-    if collinearity.gram is not None or (
-        problem.data.rows.quadratic and tall and problem.costs.can_afford_gram
-    ):
-        state = with_gram(problem, first_state(problem, warm, monitor), collinearity.gram)
+    if problem.data.rows.quadratic and tall and problem.costs.can_afford_gram:
+        # One Newton step then gives all the digits, whatever the tolerance.
+        state = first_state(problem, warm, monitor)
+        exact = problem.candidates(problem.free_entries, False)
+        state = rebuilt(problem, state, exact[0]) if exact else state
     elif warm is None and not monitor.exhausted and (sample := subsample(problem)):
         problem, state = from_sample(problem, sample, stage.tolerance, monitor)
     elif rounded := rounded_copy(problem):

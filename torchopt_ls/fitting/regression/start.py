@@ -7,14 +7,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ...design.algebra import Array
 from ...search.wolfe import StrongWolfe
 from ..monitor import Iterate, Monitor
-from ..preconditioners import hessian, kronecker
 from ..solver.lbfgs import ProposedStep
 from ..solver.minimise import Stage
 from ..solver.rebuild import best_candidate, candidates, rebuilt
-from ..solver.state import State, carried_over, evaluate, start_at, with_preconditioner
+from ..solver.state import State, carried_over, evaluate, start_at
 from ..solver.step import Ray
 from .problem import Regression
 from .retuning import minimise_and_retune
@@ -59,27 +57,6 @@ def _warm_point(problem: Regression, warm: WarmStart, monitor: Monitor) -> Itera
     line = Ray(problem, point, ProposedStep(trend, point.slope), monitor)
     trial = TREND_SEARCH(line, 1.0)
     return point if trial is None else trial.point
-
-
-def with_gram(problem: Regression, state: State, gram: Array | None) -> State:
-    """With the Hessian of the model with no columns, which for least squares is the Hessian everywhere.
-
-    ``gram`` is the Gram matrix of the free columns, if it has been made already.
-    """
-    if state.point.theta.ndim > 1:
-        listed = list(kronecker.candidates(problem, problem.free_entries, False))
-        return rebuilt(problem, state, listed[0]) if listed else state
-    center = problem.base.center
-
-    def sum_matrix(share: float, dtype: torch.dtype) -> Array:
-        sums = gram
-        if sums is None:
-            sums = problem.data.even_curvature().gram(problem.free_entries, center, share, dtype)
-        return float(problem.survey.curvature) * sums
-
-    dtype = problem.data.design.dtype if gram is None else torch.float64
-    preconditioner = hessian.from_sums(problem, problem.free_entries, center, sum_matrix, 1.0, dtype)
-    return with_preconditioner(problem, state, preconditioner, error=0.0)
 
 
 def subsample(problem: Regression) -> Regression | None:
