@@ -14,7 +14,6 @@ from torch import Tensor
 
 from ..core.vector import float64_device, moved, widest_dtype
 from .matrix import ALL, TEMPORARIES, WHOLE, Part, StoredDesign, block_bytes, spans
-from .sparse_gram import gram_by_pairs
 
 # A sparse entry costs about as much as this many dense ones.
 SPARSE_WORK = 8
@@ -24,6 +23,8 @@ ENTRY_BYTES = 32
 FEW_SCATTERS = 4
 # In a Gram matrix, a pair of sparse entries costs about as much as this many pairs of dense ones.
 PAIR_WORK = 400
+# Bytes of temporaries for each such pair.
+PAIR_BYTES = 24
 
 
 @contextlib.contextmanager
@@ -147,18 +148,7 @@ class SparseDesign(StoredDesign):
         if size**2 <= self.pair_work() or not self.entries:
             return super().gram(weights, part)
         taken = self if part.rows is None else self._rows_at(part.rows)
-        return moved(gram_by_pairs(taken.in_float64(), weights, part), self.device, part.dtype or self.dtype)
-
-    def padded_rows(self, rows: slice) -> tuple[Tensor, Tensor]:
-        """Their columns and values, as two matrices that are filled out with values of 0."""
-        part = self._rows_at(rows)
-        shape = part.rows, self.longest_row
-        filled = torch.arange(shape[1], device=self.device) < part.starts.diff()[:, None]
-        columns = torch.zeros(shape, dtype=torch.long, device=self.device)
-        values = part.values.new_zeros(shape)
-        return columns.masked_scatter_(filled, part.indices.long()), values.masked_scatter_(
-            filled, part.values
-        )
+        return moved(taken.in_float64()._gram_by_pairs(weights, part), self.device, part.dtype or self.dtype)
 
     def entry_bytes(self, dtype: torch.dtype) -> int:
         return dtype.itemsize + self.indices.itemsize
@@ -206,6 +196,46 @@ class SparseDesign(StoredDesign):
 
     def in_float64(self) -> SparseDesign:
         return self if self.dtype == torch.float64 else replace(self, widened=True, spare_bytes=0)
+
+    def _gram_by_pairs(self, weights: Tensor | None, part: Part) -> Tensor:
+        """Sum the products of the entries within each row. That is quick if the rows are short."""
+        device = self.device
+        chosen = (
+            torch.arange(self.columns, device=device) if part.columns is None else part.columns.to(device)
+        )
+        size = len(chosen) + 1  # with the ones
+        center = torch.zeros(size, dtype=torch.float64, device=device)
+        if part.center is not None:
+            center[:-1] = moved(part.center, device, torch.float64)
+        # Centring a mostly empty column by algebra loses little. The others are centred entry by entry.
+        counts = self.indices.bincount(minlength=self.columns).to(device)
+        full = (2 * counts[chosen] > self.rows).nonzero()[:, 0]
+        places = torch.full((self.columns,), -1, device=device)
+        places[chosen] = torch.arange(size - 1, device=device)
+        places[chosen[full]] = -1
+        always = torch.nn.functional.pad(full, (0, 1), value=size - 1)
+
+        total = center.new_zeros(size * size)
+        width = self.longest_row + len(always)
+        for span in spans(self.rows, block_bytes(device) // (PAIR_BYTES * width**2)):
+            block = self._rows_at(span)
+            filled = torch.arange(self.longest_row, device=device) < block.starts.diff()[:, None]
+            columns = places.new_full(filled.shape, -1).masked_scatter_(filled, places[block.indices])
+            values = center.new_zeros(filled.shape).masked_scatter_(filled, block.values)
+            centred = block.dense_rows(ALL, chosen[full]) - center[full]
+            values = torch.cat([values * (columns >= 0), centred, values.new_ones((len(values), 1))], dim=1)
+            columns = torch.cat([columns.clamp(min=0), always.expand(len(columns), -1)], dim=1)
+            weighted = (
+                values if weights is None else values * moved(weights[span], device, torch.float64)[:, None]
+            )
+            pairs = columns[:, :, None] * size + columns[:, None]
+            total.scatter_add_(0, pairs.view(-1), (weighted[:, :, None] * values[:, None]).view(-1))
+
+        gram = total.view(size, size)
+        center[full] = 0
+        gram.addr_(center, gram[-1].clone(), alpha=-1)
+        gram.addr_(gram[:, -1].clone(), center, alpha=-1)
+        return gram if part.ones else gram[:-1, :-1]
 
     def _plan_blocks(self, outputs: int) -> Iterator[tuple[slice, slice, SparseDesign | None]]:
         # Each block's gradient is as long as a row, so a block should have more entries than that.
