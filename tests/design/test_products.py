@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 import torchopt_ls as tls
 from torchopt_ls.design import matrix, products
-from torchopt_ls.design.matrix import Part, StoredDesign
+from torchopt_ls.design.matrix import Design, Part
 
 from ..support import assert_close
 
@@ -64,7 +64,7 @@ def test_a_reduced_precision_is_off_for_each_product_and_then_as_it_was(owner):
 
 @given(seed=st.integers(0, 10**6), sampled=st.booleans(), ones=st.booleans(), dtype=st.sampled_from("fd"))
 def test_the_gram_matrix_of_short_sparse_rows(seed, sampled, ones, dtype, device, monkeypatch):
-    monkeypatch.setattr(StoredDesign, "gram", None)  # which writes out every row in full
+    monkeypatch.setattr(Design, "gram", None)  # which writes out every row in full
     monkeypatch.setattr(matrix, "CPU_BLOCK", 2**15)
     random = np.random.default_rng(seed)
     X = np.eye(300, dtype=dtype)[random.integers(300, size=200)] * (random.random((200, 1)) < 0.9)

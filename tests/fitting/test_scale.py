@@ -94,7 +94,7 @@ def test_sparse_fits_match_scikit_learn(either_kernel, shape, source, device):
 
 
 def test_more_columns_than_rows(device, monkeypatch):
-    monkeypatch.delattr("torchopt_ls.design.matrix.StoredDesign.gram")
+    monkeypatch.delattr("torchopt_ls.design.matrix.Design.gram")
     X, y = logistic_data(60, 30_000)
     model = fitted(tls.LogisticRegression(X, y, l2=1e5), device)
     slopes = expit(X @ as_array(model.coef) + model.intercept.item()) - y

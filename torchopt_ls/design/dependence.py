@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..core.ranks import Ranks
 from ..core.vector import moved
-from .matrix import Part, StoredDesign
+from .matrix import Design, Part
 from .qr import is_trusted, orthogonalise
 
 # With this added to the diagonal, Cholesky's method passes over a dependent column and leaves it a pivot
@@ -22,7 +22,7 @@ EXACT, LEAST_LOADING = 1e-11, 1e-5
 
 
 def find_dependent(
-    stored: StoredDesign, weights: Tensor | None, center: Tensor | None, ridge: Tensor | None, ranks: Ranks
+    stored: Design, weights: Tensor | None, center: Tensor | None, ridge: Tensor | None, ranks: Ranks
 ) -> tuple[dict[int, list[int]], np.ndarray | None]:
     """As ``orthogonalise``, which is left for the cases that the Gram matrix cannot settle."""
     if stored.sparse and ridge is None:
@@ -33,7 +33,7 @@ def find_dependent(
 
 
 def _exactly_dependent(
-    design: StoredDesign, weights: Tensor | None, center: Tensor | None, ranks: Ranks
+    design: Design, weights: Tensor | None, center: Tensor | None, ranks: Ranks
 ) -> dict[int, list[int]] | None:
     gram = ranks.sum(design.gram(weights, Part(center=center)))
     lengths = gram.diagonal().clamp(min=0).sqrt()

@@ -79,6 +79,7 @@ class Design(ABC):
     Attributes:
         dtype: that of its products.
         device: where its products are taken.
+        entries: how many are stored.
         work: the entries of a dense matrix whose products would take as long.
         shift: a row that is subtracted from every row, if any.
         sparse: whether zeros are left out.
@@ -88,6 +89,7 @@ class Design(ABC):
     columns: int
     dtype: torch.dtype
     device: torch.device
+    entries: int
     work: int
     shift: Tensor | None = None
     sparse = False
@@ -107,10 +109,6 @@ class Design(ABC):
     @abstractmethod
     def in_float64(self) -> Design:
         """The same matrix, with each block's products taken in float64: on the host, if need be."""
-
-    @abstractmethod
-    def gram(self, weights: Tensor | None, part: Part = WHOLE) -> Tensor:
-        """``Z' diag(weights) Z`` for the matrix ``Z`` that ``part`` describes."""
 
     def entry_bytes(self, dtype: torch.dtype) -> int:
         """The memory that a copy in ``dtype`` takes for each entry."""
@@ -151,21 +149,11 @@ class Design(ABC):
         """The same matrix, which may use this much memory to make its products faster."""
         return self
 
-
-class StoredDesign(Design):
-    """A matrix whose entries are stored, so that any of its rows can be written out.
-
-    Attributes:
-        entries: how many are stored.
-    """
-
-    entries: int
-
     @abstractmethod
     def dense_rows(self, rows: slice | Tensor, columns: Tensor | None = None) -> Tensor:
         """Some rows and columns as a dense matrix, which must not be changed."""
 
-    def shifted(self, shift: Tensor) -> StoredDesign:
+    def shifted(self, shift: Tensor) -> Design:
         """``X - shift``. It must be 0 for any column that ``full_columns`` leaves out."""
         raise NotImplementedError
 
@@ -173,7 +161,7 @@ class StoredDesign(Design):
         """A mask of the columns that store an entry for every row."""
         return torch.ones(self.columns, dtype=torch.bool, device=self.device)
 
-    def copy(self, part: Part) -> StoredDesign:
+    def copy(self, part: Part) -> Design:
         """Those rows and columns in that dtype, in memory of their own."""
         rows = self.rows if part.rows is None else len(part.rows)
         columns = self.columns if part.columns is None else len(part.columns)
@@ -205,9 +193,6 @@ class StoredDesign(Design):
                 return int(places[0, 0]) + (span.start or 0), int(places[0, 1])
         return None
 
-    @abstractmethod
-    def in_float64(self) -> StoredDesign: ...
-
     def dense_blocks(self, part: Part = WHOLE, spare: int = 0) -> Iterator[tuple[slice, Tensor]]:
         """``part``, without its ones, in blocks that leave room for ``spare`` more columns."""
         width = self.columns if part.columns is None else len(part.columns)
@@ -220,7 +205,9 @@ class StoredDesign(Design):
             yield span, moved(block, self.device, part.dtype or self.dtype)
 
     def gram(self, weights: Tensor | None, part: Part = WHOLE) -> Tensor:
-        size, dtype = self.columns if part.columns is None else len(part.columns), part.dtype or self.dtype
+        """``Z' diag(weights) Z`` for the matrix ``Z`` that ``part`` describes."""
+        size = self.columns if part.columns is None else len(part.columns)
+        dtype = part.dtype or self.dtype
         total = torch.zeros((size + part.ones,) * 2, dtype=dtype, device=self.device)
         corner = total[:size, :size] if part.ones else total
         weights = None if weights is None else moved(weights, self.device, dtype)[:, None]
@@ -237,7 +224,7 @@ class StoredDesign(Design):
 
 
 @dataclass
-class DenseDesign(StoredDesign):
+class DenseDesign(Design):
     """``matrix - shift``. A shift or a wider dtype is applied to each block, never to the whole.
 
     Products are taken in float32 if the matrix is stored in half precision, and in float64 if it holds
@@ -308,7 +295,7 @@ class DenseDesign(StoredDesign):
         return DenseDesign(self.matrix, shift, True)
 
 
-def block_power_sums(design: StoredDesign, weights: Tensor | None, part: Part) -> Tensor:
+def block_power_sums(design: Design, weights: Tensor | None, part: Part) -> Tensor:
     """``power_sums`` of ``part``, from all its rows."""
     sums = None
     for span, block in design.dense_blocks(part):

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from ..core.ranks import Ranks
 from ..core.vector import moved, to_host
-from .matrix import Part, StoredDesign, block_power_sums
+from .matrix import Design, Part, block_power_sums
 
 # A variance under this many roundings of the squared mean has lost too much to cancellation.
 CANCELLED = 1e4
 
 
 def column_moments(
-    design: StoredDesign, weights: Tensor | None, ranks: Ranks, exact: bool = False
+    design: Design, weights: Tensor | None, ranks: Ranks, exact: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Estimates, on the host, over all ranks. A variance is 0 only if the column is constant.
 

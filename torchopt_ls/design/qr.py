@@ -9,7 +9,7 @@ from torch import Tensor
 from ..core.ranks import Ranks
 from ..core.vector import moved
 from .algebra import on_host
-from .matrix import Part, StoredDesign
+from .matrix import Design, Part
 
 # Past this factor of variance inflation, a Gram matrix in float64 gives under nine digits.
 MOST_INFLATION = 1e7
@@ -27,7 +27,7 @@ def is_trusted(gram: Tensor) -> bool:
     return bool((failure == 0) & (inverse.square().sum(dim=0) < MOST_INFLATION).all())
 
 
-def blocked_qr(design: StoredDesign, weights: Tensor | None, part: Part, ranks: Ranks) -> Tensor:
+def blocked_qr(design: Design, weights: Tensor | None, part: Part, ranks: Ranks) -> Tensor:
     """The ``R`` of ``sqrt(weights) Z = Q R``, for the matrix that ``part`` describes, with its ones first."""
     size = design.columns + part.ones
     factor = torch.zeros((size, size), dtype=design.dtype, device=design.device)
@@ -41,7 +41,7 @@ def blocked_qr(design: StoredDesign, weights: Tensor | None, part: Part, ranks: 
 
 
 def orthogonalise(
-    stored: StoredDesign, weights: Tensor | None, center: Tensor | None, ridge: Tensor | None, ranks: Ranks
+    stored: Design, weights: Tensor | None, center: Tensor | None, ridge: Tensor | None, ranks: Ranks
 ) -> tuple[dict[int, list[int]], np.ndarray | None]:
     """Find the columns that add nothing, and recombine the others if they are nearly collinear.
 

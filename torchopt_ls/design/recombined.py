@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .matrix import ALL, WHOLE, DenseDesign, Design, StoredDesign, block_power_sums, uncentred, with_intercept
+from .matrix import ALL, WHOLE, DenseDesign, Design, block_power_sums, uncentred, with_intercept
 
 
 @dataclass
-class RecombinedDesign(StoredDesign):
+class RecombinedDesign(Design):
     """``(source - center) transform``, in float64. It is made afresh for each block, and always alike."""
 
-    source: StoredDesign
+    source: Design
     center: Tensor | None
     transform: Tensor
 

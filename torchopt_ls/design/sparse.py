@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..core.vector import float64_device, moved, widest_dtype
-from .matrix import ALL, TEMPORARIES, WHOLE, Part, StoredDesign, block_bytes, spans
+from .matrix import ALL, TEMPORARIES, WHOLE, Design, Part, block_bytes, spans
 
 # A sparse entry costs about as much as this many dense ones.
 SPARSE_WORK = 8
@@ -35,7 +35,7 @@ def quiet_sparse() -> Iterator[None]:
 
 
 @dataclass
-class SparseDesign(StoredDesign):
+class SparseDesign(Design):
     """Row ``i`` has ``values[starts[i]:starts[i + 1]]`` in the columns that ``indices`` gives.
 
     With ``spare_bytes`` it keeps the transposes of as many blocks as fit in that. A ``shift`` has been
@@ -95,7 +95,7 @@ class SparseDesign(StoredDesign):
             return self.transposed.times(values.movedim(0, -1)).movedim(0, -1)
         places, zeros = self.indices.long(), values.new_zeros(self.columns)
         sums = [
-            zeros.scatter_add(0, places, self._for_each_entry(column) * self.values)
+            zeros.scatter_add(0, places, self.for_each_entry(column) * self.values)
             for column in (values.T if values.ndim > 1 else [values])
         ]
         return torch.stack(sums) if values.ndim > 1 else sums[0]
@@ -158,7 +158,7 @@ class SparseDesign(StoredDesign):
         weights = None if weights is None else moved(weights, self.device, self.dtype)
         for rows, block in self.blocks():
             places, values = block.indices.long(), block.values.to(sums.dtype)
-            first = values if weights is None else values * block._for_each_entry(weights[rows])
+            first = values if weights is None else values * block.for_each_entry(weights[rows])
             sums[1].scatter_add_(0, places, first)
             sums[2].scatter_add_(0, places, first * values)
         sums[0] = self.rows if weights is None else weights.sum(dtype=sums.dtype)
@@ -280,7 +280,7 @@ class SparseDesign(StoredDesign):
         starts, indices, values = (part.to(self.device) for part in (starts, indices, values))
         return SparseDesign(starts, indices, values.to(self.dtype), self.columns)
 
-    def _for_each_entry(self, values: Tensor) -> Tensor:
+    def for_each_entry(self, values: Tensor) -> Tensor:
         """Each row's value, once for each of its entries. NumPy does this six times faster than torch."""
         if values.is_cpu and not (values.requires_grad or torch.is_grad_enabled()):
             return torch.from_numpy(values.numpy().repeat(self.starts.diff().numpy()))

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ..core.records import Status
 from ..design.algebra import Array, SingularError, as_tensor, namespace, on_host, placed, with_diagonal
-from ..design.pairs import PairDesign
 from ..objectives.bradley_terry import BradleyTerry
 from .costs import CPU, Costs, prices_for
 from .monitor import Estimate, Iterate, Monitor, Report
@@ -28,21 +27,21 @@ from .solver.state import evaluate, start_at
 TREE_COST = 60
 # About the share of the gap that an iteration leaves with the tree, in a league that is no chain.
 TREE_ERROR = 0.3
+# For the default tolerance, a pair counts as a dense row of so many columns.
+PAIR_WORK = 120
 # Where there is no finite optimum, a ridge of this share of a game still puts the items in order.
 WEAK_RIDGE = 1e-3
 
 
 def fit_ranking(model: BradleyTerry, monitor: Monitor, tolerance: float | None, warm_start: bool) -> Report:
     unbounded = model.why_unbounded()
-    design = model.design()
     problem = Ranking(
         data=model.as_data(),
         model=model,
-        design=design,
         extra_ridge=WEAK_RIDGE * model.played.min().item() if unbounded else 0.0,
     )
     state = start_at(problem, _first_point(problem, monitor, warm_start))
-    tolerance = default_tolerance(4 * design.work) if tolerance is None else tolerance
+    tolerance = default_tolerance(PAIR_WORK * problem.costs.rows) if tolerance is None else tolerance
     outcome = minimise_with_retries(problem, state, Stage.last(tolerance), monitor)
     stop = outcome.stop(monitor)
     result = monitor.finish(stop, outcome.state.point, problem.estimate(outcome.state.point))
@@ -72,19 +71,19 @@ class Ranking(TableProblem):
     """
 
     model: BradleyTerry
-    design: PairDesign
     extra_ridge: float
 
     @cached_property
     def costs(self) -> Costs:
-        design = self.design
+        design = self.data.design
+        prices = prices_for(design.device)
         return Costs(
-            prices_for(design.device), design.rows, design.work, self.free.shape, torch.float64, reads=1
+            prices, design.rows, design.work, self.free.shape, torch.float64, pair_work=design.pair_work()
         )
 
     @cached_property
     def free(self) -> np.ndarray:
-        return np.arange(self.design.columns + 1) < self.design.columns
+        return np.arange(self.data.design.columns + 1) < self.data.design.columns
 
     @cached_property
     def base(self) -> Preconditioner:
@@ -98,11 +97,11 @@ class Ranking(TableProblem):
     def first_guess(self) -> Array:
         """The log of each item's wins over its losses, which is near its strength in a mixed league."""
         wins, played = self.model.wins.double(), self.model.played.double()
-        games = self.design.squares_times(played)
-        lead = self.design.transposed_times(2 * wins - played)
+        games = self.data.design.power_sums(played)[2]
+        lead = self.data.design.transposed_times(2 * wins - played)
         prior = played.min() + 4 * self.model.l2
         theta = self.table(((games + lead + prior) / (games - lead + prior)).log())
-        theta[: self.design.items] -= theta[: self.design.items].mean()
+        theta[: len(self.model.items)] -= theta[: len(self.model.items)].mean()
         return theta
 
     def table(self, values: Tensor) -> Array:
@@ -110,22 +109,21 @@ class Ranking(TableProblem):
         return placed(torch.nn.functional.pad(values.detach(), (0, 1)), self.data.template)
 
     def ridge(self, theta: Array) -> Array:
-        strengths = theta[: self.design.items]
+        strengths = theta[: len(self.model.items)]
         pull = self.extra_ridge * theta
-        pull[: self.design.items] = (self.model.l2 + self.extra_ridge) * (strengths - strengths.mean())
+        pull[: len(self.model.items)] = (self.model.l2 + self.extra_ridge) * (strengths - strengths.mean())
         return pull
 
     def candidates(self, entries: np.ndarray, precise: bool) -> list[Candidate]:
-        costs, size = self.costs, self.design.columns
-        search = TREE_COST * CPU.entry * (self.design.rows + size)
+        costs, size = self.costs, self.data.design.columns
+        search = TREE_COST * CPU.entry * (self.data.design.rows + size)
         tree = Candidate(costs.of_pass + search, TREE_ERROR, self._tree)
-        hessian = Candidate(
-            2 * costs.of_pass + costs.of_factor(size, torch.float64), 0.0, self._hessian, is_hessian=True
-        )
+        matrix = costs.of_gram(costs.rows, size, torch.float64) + costs.of_factor(size, torch.float64)
+        hessian = Candidate(costs.of_pass + matrix, 0.0, self._hessian, is_hessian=True)
         return [tree, hessian] if size <= sampling.LARGEST_MATRIX else [tree]
 
     def estimate(self, point: Iterate) -> Estimate:
-        items, anchor = self.design.items, self.model.reference_index
+        items, anchor = len(self.model.items), self.model.reference_index
         scores = point.theta[:items]
         values = {"scores": scores - (scores.mean() if anchor is None else scores[anchor])}
         gradients = {"scores": point.gradient[:items]}
@@ -136,27 +134,29 @@ class Ranking(TableProblem):
 
     def _curvature(self, theta: Array) -> Tensor:
         """Of each pair that met."""
-        return self.data.rows.curvature(self.design.times(as_tensor(theta[:-1])))
+        return self.data.rows.curvature(self.data.design.times(as_tensor(theta[:-1])))
 
     def _diagonal(self, curvature: Tensor) -> Preconditioner:
-        diagonal = self.table(self.design.squares_times(curvature)) + self.extra_ridge
-        diagonal[: self.design.items] += self.model.l2
+        diagonal = self.table(self.data.design.power_sums(curvature)[2]) + self.extra_ridge
+        diagonal[: len(self.model.items)] += self.model.l2
         diagonal[-1] += placed(curvature.sum(), diagonal)
         xp = namespace(diagonal)
         return Preconditioner(diagonal=xp.where(diagonal > 0, diagonal, 1.0), center=xp.zeros_like(diagonal))
 
     def _tree(self, theta: Array) -> Preconditioner:
         curvature = self._curvature(theta)
-        first, second = on_host(self.design.first), on_host(self.design.second)
+        first, second = on_host(self.model.first), on_host(self.model.second)
         l2 = self.model.l2 + self.extra_ridge
         return TreePreconditioner.of(
-            self._diagonal(curvature), self.design.items, first, second, on_host(curvature), l2
+            self._diagonal(curvature), len(self.model.items), first, second, on_host(curvature), l2
         )
 
     def _hessian(self, theta: Array) -> Preconditioner:
         curvature = self._curvature(theta)
-        base, items = self._diagonal(curvature), self.design.items
-        matrix = with_diagonal(placed(self.design.gram(curvature), theta), base.diagonal[:-1] * (1 + 1e-13))
+        base, items = self._diagonal(curvature), len(self.model.items)
+        matrix = with_diagonal(
+            placed(self.data.design.gram(curvature), theta), base.diagonal[:-1] * (1 + 1e-13)
+        )
         matrix[:items, :items] += base.diagonal[:items].min() / items  # for the shift common to all items
         with contextlib.suppress(SingularError):
             return HessianPreconditioner.of(base, base.center, placed(self.free_entries, theta), matrix, 0.0)

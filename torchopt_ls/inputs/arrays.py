@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..core.ranks import world_size
 from ..core.vector import moved, widest_dtype
-from ..design.matrix import DenseDesign, StoredDesign
+from ..design.matrix import DenseDesign, Design
 from ..design.sparse import SparseDesign
 from .frames import as_frame
 
@@ -28,7 +28,7 @@ TEXT_ADVICE = (
 )
 
 
-def as_design(name: str, data: Any, names: list[str] | None = None) -> StoredDesign:
+def as_design(name: str, data: Any, names: list[str] | None = None) -> Design:
     """An array, a tensor or a sparse matrix of numbers. A vector is one column."""
     if is_sparse(data):
         return checked(name, _as_sparse(name, data), lambda: names)
@@ -38,7 +38,7 @@ def as_design(name: str, data: Any, names: list[str] | None = None) -> StoredDes
     return checked(name, DenseDesign(matrix[:, None] if matrix.ndim == 1 else matrix), lambda: names)
 
 
-def checked(name: str, design: StoredDesign, names: Callable[[], list[str] | None]) -> StoredDesign:
+def checked(name: str, design: Design, names: Callable[[], list[str] | None]) -> Design:
     """``names`` is called only for an error, since those of many levels are slow to make."""
     if (place := design.first_non_finite()) is not None:
         row, column = place

@@ -13,7 +13,7 @@ import torch
 from ..core import checks
 from ..core.ranks import world_size
 from ..core.records import depth_of_caller
-from ..design.matrix import DenseDesign, StoredDesign
+from ..design.matrix import DenseDesign, Design
 from ..design.sparse import SparseDesign
 from . import arrays, labels
 from .frames import Frame, as_table
@@ -68,7 +68,7 @@ class Schema:
             start += size
         return groups
 
-    def read(self, X: Any) -> StoredDesign:
+    def read(self, X: Any) -> Design:
         """New rows, checked against this record. With several columns, a vector is one row."""
         frame = as_table(X, self.names or ())
         if frame is not None and frame.vector and self.width > 1:
@@ -137,7 +137,7 @@ class Schema:
             indicators = f" ({self.columns} with its indicators)" if self.columns != self.width else ""
             raise ValueError(f"X has {found} columns, but the model has {self.width}{indicators}")
 
-    def from_frame(self, frame: Frame, may_be_sparse: bool = True) -> StoredDesign:
+    def from_frame(self, frame: Frame, may_be_sparse: bool = True) -> Design:
         self._require_width(frame.shape[1], self.width)
         if not self.levels and (matrix := frame.floats()) is not None:
             return arrays.as_design("X", matrix, self.names)
@@ -171,7 +171,7 @@ class Schema:
         parts = [torch.from_numpy(part) for part in (starts, columns[order], values[order])]
         return SparseDesign(parts[0], parts[1], parts[2], self.columns)
 
-    def assemble(self, parts: list[np.ndarray], rows: int, may_be_sparse: bool = True) -> StoredDesign:
+    def assemble(self, parts: list[np.ndarray], rows: int, may_be_sparse: bool = True) -> Design:
         """From each column's floats or, if it is categorical, each row's indicator, with -1 for none."""
         numeric = [part for column, part in enumerate(parts) if column not in self.levels]
         single = bool(numeric) and all(part.dtype == np.float32 for part in numeric)
@@ -206,11 +206,11 @@ class Schema:
 class EncodedTable:
     """A table that has been read already, which a model takes as its ``X``."""
 
-    design: StoredDesign
+    design: Design
     schema: Schema
 
 
-def first_table(X: Any, intercept: bool, may_be_sparse: bool) -> tuple[StoredDesign, Schema]:
+def first_table(X: Any, intercept: bool, may_be_sparse: bool) -> tuple[Design, Schema]:
     """The data matrix of a new model, and the record of its columns."""
     if isinstance(X, EncodedTable):
         return X.design, X.schema

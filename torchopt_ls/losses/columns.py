@@ -11,7 +11,6 @@ import torch
 from ..core.vector import float64_device, moved, to_host
 from ..design.algebra import Array, on_host, placed
 from ..design.dependence import find_dependent
-from ..design.matrix import StoredDesign
 from ..design.moments import column_moments
 from ..design.recombined import RecombinedDesign
 from ..inputs.labels import listing, quoted
@@ -44,7 +43,7 @@ class Columns:
 
     @classmethod
     def of(cls, data: Data, intercept: bool, scales: np.ndarray | None = None) -> Columns:
-        means, variances = column_moments(data.matrix, data.all_rows.weights, data.ranks)
+        means, variances = column_moments(data.design, data.all_rows.weights, data.ranks)
         center = np.append(means * (variances > 0) * intercept, 0.0)
         squares = np.append(variances if intercept else variances + means**2, intercept)
         scales = np.append(np.ones(len(means)) if scales is None else scales, 0.0)
@@ -96,7 +95,7 @@ class Columns:
 
 def near_zero(data: Data, columns: Columns) -> tuple[Data, Columns]:
     """With the columns that lie far from 0 moved there."""
-    stored = data.matrix
+    stored = data.design
     far = (columns.center**2 > FAR_FROM_ZERO.get(stored.dtype, np.inf) ** 2 * columns.squares)[:-1]
     if far.any():
         far &= to_host(data.ranks.sum((~stored.full_columns()).int())) == 0
@@ -125,14 +124,12 @@ def orthogonalised(data: Data, columns: Columns, l2: float) -> tuple[Data, Colum
 def _dependence(
     data: Data, means: np.ndarray | None, ridge: np.ndarray | None
 ) -> tuple[Dependent, np.ndarray | None]:
-    assert isinstance(data.stored, StoredDesign)
     return find_dependent(
         data.stored, data.all_rows.weights, _exact(means, data), _exact(ridge, data), data.ranks
     )
 
 
 def _recombined(data: Data, means: np.ndarray | None, transform: np.ndarray) -> Data:
-    assert isinstance(data.stored, StoredDesign)
     exact = data.stored.in_float64()
     return replace(
         data,

@@ -16,7 +16,7 @@ from ..core.ranks import Ranks
 from ..core.vector import moved, widest_dtype
 from ..design import algebra
 from ..design.algebra import Array
-from ..design.matrix import Design, Part, StoredDesign, with_intercept
+from ..design.matrix import Design, Part, with_intercept
 from ..design.products import product
 from ..design.sample import draw_rows
 from .kernels import plain
@@ -67,12 +67,6 @@ class Data(PerRank):
     def offset(self) -> Tensor | None:
         offsets, design = self.all_offsets, self.design
         return None if offsets is None else moved(offsets, design.device, design.dtype)
-
-    @property
-    def matrix(self) -> StoredDesign:
-        """The design of a regression, whose rows can be written out."""
-        assert isinstance(self.design, StoredDesign)
-        return self.design
 
     @cached_property
     def template(self) -> Array:
@@ -182,7 +176,6 @@ class Data(PerRank):
     def copy(self, part: Part) -> Data:
         """Those rows and columns, in memory of their own."""
         source, shift = self.stored, self.design.shift
-        assert isinstance(source, StoredDesign)
         copy = (source if shift is None else source.shifted(shift.to(source.device, source.dtype))).copy(part)
         if part.rows is None:
             return replace(self, stored=copy, design=copy)

@@ -14,7 +14,7 @@ from ..core.leader import PerRank
 from ..core.ranks import Ranks
 from ..design import algebra
 from ..design.algebra import Array
-from ..design.matrix import Design, Part, StoredDesign
+from ..design.matrix import Design, Part
 from ..design.products import add_upper_gram, mirrored, product
 from ..design.sample import draw_rows
 from .row_loss import RowLoss
@@ -69,7 +69,6 @@ class RowCurvature(PerRank):
         self, table: Array, columns: np.ndarray, center: Array, share: float, dtype: torch.dtype, spare: int
     ) -> Blocks:
         design = self._design(dtype)
-        assert isinstance(design, StoredDesign)
         index, rows, offset = None, self.rows, self.offset
         if share < 1:
             index, factors = draw_rows(self.design, share, self.sizes)

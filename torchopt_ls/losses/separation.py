@@ -10,7 +10,7 @@ import torch
 
 from ..core.vector import to_host, widest_dtype
 from ..design.algebra import Array, as_tensor
-from ..design.matrix import StoredDesign, with_intercept
+from ..design.matrix import with_intercept
 from ..inputs.labels import listing
 from ..inputs.schema import Schema
 from .columns import Columns
@@ -109,7 +109,6 @@ def _separated(data: Data, detail: str, more: str = "") -> Diagnosis:
 def _separating_columns(data: Data, unknowns: Unknowns) -> list[str]:
     """Those in which one class lies wholly to one side of the others; without an intercept, of 0."""
     design, intercept = data.stored, unknowns.columns.free[-1]
-    assert isinstance(design, StoredDesign)
     own = torch.stack([design.ranges(members.nonzero()[:, 0]) for members in data.all_rows.members()])
     both = to_host(data.ranks.stack(own.nan_to_num()))
     low, high = both[:, :, 0].min(axis=0), both[:, :, 1].max(axis=0)

@@ -72,7 +72,7 @@ class Standardised:
         return self.pull_back(self.data.transposed_times(values))
 
     def rows_at(self, index: Tensor) -> Tensor:
-        return self.rows_of(self.data.matrix.dense_rows(index))
+        return self.rows_of(self.data.design.dense_rows(index))
 
     def rows_of(self, matrix: Tensor) -> Tensor:
         """Rows of the design as rows of ``Z``."""

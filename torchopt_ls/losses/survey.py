@@ -34,7 +34,7 @@ class Survey:
     """
 
     def __init__(self, data: Data, intercept: bool) -> None:
-        design, rows = data.matrix, data.all_rows
+        design, rows = data.design, data.all_rows
         own = sum(to_host(rows.select(span).totals()) for span in spans(design.rows, SUMMED_ROWS))
         sizes = [design.rows, _weight(rows, design.rows), design.work, design.entries]
         sums = data.ranks.sum_array(np.append(own, sizes))

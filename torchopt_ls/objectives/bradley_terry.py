@@ -15,7 +15,7 @@ from ..core import checks
 from ..core.ranks import Ranks
 from ..core.vector import require_float64
 from ..design.algebra import solve_semidefinite
-from ..design.pairs import PairDesign
+from ..design.sparse import SparseDesign
 from ..inputs import arrays, labels
 from ..inputs.games import read_games, read_matrix
 from ..inputs.row_order import RowOrder
@@ -181,11 +181,17 @@ class BradleyTerry(Model, PairPredictions):
         loss = SummedLoss.apply(torch.nn.functional.pad(theta, (0, 1)), self.as_data())[0]
         return (loss + self.l2 / 2 * theta[: len(self.items)].square().sum()).to(self.scores.dtype)
 
-    def design(self) -> PairDesign:
+    def design(self) -> SparseDesign:
+        """A row for each pair that met: +1 for one item, -1 for the other, and any venue in a last column."""
         require_float64("BradleyTerry", self.first.device)
-        return PairDesign(
-            self.first, self.second, None if self.venue is None else self.venue.double(), len(self.items)
-        )
+        ones = torch.ones_like(self.first, dtype=torch.float64)
+        columns, values = [self.first.int(), self.second.int()], [ones, -ones]
+        if self.venue is not None:
+            columns.append(torch.full_like(columns[0], len(self.items)))
+            values.append(self.venue.double())
+        starts = len(columns) * torch.arange(len(ones) + 1, dtype=torch.int32, device=ones.device)
+        indices, entries = (torch.stack(part, dim=1).flatten() for part in (columns, values))
+        return SparseDesign(starts, indices, entries, len(self.items) + (self.venue is not None))
 
     def as_data(self) -> Data:
         return Data.of(self.design(), Binomial(self.played, self.wins), None, Ranks())
@@ -208,9 +214,10 @@ class BradleyTerry(Model, PairPredictions):
             simultaneous: update all items at once. ``False`` goes item by item, each from the
                 newest values of the others.
         """
-        update = ranking_update(
-            self.design(), self.wins.double(), self.played.double(), self.l2, simultaneous
-        )
+        require_float64("BradleyTerry", self.first.device)
+        venue = torch.zeros_like(self.wins) if self.venue is None else self.venue
+        pairs = self.first, self.second, venue.double(), self.wins.double(), self.played.double()
+        update = ranking_update(len(self.items), pairs, self.l2, simultaneous)
         return lambda: self.assign(update(self.theta().detach()))
 
     def predictor(self) -> Predictor:

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from ..core.ranks import Ranks
-from ..design.pairs import PairDesign
+from ..design.matrix import Part
+from ..design.sparse import SparseDesign, quiet_sparse
 from ..inputs import labels
 from ..inputs.row_order import RowOrder
 from .sandwich import Clusters, read_clusters
-from .scores import GameScores
 
 
 @dataclass
@@ -54,8 +54,44 @@ class GameRecord:
         )
 
 
+@dataclass
+class GameScores:
+    """A game's score is its slope times the row of its pair.
+
+    Attributes:
+        pairs: each game's row of ``design``.
+        slopes: each game's, with its weight.
+        copies: how many independent games each stands for.
+    """
+
+    design: SparseDesign
+    pairs: Tensor
+    slopes: Tensor
+    copies: Tensor | float = 1.0
+
+    def by_row(self) -> Tensor:
+        squares = self.slopes.new_zeros(self.design.rows).index_add_(
+            0, self.pairs, self.copies * self.slopes**2
+        )
+        return self.design.gram(squares)
+
+    def by_cluster(self, clusters: Clusters) -> Tensor:
+        """A cluster mostly meets few items, so its sums are held sparsely, on the host."""
+        design, codes, slopes = self.design, clusters.codes.to(self.slopes.device), self.slopes
+        if clusters.copies is not None:
+            slopes = slopes * clusters.copies.to(slopes).rsqrt().nan_to_num(posinf=0.0)[codes]
+        games = design.copy(Part(self.pairs))
+        places = torch.stack([games.for_each_entry(codes), games.indices])
+        values, shape = games.for_each_entry(slopes) * games.values, (clusters.size, design.columns)
+        with quiet_sparse():
+            sums = torch.sparse_coo_tensor(
+                places.cpu(), values.cpu(), shape, device="cpu", check_invariants=False
+            ).coalesce()
+            return torch.sparse.mm(sums.T, sums).to_dense().to(values.device)
+
+
 def game_scores(
-    design: PairDesign, theta: Tensor, wins: Tensor, played: Tensor, record: GameRecord | None, copies: bool
+    design: SparseDesign, theta: Tensor, wins: Tensor, played: Tensor, record: GameRecord | None, copies: bool
 ) -> GameScores:
     """Without a record, each pair's totals stand for so many independent wins and losses.
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..core.ranks import Ranks
-from ..design.matrix import StoredDesign, with_intercept
+from ..design.matrix import Design, with_intercept
 from ..inputs import labels
 from ..losses.row_loss import ResidualLoss
 from ..losses.rows import SigmoidSquared, Squared
@@ -150,7 +150,7 @@ class SigmoidLeastSquares(SigmoidPredictions, LinearModel):
             self.classes, given = labels.binary("y", given)
         self.keep(y=self.column("y", given))
 
-    def read_targets(self, y: Any, design: StoredDesign) -> Tensor:
+    def read_targets(self, y: Any, design: Design) -> Tensor:
         return super().read_targets(
             labels.shares_or_codes(y, design.rows, self.classes, self.classes == [0, 1]), design
         )

@@ -36,7 +36,7 @@ def missed_variance(
 
     def standardised_blocks(index: Tensor | None) -> Iterator[tuple[slice, Tensor]]:
         roots = (curvature if index is None else curvature[index]).sqrt()
-        for span, block in data.matrix.dense_blocks(Part(index), spare=3 * len(units)):
+        for span, block in data.design.dense_blocks(Part(index), spare=3 * len(units)):
             yield span, columns.rows_of(block) * roots[span, None]
 
     def contributions(index: Tensor) -> Iterator[tuple[slice, Tensor]]:

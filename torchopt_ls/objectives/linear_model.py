@@ -16,7 +16,7 @@ from ..core import checks
 from ..core.ranks import Ranks
 from ..core.vector import float64_device, moved, require_float64, to_host, widest_dtype
 from ..design.algebra import as_tensor, placed, solve_semidefinite
-from ..design.matrix import DenseDesign, StoredDesign, with_intercept
+from ..design.matrix import DenseDesign, Design, with_intercept
 from ..design.moments import column_moments
 from ..design.robust import counted, robust_center_and_spread
 from ..design.sparse import SparseDesign
@@ -157,7 +157,7 @@ class LinearModel(LinearPredictions, Model):
         else:
             self.keep(intercept=level)
 
-    def design(self) -> StoredDesign:
+    def design(self) -> Design:
         if self.sparse:
             starts, indices, values = map(self.get_buffer, SPARSE_BUFFERS)
             return SparseDesign(starts, indices, values, self.columns)
@@ -198,7 +198,7 @@ class LinearModel(LinearPredictions, Model):
         """With ``standardize``, find the deviations of the columns over the rows of all those ranks."""
         if self.standardize:
             data = self.as_data(ranks)
-            variances = column_moments(data.matrix, data.all_rows.weights, ranks, exact=True)[1]
+            variances = column_moments(data.design, data.all_rows.weights, ranks, exact=True)[1]
             self.deviations = moved(
                 torch.from_numpy(variances**0.5), self.coef.device, widest_dtype(self.coef.device)
             )
@@ -332,7 +332,7 @@ class LinearModel(LinearPredictions, Model):
         with np.errstate(all="ignore"):
             return diagnose(data, Unknowns(self.schema, columns), placed(theta, data.template)).message
 
-    def design_for(self, X: Any) -> StoredDesign:
+    def design_for(self, X: Any) -> Design:
         self.warn_unless_fitted()
         return self.design() if X is None else self.schema.read(X)
 
@@ -346,7 +346,7 @@ class LinearModel(LinearPredictions, Model):
     def mean_of(self, eta: Tensor) -> Tensor:
         return self.row_loss().mean(eta)
 
-    def read_targets(self, y: Any, design: StoredDesign) -> Tensor:
+    def read_targets(self, y: Any, design: Design) -> Tensor:
         """Those of other rows, as the row loss takes them."""
         return arrays.as_column("y", y, design.rows, design.device, widest_dtype(design.device))
 

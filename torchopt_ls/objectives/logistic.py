@@ -15,7 +15,7 @@ from torch import Tensor
 from ..core.ranks import Ranks
 from ..core.records import depth_of_caller
 from ..core.vector import float64_device, moved
-from ..design.matrix import StoredDesign
+from ..design.matrix import Design
 from ..inputs import arrays, labels
 from ..losses.rows import Binomial
 from .inference import ModelWithErrors
@@ -134,7 +134,7 @@ class LogisticRegression(BinaryPredictions, ModelWithErrors):
         """Böhning and Lindsay's update, from the bound ``X' diag(trials) X / 4`` on the Hessian."""
         return self.bound_update(self.row_loss().weigh(torch.full_like(self.y, 0.25)))
 
-    def read_targets(self, y: Any, design: StoredDesign) -> Tensor:
+    def read_targets(self, y: Any, design: Design) -> Tensor:
         may_be_shares = self.classes == [0, 1] or self.shares or self.trials is not None
         return super().read_targets(
             labels.shares_or_codes(y, design.rows, self.classes, may_be_shares), design

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..core.ranks import Ranks
 from ..core.vector import float64_device
-from ..design.matrix import StoredDesign
+from ..design.matrix import Design
 from ..inputs import labels
 from ..losses.rows import Softmax
 from .inference import ModelWithErrors
@@ -108,7 +108,7 @@ class MultinomialRegression(SoftmaxPredictions, ModelWithErrors):
                 grown = table.data.new_zeros((len(classes), *table.shape[1:]))
                 table.data, table.grad = grown.index_copy_(0, places, table.data), None
 
-    def read_targets(self, y: Any, design: StoredDesign) -> Tensor:
+    def read_targets(self, y: Any, design: Design) -> Tensor:
         return super().read_targets(labels.shares_or_codes(y, design.rows, self.classes, False), design)
 
     def summary(

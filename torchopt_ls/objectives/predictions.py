@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..core.evaluation.closure import ClosureContext
 from ..core.vector import moved
-from ..design.matrix import StoredDesign
+from ..design.matrix import Design
 from ..inputs import arrays, labels
 from ..inputs.row_order import RowOrder
 
@@ -22,7 +22,7 @@ class LinearPredictions:
     intercept: Tensor
     needs_offset: bool
 
-    def design_for(self, X: Any) -> StoredDesign:
+    def design_for(self, X: Any) -> Design:
         """The checked data matrix of the rows to predict."""
         raise NotImplementedError
 
@@ -62,7 +62,7 @@ class LinearPredictions:
         return self.mean_of(self.linear_predictor(X, **_given(offset)))
 
     @torch.no_grad()
-    def map_predictor(self, design: StoredDesign, finish: Callable[[Tensor, slice], Tensor]) -> Tensor:
+    def map_predictor(self, design: Design, finish: Callable[[Tensor, slice], Tensor]) -> Tensor:
         """``finish`` of the linear predictor and the rows that it is for, a block at a time."""
         like = self.intercept
         design = design.in_float64() if like.dtype == torch.float64 else design

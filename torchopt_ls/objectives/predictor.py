@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core import checks
-from ..design.matrix import StoredDesign
+from ..design.matrix import Design
 from ..inputs import arrays
 from ..inputs.schema import Schema
 from ..losses.row_loss import MEANS
@@ -119,7 +119,7 @@ class LinearPredictor(LinearPredictions, Predictor):
     def mean_of(self, eta: Tensor) -> Tensor:
         return MEANS[self.link_name](eta)
 
-    def design_for(self, X: Any) -> StoredDesign:
+    def design_for(self, X: Any) -> Design:
         if X is None:
             raise ValueError("X is needed, since a predictor holds no data")
         return self.schema.read(X)

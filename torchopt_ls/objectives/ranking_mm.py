@@ -13,53 +13,44 @@ import torch
 from torch import Tensor
 
 from ..core.vector import pieces_of
-from ..design.pairs import PairDesign
 
 # An item that never won has its optimum at minus infinity, and goes there this far at a time.
 LONGEST_FALL = 4.0
 
 
 def ranking_update(
-    design: PairDesign, wins: Tensor, played: Tensor, l2: float, simultaneous: bool
+    count: int, pairs: tuple[Tensor, ...], l2: float, simultaneous: bool
 ) -> Callable[[Tensor], Tensor]:
-    """A function from the centred strengths, with any home advantage last, to the next ones."""
-    count = design.items
-    won = design.by_item(design.first, wins) + design.by_item(design.second, played - wins)
+    """A function from the centred strengths of ``count`` items, and any home advantage, to the next ones.
 
-    def all_at_once(theta: Tensor) -> None:
-        margin = design.times(theta)
-        expected = design.by_item(design.first, played * margin.sigmoid())
-        expected += design.by_item(design.second, played * margin.neg().sigmoid())
-        theta[:count] += _change(expected, won, theta[:count], l2)
+    ``pairs`` has the model's ``first``, ``second``, ``venue``, ``wins`` and ``played``.
+    """
+    first, second, venue, wins, played = pairs
+    # Each pair is listed once for each of its two items.
+    owners, rivals = torch.cat([first, second]), torch.cat([second, first])
+    venues, games = torch.cat([venue, -venue]), played.repeat(2)
+    points = torch.cat([wins, played - wins])
+    won = wins.new_zeros(count).scatter_add(0, owners, points)
 
-    sweep = all_at_once if simultaneous else _item_by_item(design, played, won, l2)
+    def expected_wins(theta: Tensor, rows: Tensor | slice) -> Tensor:
+        margins = theta[owners[rows]] - theta[rivals[rows]] + venues[rows] * theta[-1]
+        return games[rows] * margins.sigmoid()
+
+    fixtures = [] if simultaneous else pieces_of(owners.argsort(), owners.bincount(minlength=count).tolist())
+    at_home = (venues > 0).nonzero()[:, 0]
 
     def update(theta: Tensor) -> Tensor:
         theta = theta.clone()
-        sweep(theta)
-        if design.venue is not None and design.venue.any():
-            venue = design.venue
-            expected = (venue.abs() * played).dot((design.times(theta) * venue).sigmoid())
-            hosts_won = venue.abs().dot(torch.where(venue > 0, wins, played - wins))
-            theta[-1] += _change(expected, hosts_won, theta[-1], 0.0)
+        if simultaneous:
+            expected = torch.zeros_like(won).scatter_add(0, owners, expected_wins(theta, slice(None)))
+            theta[:count] += _change(expected, won, theta[:count], l2)
+        for item, rows in enumerate(fixtures):
+            theta[item] += _change(expected_wins(theta, rows).sum(), won[item], theta[item], l2)
+        if len(at_home):
+            theta[-1] += _change(expected_wins(theta, at_home).sum(), points[at_home].sum(), theta[-1], 0.0)
         return theta
 
     return update
-
-
-def _item_by_item(design: PairDesign, played: Tensor, won: Tensor, l2: float) -> Callable[[Tensor], None]:
-    venue = torch.zeros_like(played) if design.venue is None else design.venue
-    owners = torch.cat([design.first, design.second])
-    order, sizes = owners.argsort(), owners.bincount(minlength=design.items).tolist()
-    columns = torch.cat([design.second, design.first]), torch.cat([venue, -venue]), played.repeat(2)
-    fixtures = list(zip(*(pieces_of(column[order], sizes) for column in columns), strict=True))
-
-    def sweep(theta: Tensor) -> None:
-        for item, (rivals, at_home, games) in enumerate(fixtures):
-            expected = games.dot((theta[item] - theta[rivals] + at_home * theta[-1]).sigmoid())
-            theta[item] += _change(expected, won[item], theta[item], l2)
-
-    return sweep
 
 
 def _change(expected: Tensor, won: Tensor, strength: Tensor, l2: float) -> Tensor:

@@ -1,4 +1,4 @@
-"""Each row's or game's gradient, in the sums that the sandwich estimator needs."""
+"""Each row's gradient, in the sums that the sandwich estimator needs."""
 
 from __future__ import annotations
 
@@ -9,8 +9,6 @@ import torch
 from torch import Tensor
 
 from ..design.matrix import Part, block_bytes
-from ..design.pairs import PairDesign
-from ..design.sparse import quiet_sparse
 from ..losses.data import Data
 from ..losses.standardised import Standardised
 from .sandwich import Clusters
@@ -69,7 +67,7 @@ class RowScores:
 
     def _blocks(self, index: Tensor | None) -> Iterator[tuple[slice, Tensor]]:
         data = self.columns.data
-        for span, block in data.matrix.dense_blocks(
+        for span, block in data.design.dense_blocks(
             Part(index), spare=self.size + 6 * self.theta[..., :1].numel()
         ):
             rows = span if index is None else index[span]
@@ -80,41 +78,3 @@ class RowScores:
             )[1]
             slopes = slopes[:, None] if self.contrasts is None else slopes @ self.contrasts.T
             yield span, (slopes[:, :, None] * block[:, None]).flatten(1)
-
-
-@dataclass
-class GameScores:
-    """A game's score is its slope times the row of its pair.
-
-    Attributes:
-        pairs: each game's row of ``design``.
-        slopes: each game's, with its weight.
-        copies: how many independent games each stands for.
-    """
-
-    design: PairDesign
-    pairs: Tensor
-    slopes: Tensor
-    copies: Tensor | float = 1.0
-
-    def by_row(self) -> Tensor:
-        squares = self.slopes.new_zeros(self.design.rows).index_add_(
-            0, self.pairs, self.copies * self.slopes**2
-        )
-        return self.design.gram(squares)
-
-    def by_cluster(self, clusters: Clusters) -> Tensor:
-        """A cluster mostly meets few items, so its sums are held sparsely, on the host."""
-        design, codes, slopes = self.design, clusters.codes.to(self.slopes.device), self.slopes
-        if clusters.copies is not None:
-            slopes = slopes * clusters.copies.to(slopes).rsqrt().nan_to_num(posinf=0.0)[codes]
-        entries = [(design.first[self.pairs], slopes), (design.second[self.pairs], -slopes)]
-        if design.venue is not None:
-            entries.append((torch.full_like(codes, design.items), slopes * design.venue[self.pairs]))
-        places = torch.cat([torch.stack([codes, columns]) for columns, _ in entries], dim=1)
-        values, shape = torch.cat([values for _, values in entries]), (clusters.size, design.columns)
-        with quiet_sparse():
-            sums = torch.sparse_coo_tensor(
-                places.cpu(), values.cpu(), shape, device="cpu", check_invariants=False
-            ).coalesce()
-            return torch.sparse.mm(sums.T, sums).to_dense().to(values.device)

@@ -76,7 +76,7 @@ def candidates(problem: Regression, entries: np.ndarray, precise: bool) -> Itera
 
 
 def _build(problem: Regression, data: Data, theta: Array) -> Preconditioner:
-    design = data.matrix
+    design = data.design
     placed = partial(for_data, device=design.device, dtype=design.dtype)
     curvature = data.rows.curvature(data.eta(theta))
     sizes, kept = _merged(data, curvature, placed(problem.columns.placed_squares)).T.topk(

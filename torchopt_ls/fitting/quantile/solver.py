@@ -145,7 +145,7 @@ def _merged(loss: QuantileProblem, sides: Tensor) -> QuantileProblem:
 def _sides(columns: Standardised, rows: Pinball, theta: Tensor, gram: Tensor, share: float) -> Tensor:
     """Keep the rows nearest the plane, in units of the fit's own error at each."""
     inverse = solve_semidefinite(gram)
-    blocks = (columns.rows_of(block) for _, block in columns.data.matrix.dense_blocks())
+    blocks = (columns.rows_of(block) for _, block in columns.data.design.dense_blocks())
     leverages = torch.cat([(block @ inverse).mul_(block).sum(dim=1) for block in blocks])
     scores = ((rows.y - columns.times(theta)) * leverages.rsqrt()).nan_to_num(0.0)
     edge = scores.abs().kthvalue(max(round(share * len(scores)), 1)).values

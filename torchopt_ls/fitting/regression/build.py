@@ -59,7 +59,7 @@ def regression_for(
 
 
 def _without_idle_rows(data: Data) -> Data:
-    stored, weights = data.matrix, data.all_rows.weights
+    stored, weights = data.design, data.all_rows.weights
     if weights is None or stored.entries * stored.entry_bytes(stored.dtype) > SPARE_BYTES:
         return data
     kept = weights.nonzero()[:, 0]
