@@ -15,8 +15,10 @@ from hypothesis import strategies as st
 
 import torchopt_ls as tls
 from benchmarks import datasets
+from torchopt_ls.core.ranks import Ranks
 from torchopt_ls.inputs.arrays import as_design
-from torchopt_ls.losses.kernels import compiled, plain
+from torchopt_ls.losses.data import Data
+from torchopt_ls.losses.kernels import compiled
 from torchopt_ls.losses.rows import Binomial, Huber, Squared
 from torchopt_ls.objectives.poisson import Poisson
 
@@ -86,15 +88,12 @@ def test_it_matches_its_twin(
     weights = torch.tensor(random.integers(0, 5, rows) * 1.0) if weighted else None
     row_loss = loss(weights, torch.tensor(random.standard_normal(rows)))
     theta = size * random.standard_normal(columns + 1)
-    value, by_coef, by_intercept = plain.data_pass(
-        design.in_float64(), row_loss, torch.tensor(theta[:-1]), torch.tensor(theta[-1])
-    )
-    expected = np.append(by_coef, by_intercept)
+    value, expected = Data.of(design.in_float64(), row_loss, None, Ranks()).torch_sums(theta)
     for arithmetic in (design, design.in_float64()):
         rounding = torch.finfo(arithmetic.dtype).eps * 100 * (1 + size * columns**0.5 / 10)
         found = compiled.CompiledPass(arithmetic, row_loss, threads)(theta)
         assert_close(found[0], value, rounding, relative=rounding)
-        assert_close(found[1], expected, rounding * (1 + abs(expected).max()))
+        assert_close(found[1], expected, rounding * (1 + abs(expected).max().item()))
 
 
 @pytest.mark.parametrize("margin", [1e-9, 0.3, 5, 36, 80, 690])
@@ -116,7 +115,7 @@ def test_a_target_of_another_length_never_reaches_c():
 
 
 def test_every_fit_uses_it_and_gives_the_same_bits(monkeypatch):
-    monkeypatch.delattr(plain, "data_pass")
+    monkeypatch.delattr(Data, "torch_sums")
     X, y = datasets.logistic(150_000, 70)
     models = [tls.LogisticRegression(X, y, l2=1.0) for _ in range(25)]
     assert len({(tls.fit(model).loss, *model.coef.tolist()) for model in models}) == 1

@@ -19,7 +19,6 @@ from ..design.algebra import Array
 from ..design.matrix import Design, Part, with_intercept
 from ..design.products import product
 from ..design.sample import draw_rows
-from .kernels import plain
 from .kernels.compiled import CompiledPass, compiled_pass
 from .row_curvature import RowCurvature
 from .row_loss import RowLoss
@@ -97,8 +96,20 @@ class Data(PerRank):
         if self.design.work >= LEAST_COMPILED and self._compiled is not None:
             total, sums = self._compiled(algebra.on_host(theta))
             return algebra.as_tensor(total), algebra.as_tensor(sums)
-        value, *gradient = plain.data_pass(self._for_passes, self.rows, *self.split(theta), self.offset)
-        return value, with_intercept(*gradient)
+        return self.torch_sums(theta)
+
+    def torch_sums(self, theta: Array) -> tuple[Tensor, Tensor]:
+        """The pass in torch operators, for any loss and device. ``kernels/`` has its twin in C."""
+        wide, totals = widest_dtype(self.design.device), None
+        for block, rows, eta in self.blocks(theta):
+            values, slopes = rows.value_and_slope(eta)
+            parts = values.sum(dtype=wide), block.transposed_times(slopes), slopes.sum(dim=0)
+            if totals is None:
+                totals = [part.to(wide) for part in parts]
+            else:
+                totals = [total.add_(part) for total, part in zip(totals, parts, strict=True)]
+        assert totals is not None
+        return totals[0], with_intercept(*totals[1:])
 
     def blocks(self, theta: Array) -> Iterator[tuple[Design, RowLoss, Tensor]]:
         """For each block of rows: its matrix, its loss and its linear predictors."""
@@ -106,7 +117,7 @@ class Data(PerRank):
         coef = self.design.laid_out(coef)
         for span, block in self._for_passes.blocks(intercept.numel()):
             eta = block.affine(coef, intercept)
-            yield block, self.rows.select(span), eta if self.offset is None else eta + self.offset[span]
+            yield block, self.rows.select(span), eta if self.offset is None else eta.add_(self.offset[span])
 
     def eta(self, theta: Array) -> Tensor:
         """All of this rank's linear predictors. Autograd can differentiate them."""
