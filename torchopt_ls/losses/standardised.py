@@ -71,7 +71,7 @@ class Standardised:
     def transposed_times(self, values: Tensor) -> Tensor:
         return self.pull_back(self.data.transposed_times(values))
 
-    def rows_at(self, index: Tensor) -> Tensor:
+    def dense_rows(self, index: Tensor) -> Tensor:
         return self.rows_of(self.data.design.dense_rows(index))
 
     def rows_of(self, matrix: Tensor) -> Tensor:

@@ -14,8 +14,7 @@ import torch
 from torch import Tensor
 
 from ...design.algebra import solve_semidefinite
-from .problem import QuantileProblem
-from .vertex import nearest_vertex
+from .problem import QuantileProblem, nearest_vertex
 
 # The share of the way to the boundary that a step goes.
 TO_BOUNDARY = 0.9995

@@ -20,6 +20,7 @@ from ...core.criteria import compare
 from ...core.records import Status, Stop
 from ...core.vector import to_host
 from ...design.algebra import dot, read, solve_semidefinite
+from ...design.matrix import DenseDesign
 from ...design.robust import robust_center_and_spread
 from ...design.sample import draw_rows
 from ...losses.columns import collinearity_message
@@ -28,7 +29,7 @@ from ...losses.standardised import Standardised
 from ...objectives.linear_model import LinearModel
 from ..monitor import Estimate, Iterate, Monitor, Report, angle
 from .interior_point import FINAL_GAP, Candidate, InteriorPoint
-from .problem import FewRows, QuantileProblem
+from .problem import QuantileProblem
 
 # The reduction is tried where its sample and its band are each under this share of the rows.
 LARGEST_SHARE = 0.25
@@ -108,7 +109,7 @@ def _iterates(loss: QuantileProblem, theta: Tensor, gram: Tensor, tolerance: flo
     if sample < LARGEST_SHARE * count:
         index, factors = draw_rows(columns.data.design, sample / count, rows.weights)
         first = replace(
-            loss, Z=FewRows.of(columns.rows_at(index)), rows=rows.select(index).reweighted(factors)
+            loss, Z=_by_columns(columns.dense_rows(index)), rows=rows.select(index).reweighted(factors)
         )
         start = _solved(first, theta, SAMPLE_GAP)[0]
         sides = _sides(columns, rows, start, gram, min(width / math.sqrt(sample), LARGEST_SHARE))
@@ -139,7 +140,12 @@ def _merged(loss: QuantileProblem, sides: Tensor) -> QuantileProblem:
     merged = replace(
         rows, weights=torch.cat([weights[kept], masses]), y=torch.cat([rows.y[kept], rows.y @ shares])
     )
-    return replace(loss, Z=FewRows.of(torch.cat([loss.Z.rows_at(kept), means])), rows=merged)
+    return replace(loss, Z=_by_columns(torch.cat([loss.Z.dense_rows(kept), means])), rows=merged)
+
+
+def _by_columns(matrix: Tensor) -> DenseDesign:
+    """That layout makes the method's products quicker."""
+    return DenseDesign(matrix.T.contiguous().T)
 
 
 def _sides(columns: Standardised, rows: Pinball, theta: Tensor, gram: Tensor, share: float) -> Tensor:
