@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..monitor import Monitor
-from .newton import TruncatedNewton
 from .outcome import Outcome, Reason
 from .problem import P, TableProblem
 from .rebuild import for_newton_if_slow, rebuilt, worthwhile_candidate
@@ -20,7 +19,8 @@ WORST_CASE_GAP = 1e-8
 # Pairs that show how well a preconditioner suits the loss.
 TESTING_PAIRS = 3
 # Rounding has won after this many iterations with no smaller gradient or loss, or a quarter of the run.
-PATIENCE = 5
+# A gradient is smaller only if it cuts the residual to this share, since noise alone sets small records.
+PATIENCE, REAL_GAIN = 5, 0.8
 # The default tolerance's digits, at some numbers of multiplications in a pass. They change smoothly between.
 LOG_WORK = np.log([5e3, 5e4, 1e7, 1.6e7, 5e7, 8e7])
 DIGITS = np.array([24.0, 19, 19, 14, 14, 10])
@@ -78,7 +78,7 @@ def minimise(
         if state.model.needs_restart:
             state = with_preconditioner(problem, state, problem.base)
         elif candidate := worthwhile_candidate(problem, state, target, stage.final_tolerance):
-            if not isinstance(state.model, TruncatedNewton):
+            if problem.for_newton is None:
                 state = with_preconditioner(problem, state, problem.base)  # frees the matrix in use
             state = rebuilt(problem, state, candidate)
         elif newton := for_newton_if_slow(problem, state, stage.final_tolerance):
@@ -90,9 +90,9 @@ def minimise(
 
         # A new preconditioner measures the gradient in new units, unless it is one more of the same kind.
         residuals = state.record.residuals
-        renewed = len(residuals) < 2 and not isinstance(state.model, TruncatedNewton)
+        renewed = len(residuals) < 2 and problem.for_newton is None
         lower = state.point.loss < best_loss - problem.noise(state.point)
-        if renewed or lower or residuals[-1] < least_residual:
+        if renewed or lower or residuals[-1] < REAL_GAIN * least_residual:
             least_residual = residuals[-1]
             best_loss = state.point.loss
             fruitless = 0
