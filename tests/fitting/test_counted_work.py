@@ -120,6 +120,12 @@ MECHANISMS = {
         probe,
         "products",
     ),
+    "a Kronecker factor where blocks hold too little": (
+        "fitting.preconditioners.class_blocks.LEAST_KEPT",
+        0,
+        partial(fit, "ill-scaled", 1500, 500, 8, l2=1.0),
+        "products",
+    ),
     "merged copies of a row": (
         "fitting.preconditioners.class_blocks._merged",
         lambda data, curvature, squares: curvature,

@@ -20,13 +20,17 @@ from ...design.products import product
 from ...losses.data import Data
 from ..regression.problem import Regression
 from ..solver.preconditioner import Candidate, Preconditioner
+from . import kronecker
 
 # The rows that each class keeps.
 KEPT = 128
+# If they have under this share of the curvature, a Kronecker factor is built instead,
+# unless that costs so many times more.
+LEAST_KEPT, RIVAL_COST = 0.65, 5
 # The diagonal has this share of the other rows' curvature, which is least where the kept rows are flat.
 REST_SHARE = 0.15
 # The diagonal is raised until the kept rows are at most so many times stiffer, which the dtype can undo.
-MOST_STIFFNESS = {torch.float32: 2e4, torch.float64: 1e12}
+MOST_STIFFNESS = {torch.float32: 1e5, torch.float64: 1e12}
 # About the share of the gap that a step's product leaves, on the scale of the other candidates.
 ERROR = 0.05
 
@@ -39,21 +43,23 @@ class ClassBlocks(Preconditioner):
         centers: a row for each class, which ends with 0.
         inverse_diagonal: of ``D``, in which the intercept has the class's whole curvature.
         kept: a row of indices for each class.
-        cores: for each class, ``(I + A D^-1 A')^-1`` between those roots.
+        factors: for each class, ``F`` such that ``F'F`` is ``(I + A D^-1 A')^-1`` between those roots.
+            In float32 that product itself would lose the stiff directions to rounding.
     """
 
     data: Data
     centers: Tensor
     inverse_diagonal: Tensor
     kept: Tensor
-    cores: Tensor
+    factors: Tensor
 
     def solve(self, gradient: Tensor) -> Tensor:
         step = self._by_diagonal(gradient)
         slopes = step.clone()
         slopes[:, -1] = -(step * self.centers).sum(dim=1)
         effects = self.data.times(slopes).T
-        pulls = product(effects.gather(1, self.kept)[:, None], self.cores)[:, 0]
+        whitened = product(effects.gather(1, self.kept)[:, None], self.factors.mT)
+        pulls = product(whitened, self.factors)[:, 0]
         spread = torch.zeros_like(effects).scatter_(1, self.kept, pulls)
         correction = self._by_diagonal(self.data.transposed_times(spread.T, wide=False))
         step[:, :-1] -= correction[:, :-1]
@@ -72,16 +78,21 @@ def candidates(problem: Regression, entries: np.ndarray, precise: bool) -> Itera
     cost = 3 * costs.of_pass + classes * (
         gram + 2 * (costs.of_factor(KEPT, torch.float64) - costs.prices.call)
     )
-    yield Candidate(cost, ERROR, partial(_build, problem, data))
+    rivals = [
+        each for each in kronecker.candidates(problem, entries, precise) if each.cost < RIVAL_COST * cost
+    ]
+    yield Candidate(cost, ERROR, partial(_build, problem, data, rivals))
 
 
-def _build(problem: Regression, data: Data, theta: Array) -> Preconditioner:
+def _build(problem: Regression, data: Data, rivals: list[Candidate], theta: Array) -> Preconditioner:
     design = data.design
     placed = partial(for_data, device=design.device, dtype=design.dtype)
     curvature = data.rows.curvature(data.eta(theta))
     sizes, kept = _merged(data, curvature, placed(problem.columns.placed_squares)).T.topk(
         min(KEPT, design.rows), dim=1
     )
+    if rivals and sizes.sum() < LEAST_KEPT * curvature.sum():
+        return rivals[0].build(theta)
     sums = data.transposed_times(curvature, wide=False)
     mass = sums[:, -1:].clamp(min=torch.finfo(sums.dtype).eps * sums[:, -1].max())
     free = placed(problem.columns.placed_free)
@@ -96,17 +107,16 @@ def _build(problem: Regression, data: Data, theta: Array) -> Preconditioner:
     inverse = (free / (REST_SHARE * rest * placed(squares) + placed(problem.ridge_weights))).nan_to_num_(
         0.0, 0.0
     )
-    cores = []
+    factors = []
     for classes in spans(len(kept), block_bytes(design.device) // (8 * KEPT * design.columns)):
-        gram = design.row_grams(kept[classes], centers[classes, :-1], inverse[classes, :-1]).double()
-        roots = sizes[classes].double().sqrt()
-        outer = roots[:, :, None] * roots[:, None]
-        gram *= outer
+        gram = design.row_grams(kept[classes], centers[classes, :-1], inverse[classes, :-1])
+        roots = sizes[classes].sqrt()[:, None]
+        gram *= roots.mT * roots
         excess = (gram.diagonal(dim1=1, dim2=2).sum(dim=1) / most).clamp(min=1)[:, None]
         inverse[classes] /= excess
         gram /= excess[:, :, None]
         gram.diagonal(dim1=1, dim2=2).add_(1)
-        cores.append((torch.linalg.inv_ex(gram).inverse * outer).to(design.dtype))
+        factors.append(torch.linalg.inv_ex(torch.linalg.cholesky_ex(gram).L).inverse * roots)
     inverse[:, -1:] = free[-1] / mass
     base = problem.base
     return ClassBlocks(
@@ -116,7 +126,7 @@ def _build(problem: Regression, data: Data, theta: Array) -> Preconditioner:
         centers=design.laid_out(centers),
         inverse_diagonal=design.laid_out(inverse),
         kept=kept,
-        cores=torch.cat(cores),
+        factors=torch.cat(factors),
     )
 
 
