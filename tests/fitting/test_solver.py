@@ -18,10 +18,13 @@ from sklearn.datasets import make_classification
 from sklearn.preprocessing import scale
 
 import torchopt_ls as tls
-from benchmarks import datasets
+from benchmarks import datasets, probes
+from torchopt_ls.fitting.preconditioners.class_blocks import ClassBlocks
 from torchopt_ls.fitting.regression import start
+from torchopt_ls.fitting.regression.problem import Regression
 from torchopt_ls.fitting.solver import minimise, rebuild
 from torchopt_ls.fitting.solver.minimise import default_tolerance
+from torchopt_ls.fitting.solver.problem import TableProblem
 
 from ..stored import OBJECTIVES
 from ..support import as_array, assert_close, estimates, fitted, logistic_data, regression_data
@@ -237,3 +240,27 @@ def test_a_given_tolerance_bounds_the_true_gap(tolerance):
         tls.fit(tls.MultinomialRegression(X, y, l2=1.0), tolerance=each) for each in (1e-14, tolerance)
     )
     assert rough.loss - best.loss <= tolerance * best.loss
+
+
+def test_a_float32_fit_stops_once_only_noise_is_left(monkeypatch):
+    """Noise goes on setting small records for the gradient, for hundreds of iterations."""
+    monkeypatch.setattr(Regression, "with_newton_steps", lambda problem: problem)
+    X, y = datasets.classification("ill-scaled", 2000, 1000, 10)
+    losses = []
+    model = tls.MultinomialRegression(X.astype("float32"), y, l2=1.0)
+    result = tls.fit(model, callbacks=lambda record: losses.append(record.loss))
+    assert result.converged
+    assert result.iterations < 4 * np.argmax(np.array(losses) < result.loss * (1 + 1e-6))
+
+
+def test_an_indefinite_preconditioner_is_dropped_without_a_stall(monkeypatch):
+    X, y = probes.text(8, 2)
+    best = tls.fit(tls.MultinomialRegression(X, y, l2=1e-2)).loss
+    spoilt = []
+    monkeypatch.setattr(ClassBlocks, "solve", lambda blocks, gradient: spoilt.append(blocks) or -gradient)
+    monkeypatch.delattr(Regression, "in_float64")
+    monkeypatch.delattr(TableProblem, "in_float64")
+    assert tls.fit(tls.MultinomialRegression(X, y, l2=1e-2), tolerance=1e-7).loss == pytest.approx(
+        best, rel=1e-6
+    )
+    assert spoilt

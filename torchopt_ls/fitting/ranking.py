@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..core.records import Status
-from ..design.algebra import Array, SingularError, as_tensor, namespace, on_host, placed, with_diagonal
+from ..design.algebra import Array, SingularError, as_tensor, copy, namespace, on_host, placed, with_diagonal
 from ..objectives.bradley_terry import BradleyTerry
 from .costs import CPU, Costs, prices_for
 from .monitor import Estimate, Iterate, Monitor, Report
@@ -38,6 +38,7 @@ def fit_ranking(model: BradleyTerry, monitor: Monitor, tolerance: float | None, 
     problem = Ranking(
         data=model.as_data(),
         model=model,
+        items=len(model.items),
         extra_ridge=WEAK_RIDGE * model.played.min().item() if unbounded else 0.0,
     )
     state = start_at(problem, _first_point(problem, monitor, warm_start))
@@ -71,6 +72,7 @@ class Ranking(TableProblem):
     """
 
     model: BradleyTerry
+    items: int
     extra_ridge: float
 
     @cached_property
@@ -101,18 +103,23 @@ class Ranking(TableProblem):
         lead = self.data.design.transposed_times(2 * wins - played)
         prior = played.min() + 4 * self.model.l2
         theta = self.table(((games + lead + prior) / (games - lead + prior)).log())
-        theta[: len(self.model.items)] -= theta[: len(self.model.items)].mean()
+        theta[: self.items] -= theta[: self.items].mean()
         return theta
 
     def table(self, values: Tensor) -> Array:
         """With the intercept's 0."""
         return placed(torch.nn.functional.pad(values.detach(), (0, 1)), self.data.template)
 
+    @cached_property
+    def ridge_weights(self) -> Array:
+        is_strength = np.arange(len(self.free)) < self.items
+        return placed(self.extra_ridge + self.model.l2 * is_strength, self.data.template)
+
     def ridge(self, theta: Array) -> Array:
-        strengths = theta[: len(self.model.items)]
-        pull = self.extra_ridge * theta
-        pull[: len(self.model.items)] = (self.model.l2 + self.extra_ridge) * (strengths - strengths.mean())
-        return pull
+        """It ignores a shift of all the strengths, which changes no game."""
+        centred = copy(theta)
+        centred[: self.items] -= theta[: self.items].mean()
+        return self.ridge_weights * centred
 
     def candidates(self, entries: np.ndarray, precise: bool) -> list[Candidate]:
         costs, size = self.costs, self.data.design.columns
@@ -123,7 +130,7 @@ class Ranking(TableProblem):
         return [tree, hessian] if size <= sampling.LARGEST_MATRIX else [tree]
 
     def estimate(self, point: Iterate) -> Estimate:
-        items, anchor = len(self.model.items), self.model.reference_index
+        items, anchor = self.items, self.model.reference_index
         scores = point.theta[:items]
         values = {"scores": scores - (scores.mean() if anchor is None else scores[anchor])}
         gradients = {"scores": point.gradient[:items]}
@@ -137,8 +144,7 @@ class Ranking(TableProblem):
         return self.data.rows.curvature(self.data.design.times(as_tensor(theta[:-1])))
 
     def _diagonal(self, curvature: Tensor) -> Preconditioner:
-        diagonal = self.table(self.data.design.power_sums(curvature)[2]) + self.extra_ridge
-        diagonal[: len(self.model.items)] += self.model.l2
+        diagonal = self.table(self.data.design.power_sums(curvature)[2]) + self.ridge_weights
         diagonal[-1] += placed(curvature.sum(), diagonal)
         xp = namespace(diagonal)
         return Preconditioner(diagonal=xp.where(diagonal > 0, diagonal, 1.0), center=xp.zeros_like(diagonal))
@@ -148,12 +154,12 @@ class Ranking(TableProblem):
         first, second = on_host(self.model.first), on_host(self.model.second)
         l2 = self.model.l2 + self.extra_ridge
         return TreePreconditioner.of(
-            self._diagonal(curvature), len(self.model.items), first, second, on_host(curvature), l2
+            self._diagonal(curvature), self.items, first, second, on_host(curvature), l2
         )
 
     def _hessian(self, theta: Array) -> Preconditioner:
         curvature = self._curvature(theta)
-        base, items = self._diagonal(curvature), len(self.model.items)
+        base, items = self._diagonal(curvature), self.items
         matrix = with_diagonal(
             placed(self.data.design.gram(curvature), theta), base.diagonal[:-1] * (1 + 1e-13)
         )

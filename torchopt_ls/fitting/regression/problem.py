@@ -164,9 +164,6 @@ class Regression(TableProblem):
     def ordinary_loss(self) -> float:
         return self.survey.weight * self.data.rows.ordinary_loss
 
-    def ridge(self, theta: Array) -> Array:
-        return self.ridge_weights * theta
-
     def candidates(self, entries: np.ndarray, precise: bool) -> list[Candidate]:
         return [each for kind in self.kinds for each in kind(self, entries, precise)]
 

@@ -84,6 +84,7 @@ class PreconditionedLBFGS:
     residual: float
     gap: float
     needs_restart = False
+    products = 0  # with the Hessian, to find the proposal
 
     @classmethod
     def start(cls, preconditioner: Preconditioner, point: Iterate) -> PreconditionedLBFGS:

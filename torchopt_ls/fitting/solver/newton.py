@@ -8,7 +8,7 @@ no pairs.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -53,35 +53,43 @@ class TruncatedNewton:
 
     Attributes:
         data: for the products. It may be a rounded copy of the problem's.
-        earlier: the last solves with this preconditioner.
+        flatness: that of each of the last solves with this preconditioner.
+        last_products: how many the solve before took.
     """
 
     problem: TableProblem
     data: Data
     preconditioner: Preconditioner
     point: Iterate
-    earlier: tuple[Solve, ...] = ()
+    flatness: tuple[float, ...] = ()
+    last_products: int = 0
 
-    needs_restart = False
     pairs = ()
 
     @cached_property
     def residual(self) -> float:
-        length, right, preconditioned = self._start
-        return length**2 * abs(read(_dot(right, preconditioned))[0]) / 2
+        return abs(self._signed_residual)
+
+    @property
+    def needs_restart(self) -> bool:
+        """Whether rounding has left the preconditioner indefinite."""
+        return not self._signed_residual >= 0 and type(self.preconditioner) is not Preconditioner
 
     @property
     def gap(self) -> float:
-        flatness = max(solve.flatness for solve in self.earlier or [self.solve])
-        return self.residual and self.residual * max(flatness, 1.0)
+        return self.residual and self.residual * max(*self.flatness or [self.solve.flatness], 1.0)
+
+    @property
+    def products(self) -> int:
+        return self.solve.products
 
     @property
     def proposal(self) -> ProposedStep:
         return self.solve.proposal
 
     def after(self, step: float, point: Iterate) -> TruncatedNewton:
-        earlier = (*self.earlier, self.solve)[-REMEMBERED:]
-        return TruncatedNewton(self.problem, self.data, self.preconditioner, point, earlier)
+        flatness = (*self.flatness, self.solve.flatness)[-REMEMBERED:]
+        return replace(self, point=point, flatness=flatness, last_products=self.products)
 
     def cosine(self) -> float:
         """Between the proposal and steepest descent."""
@@ -93,7 +101,7 @@ class TruncatedNewton:
         """``H step = -gradient``, by preconditioned conjugate gradients."""
         problem, data = self.problem, self.data
         curvature = data.rows.curvature_operator(data.eta(self.point.theta))
-        ridge = self._rounded(problem.ridge(self.point.theta[:1] * 0 + 1))
+        ridge = self._rounded(problem.ridge_weights[None])
 
         length, right, direction = self._start
         residual, step = right.clone(), torch.zeros_like(right)
@@ -127,6 +135,11 @@ class TruncatedNewton:
         return Solve(
             ProposedStep(whole, slope), len(lengths), _flatness(lengths, ratios) if sound else math.inf
         )
+
+    @cached_property
+    def _signed_residual(self) -> float:
+        length, right, preconditioned = self._start
+        return length**2 * read(_dot(right, preconditioned))[0] / 2
 
     @cached_property
     def _start(self) -> tuple[float, Tensor, Tensor]:

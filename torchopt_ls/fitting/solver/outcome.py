@@ -72,9 +72,7 @@ class Outcome(Generic[P]):
                     f"{', '.join(self.problem.data.rows.tuned)} is as small as rounding allows.",
                 )
             case Reason.STALLED:
-                penalised = (
-                    self.problem.lasso_weights is not None or self.problem.ridge(self.state.point.theta).any()
-                )
+                penalised = self.problem.lasso_weights is not None or self.problem.ridge_weights.any()
                 remedy = "strengthen the penalty" if penalised else "add l2"
                 return Stop(
                     Status.LINE_SEARCH_FAILED,

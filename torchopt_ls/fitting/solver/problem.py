@@ -55,9 +55,14 @@ class TableProblem(ABC):
     def stiffness(self) -> Array:
         """About the Hessian's diagonal, for the columns as they are stored."""
 
+    @property
     @abstractmethod
+    def ridge_weights(self) -> Array:
+        """The l2 penalty on each column."""
+
     def ridge(self, theta: Array) -> Array:
-        """The gradient of the l2 penalty."""
+        """The gradient of that penalty."""
+        return self.ridge_weights * theta
 
     @abstractmethod
     def candidates(self, entries: np.ndarray, precise: bool) -> list[Candidate]:

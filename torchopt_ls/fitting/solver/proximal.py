@@ -59,6 +59,7 @@ class ProximalLBFGS:
     residual: float
     gap: float
     needs_restart: bool
+    products = 0
 
     @classmethod
     def start(cls, preconditioner: Preconditioner, weights: Array, point: Iterate) -> ProximalLBFGS:

@@ -75,7 +75,7 @@ def _rate(record: Record) -> float:
 
 def _for_newton(problem: TableProblem, state: State, model: TruncatedNewton) -> Candidate | None:
     """The best that costs no more than the products since the last one was built."""
-    if not model.earlier or model.earlier[-1].products < FEW_PRODUCTS:
+    if model.last_products < FEW_PRODUCTS:
         return None
     spent = state.record.age * problem.costs.of_pass * PRODUCT_SHARE
     as_good = [each for each in candidates(problem, state) if each.error <= state.record.error]

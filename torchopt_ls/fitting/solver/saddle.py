@@ -24,9 +24,7 @@ def off_the_saddle(problem: TableProblem, state: State, monitor: Monitor) -> Sta
     gram = curvature.gram(problem.free_entries, base.center, 1.0, problem.data.design.dtype)
     entries = placed(problem.free_entries, point.theta)
     units = take(base.units, entries)
-    hessian = with_diagonal(
-        gram, gram.diagonal() + take(problem.ridge(zeros(len(base.center), point.theta) + 1), entries)
-    )
+    hessian = with_diagonal(gram, gram.diagonal() + take(problem.ridge_weights, entries))
     values, vectors = torch.linalg.eigh(as_tensor(hessian * units * units[:, None]))
     if values[0] > -math.sqrt(eps):
         return None

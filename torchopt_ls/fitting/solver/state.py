@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import cast
 
 from ...design.algebra import Array
 from ..monitor import Iterate, Monitor
@@ -86,9 +85,9 @@ def with_preconditioner(
         fresh.record, error=error, builds=old.builds, total_cost=old.total_cost, skipped=old.skipped
     )
     model = fresh.model
-    if isinstance(model, TruncatedNewton) and type(preconditioner) is type(state.preconditioner):
+    if isinstance(state.model, TruncatedNewton) and type(preconditioner) is type(state.preconditioner):
         # One of the same kind will miss the same directions.
-        model = replace(model, earlier=cast(TruncatedNewton, state.model).earlier)
+        model = replace(state.model, problem=problem, preconditioner=preconditioner)
     return State(fresh.point, model, record)
 
 

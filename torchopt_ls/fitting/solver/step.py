@@ -13,7 +13,6 @@ from ...search.line import Line, Trial
 from ...search.wolfe import StrongWolfe
 from ..monitor import Iterate, Monitor, angle
 from .lbfgs import ProposedStep
-from .newton import TruncatedNewton
 from .outcome import Reason
 from .problem import TableProblem
 from .state import State, evaluate
@@ -59,7 +58,7 @@ class Ray(Line):
 def take_step(problem: TableProblem, state: State, monitor: Monitor) -> tuple[State, Reason | None]:
     """Also returns a reason to stop, if the search failed or a callback asked."""
     line = Ray(problem, state.point, state.model.proposal, monitor)
-    products = state.model.solve.products if isinstance(state.model, TruncatedNewton) else 0
+    products = state.model.products
     monitor.evaluations += products
     trial = SEARCH(line, 1.0) if line.origin.slope < 0 else None
     if trial is None:
