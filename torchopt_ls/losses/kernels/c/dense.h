@@ -30,6 +30,10 @@ INLINE void convert_row(const Matrix *X, int64_t format, int64_t row, real *rest
         for (int64_t j = 0; j < X->columns; j++) copy[j] = entry(X->values, format, start + j);
         return;
     }
+    if (X->column_stride == 1) {
+        for (int64_t j = 0; j < X->columns; j++) copy[j] = entry(X->values, format, start + j) - X->shift[j];
+        return;
+    }
     for (int64_t j = 0; j < X->columns; j++) {
         int64_t place = start + j * X->column_stride;
         copy[j] = entry(X->values, format, place) - (X->shift ? X->shift[j] : 0);
@@ -83,7 +87,8 @@ static void rows_forward(const Matrix *X, Block *block, const real *coef) {
 }
 
 static void rows_backward(const Matrix *X, Block *block, double *gradient) {
-    int64_t ahead = block->count * X->columns;
+    // Past a block of copies lies other memory, which another thread may be writing.
+    int64_t ahead = block->rows[0] == block->copies ? 0 : block->count * X->columns;
     for (int64_t i = block->count; i % 4; i++) block->eta[i] = 0;
     for (int64_t j = 0; j < X->columns; j += LANES) {
         vector sums[4] = {0};
