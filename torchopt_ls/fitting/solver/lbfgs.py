@@ -27,6 +27,10 @@ class ProposedStep:
     penalty_change: float = 0.0
     longest: float = math.inf
 
+    def curvature(self, step: float, end: Iterate) -> float:
+        """The smooth part's, along ``step`` times the direction."""
+        return step * (end.slope - (self.slope - self.penalty_change))
+
 
 @dataclass(frozen=True)
 class PairMemory:
@@ -43,8 +47,8 @@ class PairMemory:
     steepness: Array = None
     flatness: tuple[Array, ...] = ()
 
-    def updated(self, s: Array, y: Array) -> PairMemory:
-        pairs = self.pairs.added(s, y)
+    def updated(self, s: Array, y: Array, curvature: float) -> PairMemory:
+        pairs = self.pairs.added(s, y, curvature)
         if pairs is self.pairs:
             return self
         older = len(pairs) - 1
@@ -103,7 +107,9 @@ class PreconditionedLBFGS:
     def after(self, step: float, point: Iterate) -> PreconditionedLBFGS:
         """Learn from ``step`` times the proposal, which led to ``point``."""
         gradient = self.preconditioner.whiten(point.gradient)
-        memory = self.memory.updated(step * self.move, gradient - self.gradient)
+        memory = self.memory.updated(
+            step * self.move, gradient - self.gradient, self.proposal.curvature(step, point)
+        )
         return _propose(self.preconditioner, memory, gradient)
 
     def cosine(self) -> float:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from ...design.algebra import Array, dot, namespace, read, zeros
+from ...design.algebra import Array, namespace, zeros
 
 # The fewest and most pairs, and the numbers that they may hold beyond the fewest.
 FEWEST, MOST, MOST_ENTRIES = 4, 20, 2**20
@@ -31,9 +31,8 @@ class Pairs:
     def __len__(self) -> int:
         return len(self.s)
 
-    def added(self, s: Array, y: Array) -> Pairs:
-        """These same pairs, if the new one shows no curvature."""
-        (curvature,) = read(dot(s, y))
+    def added(self, s: Array, y: Array, curvature: float) -> Pairs:
+        """These same pairs, if the new one shows no curvature. That is ``s'y``, which a search has found."""
         if not 0 < curvature < math.inf:
             return self
         scale = curvature**-0.5

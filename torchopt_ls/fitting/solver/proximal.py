@@ -78,7 +78,7 @@ class ProximalLBFGS:
     def after(self, step: float, point: Iterate) -> ProximalLBFGS:
         """Learn from ``step`` times the proposal, which led to ``point``."""
         change = self.preconditioner.centred_gradient(point.gradient).ravel() - self.gradient
-        pairs = self.pairs.added(step * self.move, change)
+        pairs = self.pairs.added(step * self.move, change, self.proposal.curvature(step, point))
         if pairs is self.pairs:
             return self.at(point)
         moving = self.move != 0
