@@ -111,22 +111,24 @@ class Data(PerRank):
         assert totals is not None
         return totals[0], with_intercept(*totals[1:])
 
-    def blocks(self, theta: Array) -> Iterator[tuple[Design, RowLoss, Tensor]]:
+    def blocks(self, theta: Array, with_offset: bool = True) -> Iterator[tuple[Design, RowLoss, Tensor]]:
         """For each block of rows: its matrix, its loss and its linear predictors."""
         coef, intercept = self.split(theta)
         coef = self.design.laid_out(coef)
         for span, block in self._for_passes.blocks(intercept.numel()):
             eta = block.affine(coef, intercept)
-            yield block, self.rows.select(span), eta if self.offset is None else eta.add_(self.offset[span])
+            if with_offset and self.offset is not None:
+                eta += self.offset[span]
+            yield block, self.rows.select(span), eta
 
-    def eta(self, theta: Array) -> Tensor:
+    def eta(self, theta: Array, with_offset: bool = True) -> Tensor:
         """All of this rank's linear predictors. Autograd can differentiate them."""
-        parts = [eta for *_, eta in self.blocks(theta)]
+        parts = [eta for *_, eta in self.blocks(theta, with_offset)]
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def times(self, step: Array) -> Tensor:
         """What a change in ``theta`` makes of those."""
-        return (self if self.all_offsets is None else replace(self, all_offsets=None)).eta(step)
+        return self.eta(step, with_offset=False)
 
     def transposed_times(self, values: Tensor, wide: bool = True) -> Tensor:
         """The rows, each with a 1 for the intercept, summed by ``values``: if ``wide``, in float64."""
