@@ -65,11 +65,12 @@ def lasso(matrix: CompactMatrix, gradient: Array, start: Array, weights: Array) 
         move = -matrix.solve(free, steepest)
         signs = xp.sign(xp.where(point != 0, point, -steepest))
         crossing = penalised & (signs * (point + move) < 0)
-        solved = not crossing.any()
+        crosses, has_zeros = read(crossing.any(), (point + move == 0).any())
+        solved = not crosses
         if solved:
             step = step + move
             gain = gain - dot(steepest, move) / 2
-            if not ((point + move) == 0).any():  # no entry is left to come in
+            if not has_zeros:  # no entry is left to come in
                 break
             gradient = gradient + matrix.times(move)
             continue
