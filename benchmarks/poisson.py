@@ -1,6 +1,7 @@
 """Poisson regression beside glum and scikit-learn, on real tables and on large made ones."""
 
 import statistics
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from sklearn.linear_model import PoissonRegressor
 import torchopt_ls as tls
 
 from .classifiers import fitted
-from .harness import Peer, race
+from .harness import ACCURACY, Peer, median_time, race
 
 # The R package and table, the counts, and the columns to leave out.
 TABLES = {
@@ -73,10 +74,16 @@ def compare(title, X, y, device):
         eta = X @ coef + intercept
         return np.mean(np.exp(eta) - y * (eta + 1) + xlogy(y, y)) + L2 / 2 * coef @ coef / len(y)
 
-    def ours():
-        return fitted(tls.PoissonRegression(X, y, l2=L2), device)
+    def ours(**settings):
+        return fitted(tls.PoissonRegression(X, y, l2=L2), device, **settings)
 
-    return race(f"{title}, {X.shape[0]:,} x {X.shape[1]:,}", ours, peers(X, y), mean_loss)[1]
+    seconds, ratio, _ = race(f"{title}, {X.shape[0]:,} x {X.shape[1]:,}", ours, peers(X, y), mean_loss)
+    # `tolerance` is a share of the loss, and the race's accuracy is not.
+    best, accuracy = mean_loss(ours()), ACCURACY["float64"]
+    looser = partial(ours, tolerance=accuracy / best)
+    equal = ratio * seconds / median_time(looser) if mean_loss(looser()) - best <= accuracy else ratio
+    print(f"  at equal accuracy {equal:.2f}x", flush=True)
+    return equal, ratio
 
 
 def run(options):
@@ -85,5 +92,6 @@ def run(options):
         sets = [(name, *real(*source)) for name, source in TABLES.items()]
         sets += [("made", *made(500_000, 30)), ("made", *made(50_000, 500))]
         sets += [("made, sparse", *made(200_000, 20_000, 1e-3))]
-    ratios = [compare(*each, options.device) for each in sets]
-    print(f"Geometric mean {statistics.geometric_mean(ratios):.2f}x, least {min(ratios):.2f}x")
+    equal, default = zip(*(compare(*each, options.device) for each in sets), strict=True)
+    for setting, ratios in (("At equal accuracy", equal), ("At the default accuracy", default)):
+        print(f"{setting}: geometric mean {statistics.geometric_mean(ratios):.2f}x, least {min(ratios):.2f}x")
