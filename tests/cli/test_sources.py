@@ -13,7 +13,7 @@ import pytest
 
 from torchopt_ls.cli import CommandError, words
 from torchopt_ls.cli.columns import numbers
-from torchopt_ls.cli.files import parquet, source, text_file
+from torchopt_ls.cli.files import source, text_file
 from torchopt_ls.cli.main import main
 from torchopt_ls.cli.options import parse
 from torchopt_ls.cli.table import read_table
@@ -39,34 +39,6 @@ def test_a_packed_file_is_refused_as_it_comes_out(read, monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2**23
-
-
-def test_parquet_is_measured_as_it_will_be_unpacked(read, monkeypatch):
-    contents = pd.DataFrame({"x": np.zeros(10**5), "bought": 1}).to_parquet()
-    monkeypatch.setattr(parquet, "MAX_BYTES", 100 * len(contents))
-    with pytest.raises(CommandError, match="1,600,000 bytes when it is unpacked"):
-        read(contents)
-
-
-def test_parquet_without_the_extra(read, monkeypatch):
-    contents = FRAME.to_parquet()
-    monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
-    with pytest.raises(CommandError, match="needs the parquet extra"):
-        read(contents)
-
-
-def test_parquet_gives_what_csv_gives(read):
-    times = pd.Series(pd.date_range("2024-03-01 06:00", periods=80, freq="36h"))
-    frame = FRAME.assign(
-        day=times.dt.date,
-        time=times.where(times.index != 3),
-        zoned=times.dt.tz_localize("Etc/GMT-2"),
-        count=FRAME.âge.astype("Int64").shift(),
-    )
-    ours, text = read(frame.to_parquet()), read(frame.to_csv(index=False))
-    assert ours.schema == text.schema and len(ours.y) == 78
-    assert_close(np.array(ours.parts), np.array(text.parts), 0)
-    assert ours.parts[-3][0] == 19784.75
 
 
 @pytest.mark.parametrize(

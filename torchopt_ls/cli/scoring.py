@@ -19,7 +19,7 @@ from .choice import listed_names, missing_words, places_of, refuse_repeated
 from .columns import doubts, marks
 from .columns.column import Column
 from .columns.kinds import day_comes_first
-from .columns.reading import DATES, LABELS, NUMBERS, Fault, Reading
+from .columns.reading import DATES, LABELS, NUMBERS, SECONDS, Fault, Reading
 from .files.base import File, Form
 from .files.source import opened
 
@@ -156,6 +156,11 @@ def _about_mark(column: Column, reading: Reading, values: np.ndarray, usual_mark
 
 def _adapted(reading: Reading, column: Column, told: list[str]) -> Reading:
     """Dates are in the order of the fit, unless the file shows that its own is the other."""
+    if column.declared.ticks and reading.unit != SECONDS:
+        told.append(
+            f"Note: column {quoted(column.name)} holds durations, whose unit the predictor does not record. "
+            f"They were read as the file has them, with {column.declared.ticks:,} to a second."
+        )
     if reading.kind != DATES:
         return reading
     adapted = replace(reading, day_first=day_comes_first(column, reading.day_first))

@@ -64,13 +64,16 @@ class Variable:
     reading: Reading
     values: np.ndarray
     texts: list[str]
+    order: list[str]  # of its labels, if the file declares one
 
     def labels(self, rows: np.ndarray) -> tuple[list[Any], np.ndarray]:
-        """The sorted labels that occur in those rows, and each row's position among them."""
+        """The labels that occur in those rows, in that order or else sorted, and each row's position."""
         codes = self.values[rows].astype(np.int64)
         present = np.flatnonzero(np.bincount(codes))
         found = levels_of([self.texts[code] for code in present])
-        position = {label: index for index, label in enumerate(sorted(set(found)))}
+        declared = {text: rank for rank, text in enumerate(self.order)}
+        ranked = sorted(set(found), key=lambda label: (declared.get(str(label), len(declared)), label))
+        position = {label: index for index, label in enumerate(ranked)}
         positions = np.zeros(len(self.texts), np.int64)
         positions[present] = [position[label] for label in found]
         return list(position), positions[codes]
@@ -98,7 +101,7 @@ def read_table(options: argparse.Namespace) -> Table:
     variables = {}
     for place, reading in readings.items():
         column = columns.pop(place)
-        variables[place] = _variable(column, reading)
+        variables[place] = _variable(column, reading, place == target)
         doubtful += _doubts(column, variables[place], roles[place], options.decimal is not None)
 
     outcome = variables.pop(target)
@@ -137,14 +140,16 @@ def _judged_columns(
     return columns, verdicts
 
 
-def _variable(column: Column, reading: Reading) -> Variable:
+def _variable(column: Column, reading: Reading, target: bool) -> Variable:
     if reading.kind == LABELS:
         values = np.where(reading.missing_texts(column)[column.codes], np.nan, column.codes)
-        return Variable(column.name, reading, values, column.texts)
+        return Variable(
+            column.name, reading, values, column.texts, [] if target else column.declared.levels or []
+        )
     values, faults = reading.values(column)
     if (faults > Fault.MISSING).any():
         raise _unreadable(column, reading, int((faults > Fault.MISSING).argmax()))
-    return Variable(column.name, reading, values, [])
+    return Variable(column.name, reading, values, [], [])
 
 
 def _unreadable(column: Column, reading: Reading, row: int) -> CommandError:

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..files.base import Declared
 from . import dates, numbers
 from .numbers import Amount
 
@@ -32,6 +33,7 @@ class Column:
     mark: str
     lines: np.ndarray
     unit: str
+    declared: Declared
 
     @cached_property
     def counts(self) -> np.ndarray:

@@ -93,6 +93,8 @@ def about_labels(column: Column, reading: Reading, role: Role) -> Iterator[str]:
         return
     if pair := spellings(column, reading, _essence):
         yield f"{pair}. They count as two levels."
+    if column.declared.levels is not None:
+        return
     amounts = [amount for amount, absent in zip(column.amounts, missing, strict=True) if not absent]
     units = sorted({amount.unit for amount in amounts if amount})
     if role.target or set(units) <= ORDINALS:

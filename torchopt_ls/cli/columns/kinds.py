@@ -14,7 +14,7 @@ from .. import CommandError
 from ..words import flag_for
 from . import numbers
 from .column import Column
-from .reading import DATES, LABELS, NUMBERS, Reading, levels_of
+from .reading import DATES, LABELS, NUMBERS, SECONDS, Reading, levels_of
 
 # Labels are identifiers if over half of them differ, and there are more than this many.
 FEW_LEVELS = 10
@@ -64,6 +64,11 @@ def judge(column: Column, role: Role) -> Reading | Unused:
         return as_labels if role.target else Unused.EMPTY
     if role.index and not role.target:
         return Unused.IDENTIFIERS
+
+    if column.declared.levels is not None and not role.target:
+        return Unused.IDENTIFIERS if _seldom_repeats(column, as_labels) else as_labels
+    if column.declared.ticks:
+        return replace(as_numbers, unit=SECONDS, mark=column.mark)
 
     units = _units(column, counts, role)
     if 2 * units.total() >= total:

@@ -19,6 +19,7 @@ MISSING_NUMBER = re.compile(r"none|nat|\.|[-\u2013\u2014]+")
 # After these, a number without one is not of the same size.
 MULTIPLIERS = frozenset(("%", "k", "K", "m", "M", "B", "bn", "mn", "mio", "thousand", "million", "billion"))
 NUMBERS, DATES, LABELS = "numbers", "dates", "labels"
+SECONDS = "second"  # the unit of a duration
 
 
 class Fault(enum.IntEnum):
@@ -66,7 +67,7 @@ class Reading:
             missing = column.by_row(self.missing_texts(column), missing) > 0
         for word in self.missing:
             if (sentinel := numbers.parse(word, column.mark)) is not None:
-                missing |= column.plain == sentinel
+                missing |= column.plain == float(column.declared.precision(sentinel))
         faults[missing] = Fault.MISSING
         return (np.where(faults, np.nan, values) if faults.any() else values), faults
 
@@ -84,6 +85,8 @@ class Reading:
         of_plain = np.zeros(len(column.plain), np.int8)
         if self.unit in MULTIPLIERS:
             of_plain[column.plain != 0] = Fault.OTHER_UNIT
+        if column.declared.ticks and self.unit == SECONDS:
+            return column.plain / column.declared.ticks, of_plain
         if not column.texts:
             return column.plain, of_plain
         values = [math.nan if amount is None else amount.value for amount in column.amounts]

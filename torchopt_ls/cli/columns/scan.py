@@ -45,8 +45,8 @@ def scan(
                 gatherers[place].add(cells)
             parts.append(block.lines)
             ragged += block.ragged
-    lines, names = np.concatenate(parts), file.names
-    columns = {place: gatherers.pop(place).finish(names[place], lines, file.unit) for place in places}
+    lines = np.concatenate(parts)
+    columns = {place: gatherers.pop(place).finish(file, place, lines) for place in places}
     return Scan(columns, lines, ragged)
 
 
@@ -83,10 +83,12 @@ class _Gatherer:
             self._add_mixed(cells)
         self.rows += len(cells)
 
-    def finish(self, name: str, lines: np.ndarray, unit: str) -> Column:
+    def finish(self, file: File, place: int, lines: np.ndarray) -> Column:
         plain = _whole(self.plain, self.rows)
         codes = _whole(self.codes, self.rows)
-        return Column(name, plain, codes, list(map(tidy, self.texts)), self.witness, self.mark, lines, unit)
+        texts = list(map(tidy, self.texts))
+        name, declared = file.names[place], file.declared(place)
+        return Column(name, plain, codes, texts, self.witness, self.mark, lines, file.unit, declared)
 
     def _add_mixed(self, cells: Sequence[str]) -> None:
         codes, others = self._known(cells)

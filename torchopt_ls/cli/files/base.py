@@ -6,6 +6,7 @@ import enum
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -46,6 +47,21 @@ class Block:
     ragged: list[int] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class Declared:
+    """What a file with types says of a column.
+
+    Attributes:
+        levels: given for categories. It has their order, or is empty if the file does not keep one.
+        ticks: for a duration, how many of its numbers make a second.
+        precision: the type to which its numbers were rounded.
+    """
+
+    levels: list[str] | None = None
+    ticks: int | None = None
+    precision: type = float
+
+
 class File(ABC):
     """A table that can be read more than once.
 
@@ -61,13 +77,16 @@ class File(ABC):
     usual_mark = "."
     index: frozenset[int] = frozenset()
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         return [name or f"column {place + 1}" for place, name in enumerate(self.header)]
 
     @abstractmethod
     def blocks(self, forms: Forms) -> Generator[Block, None, None]:
         """``forms`` is called before each block, and names the columns that are wanted."""
+
+    def declared(self, place: int) -> Declared:
+        return Declared()
 
     def notes(self) -> list[str]:
         """On the choices that the latest reading made."""

@@ -47,7 +47,7 @@ def split_in_bulk(
 def _arrow() -> Any:
     try:
         import pyarrow.csv
-    except ImportError:
+    except Exception:  # it may be broken as well as absent
         return None
     return pyarrow if hasattr(pyarrow.Array, "__dlpack__") else None  # which came in 15
 

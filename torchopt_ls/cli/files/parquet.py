@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import contextlib
 from collections.abc import Generator, Iterator, Sequence
 from pathlib import Path
@@ -12,32 +13,43 @@ import numpy as np
 from ...inputs.labels import quoted
 from .. import CommandError
 from ..words import flag_for, tidy
-from .base import MAX_BYTES, MAX_COLUMNS, Block, File, Form, Forms, too_large
+from .base import MAX_BYTES, MAX_COLUMNS, Block, Declared, File, Form, Forms, too_large
 
 BLOCK_CELLS = 2**20
+TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+PRECISIONS = {"halffloat": np.float16, "float": np.float32}
 
 
 class ParquetFile(File):
     unit = "row"
 
     def __init__(self, path: Path, name: str) -> None:
-        try:
-            import pyarrow.parquet
-        except ImportError as error:
-            raise CommandError(
-                f"{name} is Parquet, which needs the parquet extra: pip install pyarrow"
-            ) from error
-        self.arrow = pyarrow
         self.name = name
+        self.arrow = arrow = _pyarrow(name)
         with self._reading():
-            self._check_size(pyarrow.parquet.read_metadata(path))
-            schema = pyarrow.parquet.read_schema(path)
+            metadata = arrow.parquet.read_metadata(path)
+            self._check_size(metadata)
+            schema = arrow.parquet.read_schema(path)
             # Text that repeats stays packed, as it is on the disk.
-            flat = [column.name for column in schema if not pyarrow.types.is_nested(column.type)]
-            self.file = pyarrow.parquet.ParquetFile(path, read_dictionary=flat)
-        self.header = [tidy(column) for column in schema.names]
-        stored = (schema.pandas_metadata or {}).get("index_columns", [])
-        self.index = frozenset(place for place, column in enumerate(schema.names) if column in stored)
+            texts = [each.name for each in schema if each.type in (arrow.string(), arrow.large_string())]
+            self.file = arrow.parquet.ParquetFile(path, read_dictionary=texts)
+            self.header = [tidy(column) for column in schema.names]
+            self.from_pandas = schema.pandas_metadata is not None
+            stored = (schema.pandas_metadata or {}).get("index_columns", [])
+            self.index = frozenset(place for place, column in enumerate(schema.names) if column in stored)
+            # Only the writer's own schema shows categories that are numbers.
+            if written := (metadata.metadata or {}).get(b"ARROW:schema"):
+                written = arrow.ipc.read_schema(arrow.py_buffer(base64.b64decode(written)))
+            self.types = (written if written and written.names == schema.names else schema).types
+        self.orders: dict[int, list[str]] = {}
+
+    def declared(self, place: int) -> Declared:
+        types, kind = self.arrow.types, self.types[place]
+        if types.is_dictionary(kind):
+            return Declared(levels=self.orders.get(place, []) if kind.ordered or self.from_pandas else [])
+        if types.is_duration(kind):
+            return Declared(ticks=TICKS[kind.unit])
+        return Declared(precision=PRECISIONS.get(str(kind), float))
 
     def blocks(self, forms: Forms) -> Generator[Block, None, None]:
         row = 1
@@ -56,8 +68,11 @@ class ParquetFile(File):
     def _reading(self) -> Iterator[None]:
         try:
             yield
-        except (self.arrow.ArrowException, OSError) as error:
-            raise CommandError(f"{self.name} cannot be read as Parquet: {error}") from error
+        except (CommandError, MemoryError):
+            raise
+        except Exception as error:  # each kind of damage has an error of its own
+            cause = f"{' '.join(str(error).split())} (pyarrow {self.arrow.__version__})"
+            raise CommandError(f"{self.name} cannot be read as Parquet: {cause}") from error
 
     def _check_size(self, metadata: Any) -> None:
         if not 0 < metadata.num_columns <= MAX_COLUMNS:
@@ -72,7 +87,15 @@ class ParquetFile(File):
             raise too_large(self.name, f"{size:,} bytes when it is unpacked")
 
     def _cells(self, column: Any, place: int, form: Form) -> np.ndarray | Sequence[str]:
+        column = getattr(column, "storage", column)  # of an extension type
         types, kind = self.arrow.types, column.type
+        if types.is_dictionary(kind) and types.is_dictionary(self.types[place]) and place not in self.orders:
+            self.orders[place] = list(map(tidy, self._texts(column.dictionary)))
+        if types.is_duration(kind) and form is Form.TEXT:
+            return self._seconds(column)
+        if types.is_duration(kind):
+            column = column.cast("int64")
+            kind = column.type
         if form is not Form.TEXT and types.is_nested(kind):
             name = self.names[place]
             raise CommandError(
@@ -86,6 +109,10 @@ class ParquetFile(File):
                 return numbers
         return self._texts(column)
 
+    def _seconds(self, column: Any) -> list[str]:
+        each = TICKS[column.type.unit]
+        return ["" if ticks is None else f"{ticks / each:.15g}" for ticks in column.cast("int64").to_pylist()]
+
     def _texts(self, column: Any) -> list[str]:
         if self.arrow.types.is_dictionary(column.type):
             texts = np.array([*self._texts(column.dictionary), ""], object)
@@ -93,3 +120,16 @@ class ParquetFile(File):
         with contextlib.suppress(self.arrow.ArrowNotImplementedError, self.arrow.ArrowInvalid):
             column = column.cast(self.arrow.string())
         return ["" if value is None else str(value) for value in column.to_pylist()]
+
+
+def _pyarrow(name: str) -> Any:
+    try:
+        import pyarrow.ipc
+        import pyarrow.parquet
+    except Exception as error:  # one that was built for another NumPy raises errors of several kinds
+        if isinstance(error, ModuleNotFoundError) and error.name in ("pyarrow", "pyarrow.parquet"):
+            cause = "needs the parquet extra: pip install pyarrow"
+        else:
+            cause = f"needs pyarrow, and the one installed does not load: {error}. Try pip install -U pyarrow"
+        raise CommandError(f"{name} is Parquet, which {cause}") from error
+    return pyarrow
