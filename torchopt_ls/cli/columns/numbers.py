@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-CURRENCIES = frozenset("$€£¥")
+CURRENCIES = frozenset(sign for sign in map(chr, range(0x20000)) if unicodedata.category(sign) == "Sc")
 OTHER_MARK = {".": ",", ",": "."}
 # The minus sign, and the full-width forms of East Asian keyboards.
 TO_ASCII = {0x2212: "-", **{code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}}
@@ -17,10 +18,13 @@ LEADING_ZERO = re.compile(r"0\d")
 
 
 def _pattern(decimal: str) -> re.Pattern[str]:
-    whole = rf"[1-9]\d{{0,2}}(?:[{OTHER_MARK[decimal]} '\u2019]\d{{3}})+|\d+"
+    in_threes = rf"[1-9]\d{{0,2}}(?:[{OTHER_MARK[decimal]} '\u2019]\d{{3}})+"
+    in_lakhs = r"[1-9]\d?(?:,\d\d)+,\d{3}"
+    whole = rf"{in_threes}|\d+" if decimal == "," else rf"{in_threes}|{in_lakhs}|\d+"
+    money = f"[A-Z]{{0,3}}[{''.join(sorted(CURRENCIES))}]"  # such as R$
     digits = rf"(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+"
-    unit = r"[%$€£¥]|(?u:°\w?|[^\W\d_][\w/.]{0,11})"
-    return re.compile(rf"([-+]?) ?([$€£¥]?) ?([-+]?)({digits})([eE][-+]?\d+)? ?({unit})?", re.ASCII)
+    unit = rf"%|{money}|(?u:°\w?|[^\W\d_][\w/.]{{0,11}})"
+    return re.compile(rf"([-+]?) ?({money})? ?([-+]?)({digits})([eE][-+]?\d+)? ?({unit})?", re.ASCII)
 
 
 PATTERNS = {mark: _pattern(mark) for mark in ".,"}
@@ -60,13 +64,17 @@ def amount(text: str, decimal: str) -> Amount | None:
 def _in_one_form(unit: str) -> str:
     """So that ``1 Year`` and ``2 years`` agree. One letter keeps its case, since ``m`` is not ``M``."""
     unit = unit.removesuffix(".")
-    if len(unit) > 1:
+    if len(unit) > 1 and not is_currency(unit):
         unit = unit.lower()
     return unit.removesuffix("s") if len(unit) > 3 or unit in ("lbs", "kgs", "hrs", "yrs") else unit
 
 
+def is_currency(unit: str) -> bool:
+    return unit[-1:] in CURRENCIES
+
+
 def is_word(unit: str) -> bool:
-    return unit not in ("", "%", *CURRENCIES)
+    return unit not in ("", "%") and not is_currency(unit)
 
 
 def parse(text: str, decimal: str) -> float | None:
@@ -98,6 +106,6 @@ def marks_that_fit(text: str) -> str:
     Money has no three decimals, so ``$60,475`` fits only the point.
     """
     point, comma = amount(text, "."), amount(text, ",")
-    if point and comma and "," in text and point.unit in CURRENCIES:
+    if point and comma and "," in text and is_currency(point.unit):
         return "."
     return ("." if point else "") + ("," if comma else "")

@@ -98,7 +98,7 @@ class Reading:
             return Fault.UNREADABLE
         if not amount.unit:
             fits = self.unit not in MULTIPLIERS or not amount.value
-        elif amount.unit in numbers.CURRENCIES:
+        elif numbers.is_currency(amount.unit):
             fits = self.unit in (amount.unit, "", None)
         else:
             fits = self.unit == amount.unit or (self.unit is None and amount.unit == "%")
