@@ -41,6 +41,17 @@ def told(found):
 WHOLE = [(37 * k) % 90 + 100 for k in range(60)]
 DAYS = pd.date_range("2024-03-01", periods=60)
 SINCE_1970 = 19783 + np.arange(60)
+SPELLINGS = [
+    "%d%b%Y",
+    "%d%b%Y:00:00:00",
+    "%a, %d %b %Y",
+    "%Y-%b-%d",
+    "%b/%d/%Y",
+    "%d. %m. %Y",
+    "%Y年%m月%d日",
+]
+MONTHS, EPOCH = pd.date_range("2015-01-01", periods=60, freq="MS"), pd.Timestamp(0)
+OF_MONTHS = ["%b-%Y", "%B %Y", "%b-%y", "%Y-%m", "%m/%Y", "%YM%m", "%Y %b"]
 
 
 @pytest.mark.parametrize(
@@ -65,6 +76,9 @@ SINCE_1970 = 19783 + np.arange(60)
         (DAYS.strftime("%m/%d/%y 6:00 PM"), SINCE_1970 + 0.75, "month first"),
         (DAYS.strftime("%d-%b-%y"), SINCE_1970, "days since 1970"),
         (DAYS.strftime("%B %d, %Y"), SINCE_1970, "days since 1970"),
+        *((DAYS.strftime(form), SINCE_1970, "days since 1970") for form in SPELLINGS),
+        *((MONTHS.strftime(form), (MONTHS - EPOCH).days, "days since 1970") for form in OF_MONTHS),
+        (MONTHS[::3].to_period("Q").astype(str), (MONTHS[::3] - EPOCH).days, "days since 1970"),
         (DAYS[::2].strftime("%Y%m%d"), DAYS[::2].strftime("%Y%m%d").astype(int), "If 20240301 is a date"),
         (range(60), range(60), "--drop x"),
     ],
@@ -110,6 +124,7 @@ def test_dollars_among_decimal_commas(read):
         (["1 kg", "2 lb"] * 20, ["1 kg", "2 lb"], "more than one unit"),
         (["Lima", "Lima."] * 9, ["Lima", "Lima."], "'Lima', and on line 3 'Lima.'. They count as two"),
         (["Lima", "\uff2c\uff49\uff4d\uff41"] * 9, ["Lima", "\uff2c\uff49\uff4d\uff41"], "They count as two"),
+        (["2010-11", "2011-12", "2012-13"] * 9, ["2010-11", "2011-12", "2012-13"], r"\(3\)\.$"),
         (["A+", "A-", "A"] * 9, ["A", "A+", "A-"], r"\(3\)\.$"),
         (["EU", "NA", "AS"] * 9, ["AS", "EU"], "'NA' was read as missing.*--categorical x"),
     ],

@@ -13,21 +13,36 @@ MONTHS = {name[:length]: number for number, name in enumerate(MONTH_NAMES.split(
 PIVOT = 69
 
 TIME = (
-    r"(?:(?:,? |T)(?P<hour>\d\d?):(?P<minute>[0-5]\d)(?::(?P<second>[0-6]\d(?:\.\d+)?))?"
+    r"(?:(?:,? |T|:)(?P<hour>\d\d?):(?P<minute>[0-5]\d)(?::(?P<second>[0-6]\d(?:\.\d+)?))?"
     r"(?: ?(?P<half>[AP])M)?"
     r" ?(?:Z|UTC|GMT|(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?)?"
 )
-YEAR, DAY, NAME = r"(?P<year>\d{4}|\d\d)", r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<month>[a-z]{3,9})\.?"
+WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}\.?,? )?"
+YEAR, DAY, NAME = r"(?P<year>\d{4}|\d\d)", r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<month>[a-z]{3,9})"
+LATE_YEAR, GAP = r"(?P<year>(?:19|20)\d\d)", "[-/., ]{0,2}"
+DAYS = [
+    r"(?P<year>\d{4})([-/.] ?)(?P<month>\d\d?)\2(?P<day>\d\d?)",
+    r"(?P<year>\d{4})年 ?(?P<month>\d\d?)月 ?(?P<day>\d\d?)日",
+    r"(?P<first>\d\d?)([-/.] ?)(?P<next>\d\d?)\2(?P<year>\d{4})",
+    r"(?P<first>\d\d?)/(?P<next>\d\d?)/(?P<year>\d\d)",
+    r"(?P<first>\d\d)\.(?P<next>\d\d)\.(?P<year>\d\d)",
+    DAY + GAP + NAME + GAP + YEAR,
+    NAME + GAP + DAY + "[-/, ]{1,2}" + YEAR,
+    LATE_YEAR + GAP + NAME + GAP + DAY,
+]
+# Each stands for its first day.
+MONTHS_AND_QUARTERS = [
+    NAME + GAP + LATE_YEAR,
+    NAME + r"(?:-| ?')(?P<year>\d\d)",
+    LATE_YEAR + GAP + NAME,
+    LATE_YEAR + r"[-/m](?P<month>\d\d)",
+    r"(?P<month>\d\d?)[-/]" + LATE_YEAR,
+    LATE_YEAR + GAP + "q(?P<quarter>[1-4])",
+    "q(?P<quarter>[1-4])" + GAP + LATE_YEAR,
+]
 FORMS = [
-    re.compile(form + TIME, re.ASCII | re.IGNORECASE)
-    for form in (
-        r"(?P<year>\d{4})([-/.])(?P<month>\d\d?)\2(?P<day>\d\d?)",
-        r"(?P<first>\d\d?)([-/.])(?P<next>\d\d?)\2(?P<year>\d{4})",
-        r"(?P<first>\d\d?)/(?P<next>\d\d?)/(?P<year>\d\d)",
-        r"(?P<first>\d\d)\.(?P<next>\d\d)\.(?P<year>\d\d)",
-        rf"{DAY}\.?[- ]{NAME},?[- ]{YEAR}",
-        rf"{NAME} {DAY},? {YEAR}",
-    )
+    re.compile(form, re.ASCII | re.IGNORECASE)
+    for form in [WEEKDAY + day + TIME for day in DAYS] + MONTHS_AND_QUARTERS
 ]
 HAS_DIGIT = re.compile(r"\d")
 
@@ -37,21 +52,35 @@ def parse(text: str) -> tuple[float, float]:
 
     They are equal where the form leaves no doubt. A time with a zone is moved to UTC.
     """
-    forms = FORMS if HAS_DIGIT.search(text) else []
-    found = next(filter(None, (form.fullmatch(text) for form in forms)), None)
-    if found is None:
+    if (parts := _parts(text)) is None:
         return math.nan, math.nan
-    parts = found.groupdict()
-    year = int(parts["year"])
-    if len(parts["year"]) == 2:
-        year += 2000 if year < PIVOT else 1900
-    time = _share_of_day(parts) if parts["hour"] else 0.0
+    year = _year(parts["year"])
+    time = _share_of_day(parts) if parts.get("hour") else 0.0
     if "first" in parts:
         first, second = int(parts["first"]), int(parts["next"])
         return _days(year, second, first) + time, _days(year, first, second) + time
-    month = int(parts["month"]) if parts["month"].isdigit() else MONTHS.get(parts["month"].lower(), 0)
-    value = _days(year, month, int(parts["day"])) + time
+    if "quarter" in parts:
+        month = 3 * int(parts["quarter"]) - 2
+    else:
+        month = int(parts["month"]) if parts["month"].isdigit() else MONTHS.get(parts["month"].lower(), 0)
+    value = _days(year, month, int(parts.get("day", 1))) + time
     return value, value
+
+
+def is_season(text: str) -> bool:
+    """Whether it may be two years, such as 2011-12."""
+    found = re.fullmatch(r"\d\d(\d\d)[-/](\d\d)", text)
+    return found is not None and (int(found[1]) + 1) % 100 == int(found[2])
+
+
+def _parts(text: str) -> dict[str, str] | None:
+    forms = FORMS if HAS_DIGIT.search(text) else []
+    return next((found.groupdict() for form in forms if (found := form.fullmatch(text))), None)
+
+
+def _year(digits: str) -> int:
+    year = int(digits)
+    return year if len(digits) > 2 else year + (2000 if year < PIVOT else 1900)
 
 
 def _days(year: int, month: int, day: int) -> float:

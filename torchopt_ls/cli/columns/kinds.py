@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import itertools
 import re
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -12,7 +13,7 @@ import numpy as np
 from ...inputs.labels import quoted
 from .. import CommandError
 from ..words import flag_for
-from . import numbers
+from . import dates, numbers
 from .column import Column
 from .reading import DATES, LABELS, NUMBERS, SECONDS, Reading, levels_of
 
@@ -80,7 +81,8 @@ def judge(column: Column, role: Role) -> Reading | Unused:
         return reading
     if role.unnamed and not role.target and _seldom_repeats(column, as_labels):  # even if they are dates
         return Unused.IDENTIFIERS
-    if not role.target and 2 * counts[~np.isnan(column.days).all(axis=1)].sum() >= total:
+    seasons = all(map(dates.is_season, itertools.compress(column.texts, counts)))
+    if not (role.target or seasons) and 2 * counts[~np.isnan(column.days).all(axis=1)].sum() >= total:
         return Reading(DATES, day_first=day_comes_first(column, None), missing=role.missing)
     if not role.target and _seldom_repeats(column, as_labels):
         return Unused.IDENTIFIERS
