@@ -182,6 +182,38 @@ def test_a_column_in_doubt_is_an_error(cells, message, read):
         read(table(cells))
 
 
+BIRTHS = pd.date_range("1950-01-13", periods=60, freq="200D")
+RECENT = pd.date_range("2019-01-13", periods=60, freq="11D")
+
+
+@pytest.mark.parametrize(
+    ("cells", "note"),
+    [
+        (BIRTHS.strftime("%m/%d/%y"), "two-digit year was read as 2068"),
+        (BIRTHS.strftime("%d-%b-%y"), "two-digit year was read as 2068"),
+        (RECENT.strftime("%y/%m/%d"), "may have its year first"),
+        (RECENT.strftime("%y.%m.%d"), "may have its year first"),
+        (RECENT.strftime("%y-%b-%d"), "may have its year first"),
+        ([*RECENT.strftime("%Y-%m-%d"), "9999-12-31"], "on line 62, far from .* --missing 9999-12-31"),
+        ([*BIRTHS.strftime("%Y-%m-%d"), "1900-01-01"], "--missing 1900-01-01"),
+        (["01/01/0001", *RECENT.strftime("%d/%m/%Y"), "31/12/2099"], "'01/01/0001'.*'31/12/2099'"),
+    ],
+    ids=lambda part: part if isinstance(part, str) else "",
+)
+def test_a_doubt_about_dates_gets_a_note(cells, note, read):
+    assert re.search(note, told(read(table(cells))))
+
+
+@pytest.mark.parametrize("form", ["%d/%m/%y", "%m/%d/%y", "%d-%b-%y", "%Y-%m-%d", "%b-%y"])
+def test_ordinary_dates_get_none(form, read):
+    assert "Note" not in told(read(table(RECENT.strftime(form))))
+
+
+def test_the_flag_leaves_out_a_placeholder(read):
+    found = read(table([*RECENT.strftime("%Y-%m-%d"), "9999-12-31"]), "--missing", "9999-12-31")
+    assert len(found.y) == 60 and "Note" not in told(found)
+
+
 def test_a_column_without_a_name(read):
     assert read(table(DAYS.strftime("%Y-%m-%d"), name="")).schema.names == ["z"]
     assert "give --drop 'column 1'" in told(read(table([1, 2, 3] * 20, name="")))

@@ -126,6 +126,8 @@ def _read(
             parts.append(values)
             if not options.decimal and (doubt := _about_mark(column, reading, values, file.usual_mark)):
                 told.append(f"Note: {doubt}")
+            if reading.kind == DATES:
+                told += [f"Note: {doubt}" for doubt in doubts.about_dates(column, values)]
         for fault in CAUSES:
             if len(rows := np.flatnonzero(usable & (faults == fault))):
                 counts[fault][column.name] = len(rows)

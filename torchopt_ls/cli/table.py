@@ -173,7 +173,9 @@ def _unreadable(column: Column, reading: Reading, row: int) -> CommandError:
 def _doubts(column: Column, variable: Variable, role: Role, mark_given: bool) -> list[str]:
     if variable.reading.kind == LABELS:
         return list(doubts.about_labels(column, variable.reading, role))
-    if variable.reading.kind == DATES or role.target:
+    if variable.reading.kind == DATES:
+        return list(doubts.about_dates(column, variable.values))
+    if role.target:
         return []
     return list(doubts.about_numbers(column, variable.values, role, mark_given))
 

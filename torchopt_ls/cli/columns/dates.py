@@ -67,6 +67,21 @@ def parse(text: str) -> tuple[float, float]:
     return value, value
 
 
+def short_year(text: str) -> int:
+    """The year that two digits were taken for, or 0 if it has none such."""
+    parts = _parts(text)
+    return _year(parts["year"]) if parts and len(parts["year"]) == 2 else 0
+
+
+def with_year_first(text: str) -> float:
+    """The value of a date such as 24/03/15, if 24 is its year. NaN for any other."""
+    parts = _parts(text)
+    if not parts or len(parts["year"]) > 2 or len(first := parts.get("first", parts.get("day", ""))) != 2:
+        return math.nan
+    month = int(parts["next"]) if "next" in parts else MONTHS.get(parts["month"].lower(), 0)
+    return _days(_year(first), month, int(parts["year"])) if text.startswith(first) else math.nan
+
+
 def is_season(text: str) -> bool:
     """Whether it may be two years, such as 2011-12."""
     found = re.fullmatch(r"\d\d(\d\d)[-/](\d\d)", text)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
@@ -16,6 +17,8 @@ from .kinds import IDENTIFIER_NAME, Role
 from .reading import DATES, LABELS, MISSING, NUMBERS, Reading
 
 ORDINALS = {"st", "nd", "rd", "th"}
+# So many of the earliest or latest dates may be placeholders, if they lie this many days beyond the rest.
+FEW_ENDS, FAR_DAYS = 2, 3650
 
 
 def about_numbers(column: Column, values: np.ndarray, role: Role, mark_given: bool) -> Iterator[str]:
@@ -44,6 +47,42 @@ def about_numbers(column: Column, values: np.ndarray, role: Role, mark_given: bo
         )
     elif values.min() > 19e6 and values.max() < 21e6 and all(map(_is_compact_date, np.unique(values))):
         yield f"column {name} was fitted as a number. If {values[0]:.0f} is a date, write it with hyphens."
+
+
+def about_dates(column: Column, values: np.ndarray) -> Iterator[str]:
+    """``values`` has NaN for the missing ones."""
+    days, rows = np.unique(values[~np.isnan(values)], return_index=True)
+    rows = np.flatnonzero(~np.isnan(values))[rows]  # the first of each date
+
+    def has(row: int) -> str:
+        return f"column {quoted(column.name)} has {quoted(column.cell(row))} on {column.place(row)}"
+
+    for row in rows[_far_ends(days)]:
+        yield (
+            f"{has(row)}, far from its other dates. "
+            f"If that means no date, give {flag_for('--missing', column.cell(row))}."
+        )
+    if not len(days) or not any(years := [dates.short_year(column.cell(row)) for row in rows[[0, -1]]]):
+        return
+    other = np.array([dates.with_year_first(column.cell(row)) for row in rows])
+    if np.ptp(other) < np.ptp(days):
+        yield f"{has(rows[0])}, which may have its year first. If so, write such dates as 2024-03-15."
+    elif years[-1] > datetime.date.today().year:
+        yield (
+            f"{has(rows[-1])}, whose two-digit year was read as {years[-1]}. "
+            "If the century is wrong, write the years in full."
+        )
+
+
+def _far_ends(days: np.ndarray) -> list[int]:
+    """The places of the few, at either end of those sorted dates, that lie far beyond the rest."""
+    if len(days) < 2 * FEW_ENDS + 3:
+        return []
+    far = max(np.ptp(days[FEW_ENDS:-FEW_ENDS]) / 2, FAR_DAYS)
+    gaps = np.flatnonzero(np.diff(days) > far).tolist()
+    early = max((gap + 1 for gap in gaps if gap < FEW_ENDS), default=0)
+    late = min((gap + 1 for gap in gaps if gap >= len(days) - 1 - FEW_ENDS), default=len(days))
+    return [*range(early), *range(late, len(days))]
 
 
 def about_thousands(column: Column, values: np.ndarray) -> str | None:
