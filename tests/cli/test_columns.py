@@ -182,6 +182,22 @@ def test_a_column_in_doubt_is_an_error(cells, message, read):
         read(table(cells))
 
 
+@pytest.mark.parametrize(
+    ("cells", "doubted"),
+    [
+        ([f"Rs. {37 * k**2:,}" for k in range(60)], True),
+        ([f"{k % 28 + 1} {['janv.', 'mai', 'août'][k % 3]} 2020" for k in range(60)], True),
+        (pd.to_timedelta(WHOLE, "min").astype(str), True),
+        (list(map("".join, itertools.permutations("abcde", 3))), False),
+    ],
+    ids=["money", "dates", "durations", "names"],
+)
+def test_a_column_that_is_left_out_may_be_numbers_or_dates(cells, doubted, read):
+    found = read(table(cells))
+    assert found.schema.names == ["z"]
+    assert ("may be numbers or dates" in told(found)) == doubted
+
+
 BIRTHS = pd.date_range("1950-01-13", periods=60, freq="200D")
 RECENT = pd.date_range("2019-01-13", periods=60, freq="11D")
 

@@ -91,7 +91,8 @@ def read_table(options: argparse.Namespace) -> Table:
         raise CommandError(f"--target {quoted(columns[target].name)} has no values")
     if len(readings) < 2:
         raise CommandError(" ".join(["no column is left to predict the target from.", *told]))
-    doubtful = []
+    unused = (place for place, verdict in verdicts.items() if verdict is Unused.IDENTIFIERS)
+    doubtful = [doubt for place in unused for doubt in doubts.about_identifiers(columns[place], roles[place])]
     if not options.no_header and doubts.header_is_data((columns[at], readings[at]) for at in readings):
         doubtful.append(
             f"{file.where_the_names_are()} was taken for the header, but looks like a row of data. "

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
@@ -19,6 +20,8 @@ from .reading import DATES, LABELS, MISSING, NUMBERS, Reading
 ORDINALS = {"st", "nd", "rd", "th"}
 # So many of the earliest or latest dates may be placeholders, if they lie this many days beyond the rest.
 FEW_ENDS, FAR_DAYS = 2, 3650
+# A number with any marks within it, and the texts that show a column's pattern of those.
+DIGITS, ENOUGH_TEXTS = re.compile(r"-?\d+(?:[.,' ]\d+)*"), 200
 
 
 def about_numbers(column: Column, values: np.ndarray, role: Role, mark_given: bool) -> Iterator[str]:
@@ -100,6 +103,20 @@ def about_thousands(column: Column, values: np.ndarray) -> str | None:
         f"If that mark is between thousands, give --decimal {numbers.OTHER_MARK[column.mark]} "
         f"(or --decimal {column.mark} to say that it is not)."
     )
+
+
+def about_identifiers(column: Column, role: Role) -> Iterator[str]:
+    """For a column that is left out, which may be numbers or dates in a spelling that is not known."""
+    if role.unnamed or role.index or IDENTIFIER_NAME.fullmatch(column.name):
+        return
+    texts = [text for text in column.texts[:ENOUGH_TEXTS] if text.casefold() not in MISSING]
+    patterns = Counter(re.sub(r"[^\W\d]+\.?", "a", DIGITS.sub("0", text)) for text in texts)
+    for pattern, count in patterns.most_common(1):
+        if "0" in pattern and count > len(texts) / 2:
+            yield (
+                f"column {quoted(column.name)} was left out, but its cells, such as {quoted(texts[0][:60])}, "
+                "may be numbers or dates. If so, write them as 1234.5 or 2024-03-01."
+            )
 
 
 def about_unusual_mark(column: Column) -> str | None:
