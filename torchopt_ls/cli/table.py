@@ -4,27 +4,27 @@ from __future__ import annotations
 
 import argparse
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 import torchopt_ls as tls
 
-from ..inputs import labels
-from ..inputs.labels import listing, quoted
+from ..inputs.labels import quoted
 from ..inputs.schema import EncodedTable, Schema
 from ..objectives.linear_model import LinearModel
 from . import CommandError, notes
 from .choice import roles_of
 from .columns import doubts, marks, numbers
 from .columns.column import Column
-from .columns.kinds import FEW_LEVELS, Role, Unused, judge
-from .columns.reading import DATES, LABELS, Fault, Reading, levels_of
+from .columns.kinds import Role, Unused, judge
+from .columns.reading import DATES, LABELS, Fault, Reading
 from .columns.scan import scan
+from .columns.variable import Variable
 from .files.base import File
 from .files.source import opened
+from .target import outcome_of
 
-MAX_CLASSES, MAX_COEFFICIENTS = 1000, 10**7
+MAX_COEFFICIENTS = 10**7
 
 
 @dataclass
@@ -54,29 +54,6 @@ class Table:
                 for place, part in enumerate(self.parts)
             ]
         )
-
-
-@dataclass
-class Variable:
-    """A column that is fitted. ``values`` is NaN where missing. For labels it holds places in ``texts``."""
-
-    name: str
-    reading: Reading
-    values: np.ndarray
-    texts: list[str]
-    order: list[str]  # of its labels, if the file declares one
-
-    def labels(self, rows: np.ndarray) -> tuple[list[Any], np.ndarray]:
-        """The labels that occur in those rows, in that order or else sorted, and each row's position."""
-        codes = self.values[rows].astype(np.int64)
-        present = np.flatnonzero(np.bincount(codes))
-        found = levels_of([self.texts[code] for code in present])
-        declared = {text: rank for rank, text in enumerate(self.order)}
-        ranked = sorted(set(found), key=lambda label: (declared.get(str(label), len(declared)), label))
-        position = {label: index for index, label in enumerate(ranked)}
-        positions = np.zeros(len(self.texts), np.int64)
-        positions[present] = [position[label] for label in found]
-        return list(position), positions[codes]
 
 
 def read_table(options: argparse.Namespace) -> Table:
@@ -109,7 +86,7 @@ def read_table(options: argparse.Namespace) -> Table:
     features = list(variables.values())
     gaps = {variable.name: np.isnan(variable.values) for variable in (outcome, *features)}
     complete, on_rows = notes.on_missing(gaps, outcome.name, lines, file.unit)
-    y, binary, model = _outcome(outcome, complete, lines[complete], file.unit)
+    y, binary, model = outcome_of(outcome, complete, lines[complete], file.unit)
     schema, parts = _encoded(features, complete)
     if not 0 < schema.columns * (1 if binary else len(set(y.tolist()))) <= MAX_COEFFICIENTS:
         raise CommandError(
@@ -190,37 +167,6 @@ def _refuse_two_spellings(column: Column, reading: Reading, role: Role) -> None:
         raise CommandError(
             f"{pair}. Correct one, or if they are two classes give the column to --categorical."
         )
-
-
-def _outcome(
-    target: Variable, rows: np.ndarray, lines: np.ndarray, unit: str
-) -> tuple[np.ndarray, bool, str]:
-    """``y``, whether the model is binary, and a sentence that describes it."""
-    name, values = quoted(target.name), target.values[rows]
-    if target.reading.kind == LABELS:
-        classes, codes = target.labels(rows)
-    elif labels.are_shares(values):
-        return values, True, f"Logistic regression of {name}, read as shares from 0 to 1."
-    elif (fractional := (values != values.round()) | (np.abs(values) > 2**53)).any():
-        raise CommandError(
-            f"--target {name} must hold classes, but {unit} {lines[fractional.argmax()]} has "
-            f"{values[fractional.argmax()]:g}. If those numbers are labels, give the column to --categorical."
-        )
-    else:
-        classes, codes = labels.encode(name, values.astype(np.int64))
-    if len(classes) < 2:
-        advice = "" if rows.all() else " If another was read as missing, give the column to --categorical."
-        raise CommandError(f"--target {name} has only one class, {listing(classes)}.{advice}")
-    if len(classes) > min(max(len(codes) / 2, FEW_LEVELS), MAX_CLASSES):
-        raise CommandError(
-            f"--target {name} has {len(classes):,} different values in {len(codes):,} rows: "
-            "too many to be classes"
-        )
-    y = np.array(classes, object if isinstance(classes[0], str) else None)[codes]
-    if len(classes) > 2:
-        return y, False, f"Multinomial regression of {name}, with the classes {listing(classes)}."
-    chance = f"the chance of {quoted(classes[1])}, against {quoted(classes[0])}"
-    return y, True, f"Logistic regression of {name}: {chance}."
 
 
 def _encoded(features: list[Variable], rows: np.ndarray) -> tuple[Schema, list[np.ndarray]]:

@@ -1,0 +1,45 @@
+"""From the target column to the classes, and the model that they call for."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..inputs import labels
+from ..inputs.labels import listing, quoted
+from . import CommandError
+from .columns.kinds import FEW_LEVELS
+from .columns.reading import LABELS
+from .columns.variable import Variable
+
+MAX_CLASSES = 1000
+
+
+def outcome_of(
+    target: Variable, rows: np.ndarray, lines: np.ndarray, unit: str
+) -> tuple[np.ndarray, bool, str]:
+    """``y``, whether the model is binary, and a sentence that describes it."""
+    name, values = quoted(target.name), target.values[rows]
+    if target.reading.kind == LABELS:
+        classes, codes = target.labels(rows)
+    elif labels.are_shares(values):
+        return values, True, f"Logistic regression of {name}, read as shares from 0 to 1."
+    elif (fractional := (values != values.round()) | (np.abs(values) > 2**53)).any():
+        raise CommandError(
+            f"--target {name} must hold classes, but {unit} {lines[fractional.argmax()]} has "
+            f"{values[fractional.argmax()]:g}. If those numbers are labels, give the column to --categorical."
+        )
+    else:
+        classes, codes = labels.encode(name, values.astype(np.int64))
+    if len(classes) < 2:
+        advice = "" if rows.all() else " If another was read as missing, give the column to --categorical."
+        raise CommandError(f"--target {name} has only one class, {listing(classes)}.{advice}")
+    if len(classes) > min(max(len(codes) / 2, FEW_LEVELS), MAX_CLASSES):
+        raise CommandError(
+            f"--target {name} has {len(classes):,} different values in {len(codes):,} rows: "
+            "too many to be classes"
+        )
+    y = np.array(classes, object if isinstance(classes[0], str) else None)[codes]
+    if len(classes) > 2:
+        return y, False, f"Multinomial regression of {name}, with the classes {listing(classes)}."
+    chance = f"the chance of {quoted(classes[1])}, against {quoted(classes[0])}"
+    return y, True, f"Logistic regression of {name}: {chance}."
