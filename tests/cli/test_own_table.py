@@ -161,6 +161,7 @@ FAULTS = [
     (CLEAN.replace("Bought", "Sold"), "--target ' bought' is not a column. Line 1 has 'âge', 'town'", None),
     (CLEAN.replace("Bought", "x").replace("income", "bought"), "must hold classes, but line 2 has", None),
     (CLEAN.replace("yes", "no"), "only one class", None),
+    ("x,cause,bought\n" + "1,,no\n2,a,yes\n3,b,yes\n" * 3, "only one class.*3 in 'cause'", "--drop cause"),
     (CLEAN.encode() + b"30,K\xf6ln,1,True,no", "line 82 is not valid utf-8", None),
     ("x,bought\n1,\0", "line 2 has a zero byte", None),
     ("x,bought\n", "no rows under the header", None),

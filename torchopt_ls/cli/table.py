@@ -86,7 +86,7 @@ def read_table(options: argparse.Namespace) -> Table:
     features = list(variables.values())
     gaps = {variable.name: np.isnan(variable.values) for variable in (outcome, *features)}
     complete, on_rows = notes.on_missing(gaps, outcome.name, lines, file.unit)
-    y, binary, model = outcome_of(outcome, complete, lines[complete], file.unit)
+    y, binary, model = outcome_of(outcome, complete, lines[complete], file.unit, on_rows)
     schema, parts = _encoded(features, complete)
     if not 0 < schema.columns * (1 if binary else len(set(y.tolist()))) <= MAX_COEFFICIENTS:
         raise CommandError(

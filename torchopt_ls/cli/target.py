@@ -15,9 +15,12 @@ MAX_CLASSES = 1000
 
 
 def outcome_of(
-    target: Variable, rows: np.ndarray, lines: np.ndarray, unit: str
+    target: Variable, rows: np.ndarray, lines: np.ndarray, unit: str, left_out: list[str]
 ) -> tuple[np.ndarray, bool, str]:
-    """``y``, whether the model is binary, and a sentence that describes it."""
+    """``y``, whether the model is binary, and a sentence that describes it.
+
+    ``left_out`` says why ``rows`` lacks some.
+    """
     name, values = quoted(target.name), target.values[rows]
     if target.reading.kind == LABELS:
         classes, codes = target.labels(rows)
@@ -31,8 +34,10 @@ def outcome_of(
     else:
         classes, codes = labels.encode(name, values.astype(np.int64))
     if len(classes) < 2:
-        advice = "" if rows.all() else " If another was read as missing, give the column to --categorical."
-        raise CommandError(f"--target {name} has only one class, {listing(classes)}.{advice}")
+        said = [f"--target {name} has only one class, {listing(classes)}.", *left_out]
+        if np.isnan(target.values).any():
+            said.append("If another class was read as missing, give the column to --categorical.")
+        raise CommandError(" ".join(said))
     if len(classes) > min(max(len(codes) / 2, FEW_LEVELS), MAX_CLASSES):
         raise CommandError(
             f"--target {name} has {len(classes):,} different values in {len(codes):,} rows: "
