@@ -217,3 +217,37 @@ def test_numbers_read_back(value, form, comma):
     assert numbers.parse(text, mark) == expected
     plain = numbers.parse_plain([text], mark)
     assert plain is None or plain[0] == expected
+
+
+SURVEY = [
+    "town,plan,bought",
+    *(f"{'ab'[k % 2]},{'cde'[k % 3]},{['no', 'yes'][k % 5 < 2]}" for k in range(90)),
+]
+COUNTS = ["id,x,bought", *(f"c{k},{k % 7},{k % 3}" for k in range(90))]
+
+
+@pytest.mark.parametrize(
+    ("lines", "line", "label"),
+    [
+        ([*SURVEY[:41], SURVEY[0], *SURVEY[41:]], 42, "bought"),
+        ([*SURVEY[:31]] * 5, 32, "bought"),
+        ([SURVEY[0], "Where?,Which plan?,Would you renew?", *SURVEY[1:]], 2, "Would you renew?"),
+        ([*SURVEY[:41], "all,all,Subtotal", *SURVEY[41:]], 42, "Subtotal"),
+        ([*COUNTS, "Total,267,90"], 92, "90"),
+        ([*(line.replace(",2", ",1") for line in COUNTS), "Mean,2.9,0.67"], 92, "0.67"),
+    ],
+    ids=["a header", "many headers", "questions", "a subtotal", "totals", "means"],
+)
+def test_a_stray_row_does_not_become_a_class(lines, line, label, read):
+    contents = "\n".join(lines)
+    with pytest.raises(CommandError, match=f"line {line} has '{re.escape(label)}'.*--missing"):
+        read(contents)
+    kept = read(contents, "--missing", label).y
+    assert len(kept) == sum(not text.endswith(label) for text in lines[1:])
+    assert len(read(contents, "--categorical", "bought").y) == len(lines) - 1
+
+
+def test_a_rare_class_among_several_is_kept_with_a_note(read):
+    table = read("\n".join([*COUNTS[:41], "c90,3,7", *COUNTS[41:]]))
+    assert set(table.y) == {0, 1, 2, 7}
+    assert "line 42 has '7'" in table.notes[-1]

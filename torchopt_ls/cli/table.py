@@ -22,7 +22,7 @@ from .columns.scan import scan
 from .columns.variable import Variable
 from .files.base import File
 from .files.source import opened
-from .target import outcome_of
+from .target import outcome_of, stray_rows
 
 MAX_COEFFICIENTS = 10**7
 
@@ -86,6 +86,8 @@ def read_table(options: argparse.Namespace) -> Table:
     features = list(variables.values())
     gaps = {variable.name: np.isnan(variable.values) for variable in (outcome, *features)}
     complete, on_rows = notes.on_missing(gaps, outcome.name, lines, file.unit)
+    if not roles[target].categorical:
+        doubtful += stray_rows(outcome, complete, lines[complete], file.unit)
     y, binary, model = outcome_of(outcome, complete, lines[complete], file.unit, on_rows)
     schema, parts = _encoded(features, complete)
     if not 0 < schema.columns * (1 if binary else len(set(y.tolist()))) <= MAX_COEFFICIENTS:

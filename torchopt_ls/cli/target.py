@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..inputs import labels
@@ -10,8 +12,11 @@ from . import CommandError
 from .columns.kinds import FEW_LEVELS
 from .columns.reading import LABELS
 from .columns.variable import Variable
+from .words import flag_for
 
 MAX_CLASSES = 1000
+# A class of up to so many rows is suspect beside classes of at least so many.
+TINY, LARGE = 2, 10
 
 
 def outcome_of(
@@ -48,3 +53,36 @@ def outcome_of(
         return y, False, f"Multinomial regression of {name}, with the classes {listing(classes)}."
     chance = f"the chance of {quoted(classes[1])}, against {quoted(classes[0])}"
     return y, True, f"Logistic regression of {name}: {chance}."
+
+
+def stray_rows(target: Variable, rows: np.ndarray, lines: np.ndarray, unit: str) -> Iterator[str]:
+    """Totals, a second header or a repeated one would each become a tiny class beside the true ones.
+
+    That is an error where it is the likely cause. Any other tiny class gets a note.
+    """
+    if target.reading.kind == LABELS:
+        classes, codes = target.labels(rows)
+    else:
+        distinct, codes = np.unique(target.values[rows], return_inverse=True)
+        classes = [f"{value:.15g}" for value in distinct[: MAX_CLASSES + 1]]
+    counts = np.bincount(codes)
+    if len(counts) > MAX_CLASSES:
+        return
+    is_header = np.array([str(label).casefold() == target.name.casefold() for label in classes])
+    tiny = (counts <= TINY) | (is_header & (counts < len(codes) / LARGE))
+    if not tiny.any() or (~tiny).sum() < 2 or counts[tiny].sum() > counts[~tiny].min() / 2:
+        return
+    places = np.flatnonzero(tiny[codes])
+    at_an_end = (places < TINY) | (places >= len(codes) - TINY)
+    likely = places[is_header[codes[places]] | at_an_end | ((~tiny).sum() == 2)]
+    place = (likely if len(likely) else places)[0]
+    label = str(classes[codes[place]])
+    said = (
+        f"{unit} {lines[place]} has {quoted(label[:60])} for {quoted(target.name)}, "
+        f"as only {counts[codes[place]]} of {len(codes):,} rows do. "
+        f"If it is a header or a row of totals, remove it, or give {flag_for('--missing', label)}. "
+        f"If it is a class, give {flag_for('--categorical', target.name)}."
+    )
+    if len(likely) and counts[~tiny].min() >= LARGE:
+        raise CommandError(said)
+    yield said
