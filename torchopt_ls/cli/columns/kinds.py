@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import enum
 import itertools
+import math
 import re
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -129,7 +130,10 @@ def _units(column: Column, counts: np.ndarray, role: Role) -> Counter[str]:
     for text, amount, count in zip(column.texts, column.amounts, counts.tolist(), strict=True):
         if amount is None and ("." in text or "," in text):
             amount = numbers.amount(text, numbers.OTHER_MARK[column.mark])
-        if amount is not None and not (role.target and numbers.is_word(amount.unit)):
+        if amount is None:
+            continue
+        # 01Mar2020 and 2020Q1 look like a number with a word.
+        if not (numbers.is_word(amount.unit) and (role.target or not math.isnan(dates.parse(text)[0]))):
             units[amount.unit] += count
     words = [unit for unit in +units if numbers.is_word(unit)]
     # A few cells with a word, among bare numbers, are more likely slips.
