@@ -156,6 +156,8 @@ FAULTS = [
     (written(delimiter=":"), "Check it, or give --delimiter|is not a column", "--delimiter :"),
     (CLEAN.replace("income", "town"), "line 1 names 'town' more than once", "--drop town"),
     (with_line(9, "30,St Ives, Cornwall,1.5,True,no"), "line 9 has 6 cells, but the header has 5", None),
+    (with_line(9, r'30,"12\" pan, red",1.5,True,no'), "line 9 has 6 cells.*backslash", None),
+    (with_line(82, r'30,"12\"",1.5,True,no'), "line 82.*backslash", None),
     (with_line(82, "Total: 80"), "line 82 has 1 cells", None),
     ('x,bought\n1,no\n2,"yes\n3,no\n4,yes\n', "line 3 cannot be read: a quote is not closed", None),
     (CLEAN.replace("Bought", "Sold"), "--target ' bought' is not a column. Line 1 has 'âge', 'town'", None),

@@ -53,7 +53,15 @@ def split_rows(lines: Iterable[str], delimiter: str, line: int = 1) -> Iterator[
             line += len(own)
             own.clear()
     except csv.Error as error:
-        raise CommandError(f"line {line} cannot be read: {error}. Check its quotes.") from error
+        advice = f"Check its quotes.{on_backslashes(own)}"
+        raise CommandError(f"line {line} cannot be read: {error}. {advice}") from error
+
+
+def on_backslashes(texts: list[str]) -> str:
+    """Advice for an error, where Spark or a database may have escaped a quote or a delimiter."""
+    if not any("\\" in text for text in texts):
+        return ""
+    return ' It has a backslash, which is not read as an escape: within quotes, write a quote as "".'
 
 
 def _has_swallowed_rows(lines: list[str], cells: list[str], delimiter: str) -> bool:

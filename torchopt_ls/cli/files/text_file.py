@@ -17,7 +17,7 @@ from .base import MAX_COLUMNS, Block, File, Form, Forms
 from .bulk import split_in_bulk
 from .encoding import WINDOWS, decoded, encoding_of
 from .layout import find_layout
-from .rows import Row, long_cells, split_rows
+from .rows import Row, long_cells, on_backslashes, split_rows
 
 # A file this long gets a progress bar.
 LONG_FILE = 2**25
@@ -169,7 +169,7 @@ class TextFile(File):
         if not self.every_row:
             raise CommandError(
                 f"line {row.line} has {len(cells)} cells, but the header has {width}. If a value holds the "
-                "delimiter, put it in quotes; if the line is a note, remove it."
+                f"delimiter, put it in quotes; if the line is a note, remove it.{on_backslashes(cells)}"
             )
         cells = cells + [""] * (width - len(cells))
         return [*cells[: width - 1], self.layout.delimiter.join(cells[width - 1 :])]
