@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import csv
-import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -66,10 +65,11 @@ def on_backslashes(texts: list[str]) -> str:
 
 def _has_swallowed_rows(lines: list[str], cells: list[str], delimiter: str) -> bool:
     """Whether a cell runs over several lines only because a later quote was taken to close it."""
+    whole = "".join(lines)
     for cell in cells:
         if "\n" in cell or "\r" in cell:
-            properly = re.escape('"' + cell.rstrip(" ").replace('"', '""')) + ' *"'
-            if not re.search(properly, "".join(lines)):
+            as_written = '"' + cell.rstrip(" ").replace('"', '""')
+            if not any(rest.lstrip(" ").startswith('"') for rest in whole.split(as_written)[1:]):
                 return True
     least = max(len(cells) - 1, 1)
     return all(line.count(delimiter) >= least for line in lines if line.strip())
