@@ -1,8 +1,10 @@
 """FILE --load: every row comes out, read as it was in fitting."""
 
+import cProfile
 import csv
 import io
 import os
+import pstats
 import re
 from pathlib import Path
 
@@ -209,3 +211,14 @@ def test_a_rare_level_that_separates_gets_a_penalised_fit(run):
 def test_a_very_long_label_is_printed_once(run):
     frame = PLAIN.assign(town=["z" * 200_000] + ["Lima"] * 119)
     assert 200_000 < len(run(frame.to_csv(index=False), "--target", "y", "--no-compare").out) < 210_000
+
+
+def test_the_calls_of_scoring_grow_in_step_with_the_columns(run):
+    def calls(width):
+        frame = pd.DataFrame(np.arange(4.0 * width).reshape(4, width) % 7).add_prefix("x")
+        fitted(tls.LeastSquares(frame, [1, 2, 4, 3], l2=1.0), "cpu").predictor().save("wide.pt")
+        with cProfile.Profile() as profile:
+            run(frame.rename(columns=str.title).to_csv(index=False), "--load", "wide.pt")
+        return pstats.Stats(profile).total_calls
+
+    assert calls(1000) < 11 * calls(100)

@@ -39,13 +39,6 @@ def missing_words(options: argparse.Namespace) -> list[str]:
     return [tidy(word).casefold() for word in options.missing]
 
 
-def places_of(name: str, names: list[str]) -> list[int]:
-    """The columns of that name: as typed, or else in another case."""
-    name = tidy(name)
-    found = [place for place, other in enumerate(names) if other == name]
-    return found or [place for place, other in enumerate(names) if other.casefold() == name.casefold()]
-
-
 def refuse_repeated(file: File, places: Iterable[int], remedy: str) -> None:
     names = file.names
     if repeated := [name for name, count in Counter(names[place] for place in places).items() if count > 1]:
@@ -61,7 +54,7 @@ def listed_names(file: File) -> str:
 
 def _find(flag: str, word: str, file: File) -> list[int]:
     """``word`` may also be a list with commas."""
-    if found := places_of(word, file.names):
+    if found := file.places_of(word):
         return found
     if "," in word:
         return [place for part in word.split(",") for place in _find(flag, part, file)]

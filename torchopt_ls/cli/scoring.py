@@ -15,7 +15,7 @@ from ..inputs.labels import listing, quoted
 from ..objectives.predictions import BinaryPredictions, SigmoidPredictions, SoftmaxPredictions
 from ..objectives.predictor import LinearPredictor
 from . import CommandError, notes, output
-from .choice import listed_names, missing_words, places_of, refuse_repeated
+from .choice import listed_names, missing_words, refuse_repeated
 from .columns import doubts, marks
 from .columns.column import Column
 from .columns.kinds import day_comes_first
@@ -30,8 +30,8 @@ CAUSES = {
     Fault.NEW_LEVEL: "a new level, which the fit did not have",
 }
 PREDICTION = "prediction"
-# The probabilities that are computed at once.
-BLOCK_ENTRIES = 2**18
+# The probabilities that are computed at once. A block costs a call for each column, so it has some rows.
+BLOCK_ENTRIES, LEAST_ROWS = 2**18, 256
 
 
 @dataclass
@@ -84,8 +84,8 @@ def _load(options: argparse.Namespace) -> tuple[LinearPredictor, list[Reading]]:
 
 def _places(file: File, predictor: LinearPredictor) -> list[int]:
     """Of each of the predictor's columns in the file."""
-    schema, names = predictor.schema, file.names
-    found = {name: places_of(name, names) for name in schema.source_names()}
+    schema = predictor.schema
+    found = {name: file.places_of(name) for name in schema.source_names()}
     lacking = [name for name, places in found.items() if not places]
     if schema.names is None and lacking:
         places = [place for place, name in enumerate(file.header) if name and place not in file.index]
@@ -187,7 +187,7 @@ def _scored(file: File, predictor: LinearPredictor, rows: Rows) -> Generator[lis
 
 
 def _predictions(predictor: LinearPredictor, rows: Rows, width: int) -> Iterator[list[str]]:
-    size = max(BLOCK_ENTRIES // (width + predictor.schema.width), 1)
+    size = max(BLOCK_ENTRIES // (width + predictor.schema.width), LEAST_ROWS)
     for start in range(0, len(rows.usable), size):
         usable = rows.usable[start : start + size]
         parts = [part[start : start + size][usable] for part in rows.parts]

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from .. import CommandError
+from ..words import tidy
 
 MAX_BYTES, MAX_COLUMNS = 2**29, 10_000
 # The commonest ways to write a missing number.
@@ -80,6 +81,19 @@ class File(ABC):
     @cached_property
     def names(self) -> list[str]:
         return [name or f"column {place + 1}" for place, name in enumerate(self.header)]
+
+    def places_of(self, name: str) -> list[int]:
+        """The columns of that name: as typed, or else in another case."""
+        name = tidy(name)
+        alike = self._by_folded_name.get(name.casefold(), [])
+        return [place for place in alike if self.names[place] == name] or alike
+
+    @cached_property
+    def _by_folded_name(self) -> dict[str, list[int]]:
+        places: dict[str, list[int]] = {}
+        for place, name in enumerate(self.names):
+            places.setdefault(name.casefold(), []).append(place)
+        return places
 
     @abstractmethod
     def blocks(self, forms: Forms) -> Generator[Block, None, None]:
