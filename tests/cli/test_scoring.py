@@ -6,12 +6,14 @@ import io
 import os
 import pstats
 import re
+import signal
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+import torch
 from sklearn.linear_model import LogisticRegression
 
 import torchopt_ls as tls
@@ -222,3 +224,24 @@ def test_the_calls_of_scoring_grow_in_step_with_the_columns(run):
         return pstats.Stats(profile).total_calls
 
     assert calls(1000) < 11 * calls(100)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows cannot catch it")
+def test_termination_leaves_no_unfinished_file(head, run, monkeypatch):
+    def terminate(_):
+        assert callable(signal.getsignal(signal.SIGTERM))  # or it would end the tests
+        signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(os, "fsync", terminate)
+    with pytest.raises(SystemExit, match="143"):
+        run(WRITTEN.to_csv(), "--load", head, "--output", "out.csv")
+    assert sorted(os.listdir()) == ["head.pt", "t.csv"]
+    assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+
+
+@pytest.mark.parametrize("allocate", [np.empty, torch.empty])
+def test_a_lack_of_memory_is_one_line(allocate, run, monkeypatch, capsys):
+    monkeypatch.setattr(tls, "fit", lambda model: allocate(2**57))
+    with pytest.raises(SystemExit, match="2"):
+        run(PLAIN.to_csv(), "--target", "y")
+    assert re.fullmatch("torchopt-ls: error: there is not enough memory.*\n", capsys.readouterr().err)

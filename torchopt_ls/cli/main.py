@@ -8,10 +8,12 @@ import csv
 import errno
 import io
 import os
+import re
 import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from importlib import resources
 from typing import Any
 
@@ -31,6 +33,8 @@ from .words import wrapped
 
 # The exit status that a shell gives to a program that SIGPIPE ends.
 CLOSED_PIPE = 141
+# How torch and Python say it, where they raise no MemoryError.
+OUT_OF_MEMORY = re.compile("out of memory|not enough memory|allocate memory|bad_alloc|start new thread")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -39,11 +43,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
             signal.signal(signal.SIGINT, signal.default_int_handler)
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")  # names that the terminal cannot show
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _unwinding_when_killed():
             warnings.showwarning = _show_plainly
             _dispatch(arguments)
     except CommandError as error:
         print(f"torchopt-ls: error: {error}", file=sys.stderr)
+        raise SystemExit(2) from None
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not OUT_OF_MEMORY.search(str(error)):
+            raise
+        advice = "Leave out columns with --drop, or use fewer rows."
+        print(f"torchopt-ls: error: there is not enough memory. {advice}", file=sys.stderr)
         raise SystemExit(2) from None
     except KeyboardInterrupt:
         print("\nInterrupted.", file=sys.stderr)
@@ -56,6 +66,18 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if not closed:
             print(f"torchopt-ls: error: {error}", file=sys.stderr)
         raise SystemExit(CLOSED_PIPE if closed else 2) from None
+
+
+@contextlib.contextmanager
+def _unwinding_when_killed() -> Iterator[None]:
+    """A signal then ends the command by an exception, which removes its unfinished files."""
+    may_handle = threading.current_thread() is threading.main_thread()
+    with contextlib.ExitStack() as stack:
+        for number in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
+            if may_handle and signal.getsignal(number) is signal.SIG_DFL:
+                stack.callback(signal.signal, number, signal.SIG_DFL)
+                signal.signal(number, lambda received, _: sys.exit(128 + received))
+        yield
 
 
 def _dispatch(arguments: Sequence[str] | None) -> None:
