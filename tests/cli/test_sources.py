@@ -108,3 +108,10 @@ def test_reading_holds_the_numbers_less_than_twice(tmp_path, monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2 * 8 * frame.size
+
+
+def test_a_long_table_of_one_category_is_held_sparsely(read):
+    rows = np.arange(100_000)
+    frame = pd.DataFrame({"shop": pd.Categorical(rows % 60), "bought": rows % 7 < 3})
+    model = read(frame.to_parquet()).model(0.0)
+    assert sum(buffer.nbytes for buffer in model.buffers()) < 40 * len(rows)

@@ -10,7 +10,7 @@ import numpy as np
 import torchopt_ls as tls
 
 from ..inputs.labels import quoted
-from ..inputs.schema import EncodedTable, Schema
+from ..inputs.schema import FEW_COLUMNS, EncodedTable, Schema
 from ..objectives.linear_model import LinearModel
 from . import CommandError, notes
 from .choice import roles_of
@@ -25,6 +25,8 @@ from .files.source import opened
 from .target import outcome_of, stray_rows
 
 MAX_COEFFICIENTS = 10**7
+# A matrix that is mostly indicators is sparse past this size, however few its columns.
+DENSE_ENTRIES = 2**22
 
 
 @dataclass
@@ -42,7 +44,8 @@ class Table:
         parts = self.parts
         if standardised:
             parts = [_standardised(part, centred) if part.dtype.kind == "f" else part for part in parts]
-        X = EncodedTable(self.schema.assemble(parts, len(self.y)), self.schema)
+        few = min(FEW_COLUMNS, DENSE_ENTRIES // len(self.y))
+        X = EncodedTable(self.schema.assemble(parts, len(self.y), few=few), self.schema)
         return (tls.LogisticRegression if self.binary else tls.MultinomialRegression)(X, self.y, l2=l2)
 
     def spreads(self) -> np.ndarray:

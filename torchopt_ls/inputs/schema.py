@@ -171,13 +171,18 @@ class Schema:
         parts = [torch.from_numpy(part) for part in (starts, columns[order], values[order])]
         return SparseDesign(parts[0], parts[1], parts[2], self.columns)
 
-    def assemble(self, parts: list[np.ndarray], rows: int, may_be_sparse: bool = True) -> Design:
-        """From each column's floats or, if it is categorical, each row's indicator, with -1 for none."""
+    def assemble(
+        self, parts: list[np.ndarray], rows: int, may_be_sparse: bool = True, few: int = FEW_COLUMNS
+    ) -> Design:
+        """From each column's floats or, if it is categorical, each row's indicator, with -1 for none.
+
+        Up to ``few`` columns, the matrix is dense.
+        """
         numeric = [part for column, part in enumerate(parts) if column not in self.levels]
         single = bool(numeric) and all(part.dtype == np.float32 for part in numeric)
         sizes = [len(self.levels[j][self.baseline :]) if j in self.levels else 1 for j in range(self.width)]
         starts, dtype = np.cumsum([0, *sizes]).tolist(), np.float32 if single else np.float64
-        sparse = self.columns > max(FEW_COLUMNS, SPARSE_GROWTH * self.width)
+        sparse = self.columns > max(few, SPARSE_GROWTH * self.width)
         if sparse and not may_be_sparse:
             advice = "This model needs a dense matrix: merge rare levels."
             checks.matrix_fits("X", rows, self.columns, torch.float64, checks.MAX_BYTES, advice)
