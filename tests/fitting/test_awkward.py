@@ -9,10 +9,12 @@ from benchmarks.awkward.draws import Draw, drawn
 from benchmarks.awkward.judge import Judge
 from benchmarks.awkward.verdicts import TRUE, judged
 
+from ..support import assert_close
+
 
 @pytest.mark.parametrize("first", range(100, 400, 50))
 def test_every_verdict_is_true(first):
-    verdicts = {seed: judged(drawn(seed)) for seed in range(first, first + 50) if seed != 258}
+    verdicts = {seed: judged(drawn(seed)) for seed in range(first, first + 50)}
     assert {seed: verdict for seed, verdict in verdicts.items() if verdict not in TRUE} == {}
 
 
@@ -58,3 +60,16 @@ def test_huge_constant_columns_change_nothing_beside_an_intercept():
         for part in (scipy.sparse.csr_matrix(X), np.delete(X, [2, 3], axis=1))
     )
     assert whole.loss == pytest.approx(varying.loss, rel=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_an_automatic_delta_does_not_follow_the_noise_of_an_exact_fit(seed):
+    random = np.random.default_rng(seed)
+    X = random.standard_normal((54, 14)) @ random.standard_normal((14, 70))
+    X += 1e-3 * random.standard_normal(X.shape)
+    X = (X + 1e3 * (random.random(70) < 0.3)) * 10 ** random.uniform(-2, 2, 70)
+    y = random.standard_normal(54)
+    model = tls.HuberRegression(X, y)
+    with pytest.warns(UserWarning, match="not unique"):
+        assert tls.fit(model, max_iter=250).converged
+    assert_close(model.predict(), y, 1e-6)

@@ -8,6 +8,7 @@ from dataclasses import replace
 from ..monitor import Monitor
 from ..solver.minimise import Stage
 from ..solver.outcome import Outcome, Reason
+from ..solver.retries import is_exact_fit
 from ..solver.state import State, carried_over
 from .problem import Regression
 from .working_set import minimise_on_working_sets
@@ -32,6 +33,8 @@ def minimise_and_retune(
         outcome = minimise_on_working_sets(problem, state, stage if exact else stage.earlier(rough), monitor)
         if outcome.reason in (Reason.MAX_ITER, Reason.CALLBACK, Reason.OVERFLOW):
             return outcome
+        if outcome.reason is Reason.STALLED and is_exact_fit(outcome.state.point):
+            return replace(outcome, reason=Reason.LOSS_AT_ROUNDING)  # the setting would follow the noise
         earlier = earlier if outcome.problem.units is problem.units else None
         problem, state = outcome.problem, outcome.state
         theta, ((name, setting),) = state.point.theta, problem.data.all_rows.tuned.items()

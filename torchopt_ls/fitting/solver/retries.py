@@ -90,6 +90,9 @@ def _recombined(problem: P, state: State, monitor: Monitor) -> tuple[P, Iterate 
 def _is_noise(problem: TableProblem, state: State) -> bool:
     """Whether rounding explains the gap that is left, or the whole loss."""
     point = state.point
-    if abs(point.loss) <= EXACT_FIT * point.rounding:
-        return True
-    return state.gap(problem) <= min(NOISY_GAP, max(problem.noise(point) / problem.scale(point), MANY_DIGITS))
+    explained = max(problem.noise(point) / problem.scale(point), MANY_DIGITS)
+    return is_exact_fit(point) or state.gap(problem) <= min(NOISY_GAP, explained)
+
+
+def is_exact_fit(point: Iterate) -> bool:
+    return abs(point.loss) <= EXACT_FIT * point.rounding
