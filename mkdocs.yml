@@ -6,17 +6,18 @@ theme:
   navigation_depth: 3
 nav:
   - Overview: index.md
-  - The command: command-line.md
-  - Choosing a method: choosing.md
   - Closures and training loops: training.md
   - Least squares: least-squares.md
-  - Moving from torch's LBFGS: from-torch-lbfgs.md
-  - Functions, batches and gradients: batches.md
   - Statistical models: objectives.md
   - Sweeps, estimators and predictors: classifiers.md
-  - Stopping: stopping.md
   - TensorBoard and plots: tensorboard.md
+  - Choosing a method: choosing.md
+  - Moving from torch's LBFGS: from-torch-lbfgs.md
+  - Stopping: stopping.md
+  - Functions, batches and gradients: batches.md
+  - The command: command-line.md
   - Performance: performance.md
+  - Upgrading: upgrading.md
   - API reference:
       - All names: reference.md
       - Optimisers: reference/optimisers.md
