@@ -5,6 +5,7 @@ import datetime
 import itertools
 import math
 import sys
+import traceback
 import warnings
 from functools import partial
 from pathlib import Path
@@ -227,60 +228,75 @@ def failures(rank, group):
             yield isinstance(error, ArithmeticError) == bool(rank) and message.endswith("on one rank")
 
 
-def scenarios(rank, group, folder):
+def after_a_sharded_fit(rank, group, folder):
+    model = shard("text labels", rank)
+    tls.fit(model, process_group=group, log_dir=folder / f"log{rank}")
+    clusters = (np.arange(300) % 7)[slice(60, None) if rank else slice(60)]
+    return model.covariance(group), model.covariance(group, clusters=clusters), message_of(model.covariance)
+
+
+def swept(name, penalty, rank=None, **options):
+    path = tls.fit_path(shard(name, rank), **{penalty: 4}, folds=3, **options)
+    return path.penalties, path.scores, path.coefs
+
+
+def with_sharded_parameters():
     from torch.distributed.device_mesh import init_device_mesh
     from torch.distributed.fsdp import fully_shard
 
-    stop_here = {"callbacks": [lambda record: True] if rank else []}
-    for name, method in {**METHODS, "GN": tls.GaussNewton, "LM": tls.LevenbergMarquardt}.items():
-        yield f"disagree {name}", disagreeing(method, rank, group)
-    for name, method in METHODS.items():
-        yield f"ddp {name}", trained(method, rank, process_group=group)
-    yield "batches, wrapper alone", on_batches(tls.StochasticLineSearch, rank)
-    yield "batches, group alone", on_batches(tls.StochasticLineSearch, rank, False, process_group=group)
-    for name, method in ON_BATCHES.items():
-        yield f"batches {name}", on_batches(method, rank, process_group=group)
-    for width, solver in ((20, "dense"), (60, "dense"), (20, "cg")):
-        yield f"network {width} {solver}", fitted_network(width, solver, rank, process_group=group)
-    yield "nan trial", disagreeing(tls.LBFGS, rank, group, spoil=2 if rank else None)
-    yield "nan start", disagreeing(tls.LBFGS, rank, group, spoil=1 if rank else None)
-    yield "stop", disagreeing(tls.LBFGS, rank, group, **stop_here)
-    for name in SHARDED:
-        yield f"fit {name}", sharded(name, rank, group)
-    for name, method in EIGHT.items():
-        yield f"drifting {name}", drifting(method, rank, group)
-    for name, kind in itertools.product(SHARDED, ("empty", "weightless")):
-        yield f"{kind} {name}", lopsided(name, kind, rank, group)
-    yield "empty by newton", lopsided("multinomial", "empty", rank, group, tls.DampedNewton)
-    for name in ("multinomial", "huber"):
-        yield f"instance {name}", with_an_instance(name, rank, group)
-    yield "failures", list(failures(rank, group))
-    yield "recovered", failing_network(rank, group, 3, recover_from=ArithmeticError)
-    yield "unlike settings", message_of(partial(disagreeing, tls.LBFGS, rank, group, history_size=5 + rank))
-    yield "fit stopped", sharded("text labels", rank, group, **stop_here)
-    yield "fit by newton", sharded("text labels", rank, group, optimizer=tls.DampedNewton)
-    model = shard("text labels", rank)
-    tls.fit(model, process_group=group, log_dir=folder / f"log{rank}")
-    yield "covariance", model.covariance(group)
-    yield (
-        "clustered",
-        model.covariance(group, clusters=(np.arange(300) % 7)[slice(60, None) if rank else slice(60)]),
-    )
-    yield "summary with an empty shard", with_an_empty_shard(rank, group)
-    for name, penalty in (("multinomial", "l2"), ("lasso", "l1")):
-        path = tls.fit_path(shard(name, rank), **{penalty: 4}, folds=3, process_group=group)
-        yield f"path {name}", (path.penalties, path.scores, path.coefs)
-    yield "local covariance", message_of(model.covariance)
-    yield (
-        "unlike",
-        message_of(partial(tls.fit, tls.LeastSquares(*regression_data(), l2=rank), process_group=group)),
-    )
     layer = fully_shard(nn.Linear(4, 4), mesh=init_device_mesh("cpu", (2,)))
-    yield "fsdp", message_of(lambda: tls.LBFGS(layer.parameters()))
+    return message_of(lambda: tls.LBFGS(layer.parameters()))
+
+
+def warnings_without_a_group():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         trained(tls.BFGS)
-    yield "warnings", [str(warning.message) for warning in caught]
+    return [str(warning.message) for warning in caught]
+
+
+def scenarios(rank, group, folder):
+    """Each one's name, and a function that runs it."""
+    stop_here = {"callbacks": [lambda record: True] if rank else []}
+    for name, method in {**METHODS, "GN": tls.GaussNewton, "LM": tls.LevenbergMarquardt}.items():
+        yield f"disagree {name}", partial(disagreeing, method, rank, group)
+    for name, method in METHODS.items():
+        yield f"ddp {name}", partial(trained, method, rank, process_group=group)
+    yield "batches wrapper alone", partial(on_batches, tls.StochasticLineSearch, rank)
+    yield (
+        "batches group alone",
+        partial(on_batches, tls.StochasticLineSearch, rank, False, process_group=group),
+    )
+    for name, method in ON_BATCHES.items():
+        yield f"batches {name}", partial(on_batches, method, rank, process_group=group)
+    for width, solver in ((20, "dense"), (60, "dense"), (20, "cg")):
+        yield f"network {width} {solver}", partial(fitted_network, width, solver, rank, process_group=group)
+    yield "disagree with a NaN trial", partial(disagreeing, tls.LBFGS, rank, group, spoil=2 if rank else None)
+    yield "nan start", partial(disagreeing, tls.LBFGS, rank, group, spoil=1 if rank else None)
+    yield "stop", partial(disagreeing, tls.LBFGS, rank, group, **stop_here)
+    for name in SHARDED:
+        yield f"fit {name}", partial(sharded, name, rank, group)
+    for name, method in EIGHT.items():
+        yield f"drifting {name}", partial(drifting, method, rank, group)
+    for name, kind in itertools.product(SHARDED, ("empty", "weightless")):
+        yield f"{kind} {name}", partial(lopsided, name, kind, rank, group)
+    yield "newton multinomial", partial(lopsided, "multinomial", "empty", rank, group, tls.DampedNewton)
+    for name in ("multinomial", "huber"):
+        yield f"instance {name}", partial(with_an_instance, name, rank, group)
+    yield "failures", lambda: list(failures(rank, group))
+    yield "recovered", partial(failing_network, rank, group, 3, recover_from=ArithmeticError)
+    unlike = partial(disagreeing, tls.LBFGS, rank, group, history_size=5 + rank)
+    yield "unlike settings", partial(message_of, unlike)
+    yield "fit stopped", partial(sharded, "text labels", rank, group, **stop_here)
+    yield "fit by newton", partial(sharded, "text labels", rank, group, optimizer=tls.DampedNewton)
+    yield "after a fit", partial(after_a_sharded_fit, rank, group, folder)
+    yield "summary with an empty shard", partial(with_an_empty_shard, rank, group)
+    for name, penalty in (("multinomial", "l2"), ("lasso", "l1")):
+        yield f"path {name}", partial(swept, name, penalty, rank, process_group=group)
+    unlike = partial(tls.fit, tls.LeastSquares(*regression_data(), l2=rank), process_group=group)
+    yield "unlike models", partial(message_of, unlike)
+    yield "fsdp", with_sharded_parameters
+    yield "warnings", warnings_without_a_group
 
 
 if __name__ == "__main__":
@@ -290,5 +306,9 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", "2 ranks are running")
     timeout = datetime.timedelta(seconds=90)
     dist.init_process_group("gloo", (folder / "store").as_uri(), timeout, world_size=2, rank=rank)
-    torch.save(dict(scenarios(rank, dist.group.WORLD, folder)), folder / f"{rank}.pt")
+    for name, run in scenarios(rank, dist.group.WORLD, folder):
+        try:
+            torch.save(run(), folder / f"{name} {rank}.pt")
+        except Exception:
+            (folder / f"{name} {rank}.txt").write_text(traceback.format_exc(), encoding="utf-8")
     dist.destroy_process_group()

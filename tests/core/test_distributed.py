@@ -1,5 +1,6 @@
 """Two gloo processes on loopback, against the one-process answer. One launch serves every check."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -7,108 +8,180 @@ from pathlib import Path
 
 import pytest
 import torch
+from filelock import FileLock
+from torch.utils._pytree import tree_map_only
 
 import torchopt_ls as tls
 
 from ..support import EIGHT, METHODS, assert_close
-from ..two_ranks import ON_BATCHES, SHARDED, fitted_network, nearly_collinear, on_batches, shard, trained
+from ..two_ranks import (
+    ON_BATCHES,
+    SHARDED,
+    fitted_network,
+    nearly_collinear,
+    on_batches,
+    shard,
+    swept,
+    trained,
+)
 
 LOOPBACK = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
 
+@pytest.fixture(scope="session")
+def folder(tmp_path_factory):
+    """With what each scenario gave on each rank. The first worker that needs it makes the launch."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "two_ranks"
+    with FileLock(folder.with_suffix(".lock")):
+        if not folder.exists():
+            folder.mkdir()
+            launch(folder)
+    return folder
+
+
 def launch(folder):
     command = [sys.executable, "-m", "tests.two_ranks"]
-    processes = [
-        subprocess.Popen([*command, rank, folder], cwd=Path(__file__).parents[2], env=LOOPBACK)
-        for rank in "01"
-    ]
-    try:
-        assert [process.wait(240) for process in processes] == [0, 0]
-    finally:
+    with contextlib.ExitStack() as stack, contextlib.suppress(subprocess.TimeoutExpired):
+        processes = []
+        for rank in "01":
+            processes.append(
+                subprocess.Popen([*command, rank, folder], cwd=Path(__file__).parents[2], env=LOOPBACK)
+            )
+            stack.callback(processes[-1].kill)
         for process in processes:
-            process.kill()
-    return [torch.load(folder / f"{rank}.pt") for rank in "01"]
+            process.wait(400)
 
 
-def test_two_ranks(tmp_path):
-    seen, other = launch(tmp_path)
-    for name, outcome in seen.items():
-        assert repr(outcome) == repr(other[name]), name
-    check_optimisers(seen, other)
-    check_batches(seen, other)
-    check_networks(seen, other)
-    check_fits(seen)
-    check_agreement(seen, other)
-    assert [path.name for path in tmp_path.glob("log*")] == ["log0"]
+@pytest.fixture
+def seen(folder):
+    """Gives a scenario's outcome, which must be the same on both ranks, bit for bit."""
+
+    def outcome(name):
+        for error in folder.glob(f"{name} [01].txt"):
+            pytest.fail(error.read_text(encoding="utf-8"))
+        first, second = (torch.load(folder / f"{name} {rank}.pt") for rank in "01")
+        assert repr(exactly(first)) == repr(exactly(second))
+        return first
+
+    return outcome
 
 
-def check_optimisers(seen, other):
-    for name in [*(f"disagree {name}" for name in (*METHODS, "GN", "LM")), "nan trial"]:
-        assert seen[name][0] == pytest.approx(-99 / 101), name
-    for name, method in METHODS.items():
-        assert torch.equal(seen[f"ddp {name}"], other[f"ddp {name}"]), name
-        assert_close(seen[f"ddp {name}"], trained(method), 1e-7)
-    assert seen["nan start"] == (3.0, 1, "NON_FINITE")
-    assert seen["stop"][2] == "STOPPED"
-    assert "FSDP" in seen["fsdp"]
-    assert ["process_group" in message for message in seen["warnings"]] == [True]
+def exactly(outcome):
+    return tree_map_only(torch.Tensor, torch.Tensor.tolist, outcome)
 
 
-def check_batches(seen, other):
-    methods = {f"batches {name}": method for name, method in ON_BATCHES.items()}
-    methods |= dict.fromkeys(("batches, wrapper alone", "batches, group alone"), tls.StochasticLineSearch)
-    for scenario, method in methods.items():
-        assert torch.equal(seen[scenario], other[scenario]), scenario
-        assert_close(seen[scenario], on_batches(method), 1e-6)
+@pytest.mark.parametrize("name", [*METHODS, "GN", "LM", "with a NaN trial"])
+def test_ranks_that_disagree_reach_the_optimum_of_their_mean(name, seen):
+    assert seen(f"disagree {name}")[0] == pytest.approx(-99 / 101)
 
 
-def check_networks(seen, other):
-    for width in (20, 60):
-        assert torch.equal(seen[f"network {width} dense"][0], other[f"network {width} dense"][0])
-        assert_close(seen[f"network {width} dense"][0], fitted_network(width, "dense")[0], 1e-7)
-    assert torch.equal(seen["network 20 cg"][0], other["network 20 cg"][0])
-    assert seen["network 20 cg"][1] < 5 * fitted_network(20, "cg")[1]
+@pytest.mark.parametrize("name", METHODS)
+def test_a_wrapped_network(name, seen):
+    assert_close(seen(f"ddp {name}"), trained(METHODS[name]), 1e-7)
 
 
-def check_agreement(seen, other):
-    for name in EIGHT:
-        x, converged = seen[f"drifting {name}"]
-        assert torch.equal(x, other[f"drifting {name}"][0]), name
-        assert converged, name
-        assert_close(x, torch.full_like(x, 0.5), 1e-3)
-    best = {name: tls.fit(shard(name)).loss for name in SHARDED}
-    for scenario in (
+@pytest.mark.parametrize("name", [*ON_BATCHES, "wrapper alone", "group alone"])
+def test_mini_batches(name, seen):
+    assert_close(seen(f"batches {name}"), on_batches(ON_BATCHES.get(name, tls.StochasticLineSearch)), 1e-6)
+
+
+@pytest.mark.parametrize("width", [20, 60])
+def test_levenberg_marquardt_on_a_network(width, seen):
+    assert_close(seen(f"network {width} dense")[0], fitted_network(width, "dense")[0], 1e-7)
+
+
+def test_levenberg_marquardt_by_products(seen):
+    assert seen("network 20 cg")[1] < 5 * fitted_network(20, "cg")[1]
+
+
+@pytest.mark.parametrize("name", EIGHT)
+def test_ranks_that_round_differently(name, seen):
+    x, converged = seen(f"drifting {name}")
+    assert converged
+    assert_close(x, torch.full_like(x, 0.5), 1e-3)
+
+
+def test_a_nan_at_the_start_on_one_rank(seen):
+    assert seen("nan start") == (3.0, 1, "NON_FINITE")
+
+
+def test_a_callback_on_one_rank_stops_an_optimiser(seen):
+    assert seen("stop")[2] == "STOPPED"
+
+
+def test_a_callback_on_one_rank_stops_a_fit(seen):
+    assert seen("fit stopped")["status"] == "STOPPED"
+
+
+def test_an_exception_on_one_rank_reaches_both(seen):
+    assert seen("failures") == [True] * 7
+
+
+def test_both_ranks_recover_from_an_exception_on_one(seen):
+    assert seen("recovered") == pytest.approx(0.25)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("fsdp", "FSDP"),
+        ("unlike settings", "history_size must be the same on every rank"),
+        ("unlike models", "differs between ranks in its l2"),
+    ],
+)
+def test_what_is_refused(name, message, seen):
+    assert message in seen(name)
+
+
+def test_an_optimiser_without_the_group_warns(seen):
+    assert ["process_group" in message for message in seen("warnings")] == [True]
+
+
+@pytest.mark.parametrize("name", [*SHARDED, "by newton"])
+def test_a_sharded_fit(name, seen):
+    whole, outcome = shard(name if name in SHARDED else "text labels"), seen(f"fit {name}")
+    assert outcome["loss"] == pytest.approx(tls.fit(whole).loss, rel=1e-11)
+    assert_close(outcome["theta"], whole.theta(), 1e-8, relative=1e-6)
+
+
+@pytest.mark.parametrize(
+    "scenario",
+    [
         *(f"{kind} {name}" for kind in ("empty", "weightless") for name in SHARDED),
-        "instance multinomial",
-        "instance huber",
-    ):
-        assert seen[scenario] == pytest.approx(best[scenario.split(" ", 1)[1]], rel=1e-9), scenario
-    assert seen["empty by newton"] == pytest.approx(best["multinomial"], rel=1e-9)
-    assert seen["failures"] == [True] * 7
-    assert seen["recovered"] == pytest.approx(0.25)
-    assert "history_size must be the same on every rank" in seen["unlike settings"]
+        *("newton multinomial", "instance multinomial", "instance huber"),
+    ],
+)
+def test_an_idle_rank_or_a_given_optimiser(scenario, seen):
+    assert seen(scenario) == pytest.approx(tls.fit(shard(scenario.split(" ", 1)[1])).loss, rel=1e-9)
 
 
-def check_fits(seen):
-    for scenario, name in {**{name: name for name in SHARDED}, "by newton": "text labels"}.items():
-        whole, outcome = shard(name), seen[f"fit {scenario}"]
-        assert outcome["loss"] == pytest.approx(tls.fit(whole).loss, rel=1e-11), scenario
-        assert_close(outcome["theta"], whole.theta(), 1e-8, relative=1e-6)
-    assert_close(seen["covariance"], whole.covariance(), 0, relative=1e-7)
-    assert_close(seen["clustered"], whole.covariance(clusters=torch.arange(300) % 7), 0, relative=1e-6)
+def test_a_pass_takes_one_all_reduce(seen):
+    outcome = seen("fit sparse")
+    assert outcome["passes"] > 10
+    assert outcome["reduces"] <= outcome["passes"] + 8  # the rest set the fit up
+
+
+def test_covariances_need_the_group(seen):
+    covariance, clustered, refusal = seen("after a fit")
+    tls.fit(whole := shard("text labels"))
+    assert_close(covariance, whole.covariance(), 0, relative=1e-7)
+    assert_close(clustered, whole.covariance(clusters=torch.arange(300) % 7), 0, relative=1e-6)
+    assert "process_group is needed" in refusal
+
+
+def test_only_the_first_rank_logs(folder):
+    assert [path.name for path in folder.glob("log*")] == ["log0"]
+
+
+def test_a_summary_with_an_empty_shard(seen):
     with pytest.warns(UserWarning, match="collinear"):
         tls.fit(whole := nearly_collinear())
-    assert_close(
-        seen["summary with an empty shard"], whole.summary(robust=True).standard_errors, 0, relative=1e-4
-    )
-    for name, penalty in (("multinomial", "l2"), ("lasso", "l1")):
-        path = tls.fit_path(shard(name), **{penalty: 4}, folds=3)
-        for found, expected in zip(
-            seen[f"path {name}"], (path.penalties, path.scores, path.coefs), strict=True
-        ):
-            assert_close(found, expected, 1e-7, relative=1e-3)
-    assert seen["fit sparse"]["passes"] > 10
-    assert seen["fit sparse"]["reduces"] <= seen["fit sparse"]["passes"] + 8  # the rest set the fit up
-    assert seen["fit stopped"]["status"] == "STOPPED"
-    assert "process_group is needed" in seen["local covariance"]
-    assert "differs between ranks in its l2" in seen["unlike"]
+    expected = whole.summary(robust=True).standard_errors
+    assert_close(seen("summary with an empty shard"), expected, 0, relative=1e-4)
+
+
+@pytest.mark.parametrize(("name", "penalty"), [("multinomial", "l2"), ("lasso", "l1")])
+def test_a_sweep(name, penalty, seen):
+    for found, expected in zip(seen(f"path {name}"), swept(name, penalty), strict=True):
+        assert_close(found, expected, 1e-7, relative=1e-3)
