@@ -264,3 +264,13 @@ def test_an_indefinite_preconditioner_is_dropped_without_a_stall(monkeypatch):
         best, rel=1e-6
     )
     assert spoilt
+
+
+def test_a_singular_hessian_is_renewed_promptly_under_l1():
+    iterations = []
+    for seed in range(3):
+        random = np.random.default_rng(seed)
+        X = random.normal(size=(60, 100))
+        y = X[:, :5].sum(axis=1) + random.standard_t(2, 60)
+        iterations.append(tls.fit(tls.HuberRegression(X, y, delta=1.0, l1=3.0)).iterations)
+    assert sum(iterations) < 3 * rebuild.SINGULAR_ITERATIONS + 10

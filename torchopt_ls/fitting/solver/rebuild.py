@@ -15,6 +15,7 @@ from .state import Record, State, with_preconditioner
 # Iterations that show a rate of convergence.
 LEAST_ITERATIONS = 2
 # A matrix that had to be damped is kept this long, while the pairs learn the directions that it missed.
+# Under l1 the entries in use change too quickly for that.
 SINGULAR_ITERATIONS = 25
 # Convergence tends to quicken near the optimum, so a candidate must promise to win by this factor.
 MARGIN = 1.6
@@ -43,7 +44,8 @@ def worthwhile_candidate(
         return _for_newton(problem, state, state.model)
     record, gap = state.record, state.gap(problem)
     iterations = len(record.residuals) - 1
-    if iterations < (SINGULAR_ITERATIONS if state.preconditioner.singular else LEAST_ITERATIONS):
+    learning = state.preconditioner.singular and problem.lasso_weights is None
+    if iterations < (SINGULAR_ITERATIONS if learning else LEAST_ITERATIONS):
         return None
     rate = _rate(record)
     needed = passes(gap, min(target, final_tolerance), rate)
