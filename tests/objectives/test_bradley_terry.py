@@ -229,3 +229,17 @@ def test_an_unbeaten_item_still_gives_an_order(device):
     assert [name for name, _ in model.ranking()] == list("ABCD")
     assert_close(model.win_probability("B", "C"), 0.75, 0.01)
     assert "Never lost to the rest" in model.summary()
+
+
+@pytest.mark.parametrize("weight", [1e-6, 1e-18, 1e-40, 1e-200])
+def test_an_item_with_very_light_games_is_placed_by_them(weight, device):
+    """Weights that decay with age do this to a team that last played long ago."""
+    winners, losers = games(30, 2000)
+    weights = 0.5 ** np.random.default_rng(0).uniform(0, 3, 2000)
+    sides = np.r_[winners, 30, 7, 31, 30], np.r_[losers, 7, 30, 30, 31]
+    light = weight * np.array([1, 50, 3e-3, 1e-3])
+    model = fitted(tls.BradleyTerry(*sides, np.r_[weights, light]), device)
+    alone = fitted(tls.BradleyTerry(winners, losers, weights), device)
+    strengths = as_array(model.log_strength)
+    assert_close(strengths[:30] - strengths[:30].mean(), alone.log_strength, 1e-7)
+    assert_close([strengths[30] - strengths[7], strengths[31] - strengths[30]], np.log([1 / 50, 3]), 1e-4)

@@ -29,6 +29,12 @@ TREE_COST = 60
 TREE_ERROR = 0.3
 # For the default tolerance, a pair counts as a dense row of so many columns.
 PAIR_WORK = 120
+# The first guess counts this share of each item's games as drawn, which keeps it within about 5 of 0.
+PRIOR_SHARE = 0.01
+# About the most that a step should change a strength.
+LONGEST_STEP = 4.0
+# An item with under this share of the games is placed by so many updates, after the fit.
+LIGHT_SHARE, MM_UPDATES = 1e-12, 300
 # Where there is no finite optimum, a ridge of this share of a game still puts the items in order.
 WEAK_RIDGE = 1e-3
 
@@ -46,6 +52,8 @@ def fit_ranking(model: BradleyTerry, monitor: Monitor, tolerance: float | None, 
     outcome = minimise_with_retries(problem, state, Stage.last(tolerance), monitor)
     stop = outcome.stop(monitor)
     result = monitor.finish(stop, outcome.state.point, problem.estimate(outcome.state.point))
+    if stop.status.converged and not unbounded:
+        _place_light_items(problem)
     if not unbounded or stop.status is Status.STOPPED:
         return Report(result)
     message = (
@@ -53,6 +61,20 @@ def fit_ranking(model: BradleyTerry, monitor: Monitor, tolerance: float | None, 
         "their order agrees with the games, but the gaps that the games do not bound are arbitrary."
     )
     return Report(replace(result, status=Status.UNBOUNDED, message=message, loss=model().item()))
+
+
+def _place_light_items(problem: Ranking) -> None:
+    """The loss cannot show the strength of an item whose games have almost no weight. MM needs no loss."""
+    model, games = problem.model, problem.games[: problem.items]
+    light = games + model.l2 < LIGHT_SHARE * games.sum()
+    if not light.any():
+        return
+    # They may have drifted far, and MM lowers a strength much more slowly than it raises one.
+    scores = model.scores
+    scores.copy_(torch.where(light, scores.clamp(scores[~light].min(), scores[~light].max()), scores))
+    update = model.mm_update()
+    for _ in range(MM_UPDATES):
+        update()
 
 
 def _first_point(problem: Ranking, monitor: Monitor, warm_start: bool) -> Iterate:
@@ -89,19 +111,24 @@ class Ranking(TableProblem):
 
     @cached_property
     def base(self) -> Preconditioner:
-        return self._diagonal(self._curvature(self.first_guess))
+        return self._diagonal(self.first_guess, self._curvature(self.first_guess))
 
     @property
     def stiffness(self) -> Array:
         return self.base.diagonal
 
     @cached_property
+    def games(self) -> Tensor:
+        """The total weight of each item's, and then of those with a venue."""
+        return self.data.design.power_sums(self.model.played.double())[2]
+
+    @cached_property
     def first_guess(self) -> Array:
         """The log of each item's wins over its losses, which is near its strength in a mixed league."""
         wins, played = self.model.wins.double(), self.model.played.double()
-        games = self.data.design.power_sums(played)[2]
+        games = self.games
         lead = self.data.design.transposed_times(2 * wins - played)
-        prior = played.min() + 4 * self.model.l2
+        prior = played.min() + 4 * self.model.l2 + PRIOR_SHARE * games
         theta = self.table(((games + lead + prior) / (games - lead + prior)).log())
         theta[: self.items] -= theta[: self.items].mean()
         return theta
@@ -143,8 +170,10 @@ class Ranking(TableProblem):
         """Of each pair that met."""
         return self.data.rows.curvature(self.data.design.times(as_tensor(theta[:-1])))
 
-    def _diagonal(self, curvature: Tensor) -> Preconditioner:
+    def _diagonal(self, theta: Array, curvature: Tensor) -> Preconditioner:
+        """It is damped by the gradient, since the loss may not show where a lightly weighted item goes."""
         diagonal = self.table(self.data.design.power_sums(curvature)[2]) + self.ridge_weights
+        diagonal += abs(self.data.evaluate(theta)[1] + self.ridge(theta)) / LONGEST_STEP
         diagonal[-1] += placed(curvature.sum(), diagonal)
         xp = namespace(diagonal)
         return Preconditioner(diagonal=xp.where(diagonal > 0, diagonal, 1.0), center=xp.zeros_like(diagonal))
@@ -154,12 +183,12 @@ class Ranking(TableProblem):
         first, second = on_host(self.model.first), on_host(self.model.second)
         l2 = self.model.l2 + self.extra_ridge
         return TreePreconditioner.of(
-            self._diagonal(curvature), self.items, first, second, on_host(curvature), l2
+            self._diagonal(theta, curvature), self.items, first, second, on_host(curvature), l2
         )
 
     def _hessian(self, theta: Array) -> Preconditioner:
         curvature = self._curvature(theta)
-        base, items = self._diagonal(curvature), self.items
+        base, items = self._diagonal(theta, curvature), self.items
         matrix = with_diagonal(
             placed(self.data.design.gram(curvature), theta), base.diagonal[:-1] * (1 + 1e-13)
         )

@@ -33,8 +33,8 @@ def ranking_update(
     won = wins.new_zeros(count).scatter_add(0, owners, points)
 
     def expected_wins(theta: Tensor, rows: Tensor | slice) -> Tensor:
-        margins = theta[owners[rows]] - theta[rivals[rows]] + venues[rows] * theta[-1]
-        return games[rows] * margins.sigmoid()
+        margins = theta.gather(0, owners[rows]) - theta.gather(0, rivals[rows])
+        return games[rows] * margins.addcmul_(venues[rows], theta[-1]).sigmoid_()
 
     fixtures = [] if simultaneous else pieces_of(owners.argsort(), owners.bincount(minlength=count).tolist())
     at_home = (venues > 0).nonzero()[:, 0]
