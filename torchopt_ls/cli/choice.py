@@ -14,7 +14,7 @@ from .words import tidy
 
 
 def roles_of(file: File, options: argparse.Namespace) -> dict[int, Role]:
-    """For the columns that are not dropped, by their places."""
+    """Return the role of each column that is not dropped, by its place."""
     names = file.names
     target, *others = _find("--target", options.target, file)
     dropped = {place for word in options.drop for place in _find("--drop", word, file)}

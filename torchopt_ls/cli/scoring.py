@@ -83,7 +83,7 @@ def _load(options: argparse.Namespace) -> tuple[LinearPredictor, list[Reading]]:
 
 
 def _places(file: File, predictor: LinearPredictor) -> list[int]:
-    """Of each of the predictor's columns in the file."""
+    """Find each of the predictor's columns in the file."""
     schema = predictor.schema
     found = {name: file.places_of(name) for name in schema.source_names()}
     lacking = [name for name, places in found.items() if not places]

@@ -19,7 +19,7 @@ def tidy(text: str) -> str:
 
 
 def wrapped(text: str) -> str:
-    """For the terminal. A flag stays on one line with its value."""
+    """Wrap text for the terminal. A flag stays on one line with its value."""
     glued = re.sub(r"(--[a-z0-9-]+) ", "\\1\0", text)
     return textwrap.fill(glued, 100, break_on_hyphens=False, break_long_words=False).replace("\0", " ")
 

@@ -171,7 +171,7 @@ class Driver:
         return self._judge(NO_STEP) if step is None else step
 
     def _near_noise(self) -> bool:
-        """Whether a search failed over a fall so small that rounding is likelier to blame than the memory."""
+        """Whether a failed search expected so small a decrease that rounding is the likely cause."""
         search, scales = self.problem.failed_search, self.problem.scales
         if search is None or not search.trials or scales.history.changed:  # memory of other batches
             return False

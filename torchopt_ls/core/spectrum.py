@@ -162,7 +162,7 @@ class ConjugateGradient:
 
 
 def conjugate_gradient(multiply: Operator, gradient: Tensor, tolerance: float, limit: int) -> Tensor | None:
-    """Newton's step from products that are too dear to waste. ``None`` if there is no curvature."""
+    """Find Newton's step with as few products as possible. ``None`` if there is no curvature."""
     solver = ConjugateGradient(multiply, gradient, tolerance)
     for _ in range(limit):
         solver.advance()

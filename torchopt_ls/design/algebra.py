@@ -17,7 +17,7 @@ from . import products
 
 Array = Any
 
-# From this many entries NumPy's products start threads, which would fight torch's. So torch takes them.
+# From this many entries NumPy's products start threads, which compete with torch's. So torch takes them.
 SINGLE_THREADED = 8192
 NUMPY_DTYPES = {torch.float32: np.float32, torch.float64: np.float64}
 
@@ -55,7 +55,7 @@ def on_host(array: Array) -> np.ndarray:
 
 
 def for_data(array: Array, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """As a tensor that a product with the data can take."""
+    """Convert an array to a tensor that can be multiplied with the data."""
     return moved(as_tensor(array), device, dtype)
 
 
@@ -122,7 +122,7 @@ def dot(left: Array, right: Array) -> Array:
 
 
 def solve(matrix: Array, vector: Array) -> Array:
-    """For a small matrix. If it is singular, the result is not finite."""
+    """Solve a small linear system. If it is singular, the result is not finite."""
     if isinstance(matrix, Tensor):
         return torch.linalg.solve_ex(matrix, vector).result
     try:

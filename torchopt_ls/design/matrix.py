@@ -162,7 +162,7 @@ class Design(ABC):
         return torch.ones(self.columns, dtype=torch.bool, device=self.device)
 
     def copy(self, part: Part) -> Design:
-        """Those rows and columns in that dtype, in memory of their own."""
+        """Copy the rows and columns of ``part``, in its dtype."""
         rows = self.rows if part.rows is None else len(part.rows)
         columns = self.columns if part.columns is None else len(part.columns)
         matrix = torch.empty((rows, columns), dtype=part.dtype or self.dtype, device=self.device)

@@ -1,4 +1,4 @@
-"""The centre and spread of a column, in forms that a few wild values cannot move."""
+"""The centre and spread of a column, in forms that are robust to outliers."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ def median(values: Tensor, weights: Tensor | None) -> float:
 
 
 def rough_median(values: Tensor) -> Tensor:
-    """That of evenly spaced values, of which there must be some."""
+    """Return the median of an evenly spaced sample. ``values`` must not be empty."""
     return values[:: len(values) // SAMPLE_ROWS + 1].median()
 
 

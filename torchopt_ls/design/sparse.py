@@ -60,7 +60,7 @@ class SparseDesign(Design):
 
     @cached_property
     def matrix(self) -> Tensor | None:
-        """As torch's own, or ``None`` on a device that has no such products, as Apple's has not."""
+        """The same matrix as a torch CSR tensor, or ``None`` on a device that lacks them, as Apple's does."""
         parts = self.starts.contiguous(), self.indices.contiguous(), self.values.contiguous()
         try:
             with quiet_sparse():

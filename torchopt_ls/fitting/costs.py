@@ -10,7 +10,7 @@ import torch
 
 @dataclass(frozen=True)
 class Prices:
-    """In about nanoseconds. Only their ratios matter.
+    """The cost of each kind of work, in about nanoseconds. Only their ratios matter.
 
     Attributes:
         call: the operator calls of one iteration, however small its arrays.
@@ -47,7 +47,7 @@ def prices_for(device: torch.device) -> Prices:
 
 @dataclass(frozen=True)
 class Costs:
-    """Those of one problem.
+    """Estimates what a pass, a Gram matrix and a factorisation cost on one problem.
 
     Attributes:
         rows: on all ranks.
@@ -70,7 +70,7 @@ class Costs:
 
     @property
     def of_pass(self) -> float:
-        """With the rest of its iteration."""
+        """The cost of one pass over the data, with the rest of its iteration."""
         prices, outputs = self.prices, math.prod(self.shape[:-1])
         each_byte = self.reads * prices.byte + 2 * outputs * prices.product
         entries = self.rows * outputs + PARAMETER_ENTRIES * math.prod(self.shape)

@@ -47,7 +47,7 @@ class Report:
 
 @dataclass
 class Estimate:
-    """The same in the user's units: tensors of the model by name, and the parameters' (sub)gradients."""
+    """An iterate in the user's units: tensors of the model by name, and the parameters' (sub)gradients."""
 
     values: dict[str, Array]
     gradients: dict[str, Array]

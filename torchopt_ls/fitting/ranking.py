@@ -134,7 +134,7 @@ class Ranking(TableProblem):
         return theta
 
     def table(self, values: Tensor) -> Array:
-        """With the intercept's 0."""
+        """Append the intercept's 0, and convert to the solver's kind of array."""
         return placed(torch.nn.functional.pad(values.detach(), (0, 1)), self.data.template)
 
     @cached_property
@@ -167,7 +167,7 @@ class Ranking(TableProblem):
         return Estimate(values, gradients)
 
     def _curvature(self, theta: Array) -> Tensor:
-        """Of each pair that met."""
+        """Return the curvature of each pair that met."""
         return self.data.rows.curvature(self.data.design.times(as_tensor(theta[:-1])))
 
     def _diagonal(self, theta: Array, curvature: Tensor) -> Preconditioner:

@@ -70,7 +70,7 @@ class Columns:
         )
 
     def holding(self, columns: list[int]) -> Columns:
-        """With those held at 0."""
+        """Return a copy in which those columns are held at 0."""
         free = self.free.copy()
         free[columns] = False
         return replace(self, free=free, center=np.where(free, self.center, 0.0))
@@ -81,7 +81,7 @@ class Columns:
 
     @cached_property
     def placed_squares(self) -> Array:
-        """With 1 for those that add nothing."""
+        """The mean squares, with 1 for a column that adds nothing."""
         return placed(np.where(self.squares > 0, self.squares, 1.0), self.template)
 
     @cached_property
@@ -94,7 +94,7 @@ class Columns:
 
 
 def near_zero(data: Data, columns: Columns) -> tuple[Data, Columns]:
-    """With the columns that lie far from 0 moved there."""
+    """Centre, in the data itself, the columns that lie far from 0."""
     stored = data.design
     far = (columns.center**2 > FAR_FROM_ZERO.get(stored.dtype, np.inf) ** 2 * columns.squares)[:-1]
     if far.any():
@@ -107,7 +107,7 @@ def near_zero(data: Data, columns: Columns) -> tuple[Data, Columns]:
 
 
 def orthogonalised(data: Data, columns: Columns, l2: float) -> tuple[Data, Columns, Dependent]:
-    """With nearly collinear columns recombined, and dependent ones held at 0. A ridge leaves none."""
+    """Recombine nearly collinear columns, and hold dependent ones at 0. Under a ridge none is dependent."""
     shift, intercept = data.design.shift, bool(columns.free[-1])
     means = columns.center[:-1] + (0 if shift is None else on_host(shift)) if intercept else None
     # A constant column may have no penalty. The factorisation needs a trace of one.

@@ -172,7 +172,7 @@ class Data(PerRank):
         return RowCurvature(self.design, self.rows, self.offset, self.ranks, each, *totals)
 
     def even_curvature(self, weights: Tensor | None = None) -> RowCurvature:
-        """With these, or else the rows' own weights, in place of the curvature."""
+        """Use these weights, or else the rows' own, in place of the curvature."""
         sizes = self.rows.weights if weights is None else weights
         return RowCurvature(self.design, self.rows, None, self.ranks, sizes)
 
@@ -187,7 +187,7 @@ class Data(PerRank):
         return replace(copy, all_rows=self.rows.select(index).reweighted(factors))
 
     def copy(self, part: Part) -> Data:
-        """Those rows and columns, in memory of their own."""
+        """Copy the rows and columns of ``part``."""
         source, shift = self.stored, self.design.shift
         copy = (source if shift is None else source.shifted(shift.to(source.device, source.dtype))).copy(part)
         if part.rows is None:

@@ -32,7 +32,7 @@ MOST_ENTRIES, MOST_ROUNDS = 2**24, 300
 
 
 def has_recession(data: Data, theta: Array, columns: Columns) -> bool | None:
-    """In the free columns. It is ``None`` if the test would cost too much."""
+    """Whether the free columns have such a direction. It is ``None`` if the test would cost too much."""
     sides = torch.cat([rows.open_sides(eta) for _, rows, eta in data.blocks(theta)])
     opened = sum(data.ranks.gather(int(sides.count_nonzero())))
     directions = _free_directions(data, theta, sides, columns) if opened else torch.zeros(0)
@@ -71,7 +71,7 @@ def _free_directions(data: Data, theta: Array, sides: Tensor, columns: Columns) 
     squares = torch.from_numpy(columns.squares[entries % len(free)])
 
     def pinned_gram(share: float) -> tuple[Tensor, Tensor]:
-        """With 1 or 0 on its diagonal, and the units that give that."""
+        """Return that matrix, scaled to have 1 or 0 on its diagonal, and the scales."""
         gram = as_tensor(pinned.hessian(origin, entries, center, share, torch.float64)).cpu()
         present = gram.diagonal() > ROUNDING * max(float(sums[-1]), 1e-60) * squares
         units = torch.where(present, gram.diagonal(), squares).rsqrt()

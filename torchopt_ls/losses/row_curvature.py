@@ -42,7 +42,7 @@ class RowCurvature(PerRank):
     between: Array = None
 
     def gram(self, columns: np.ndarray, center: Array, share: float, dtype: torch.dtype) -> Array:
-        """Of those columns of a table, less their entries of ``center``. Its last is the intercept's 1."""
+        """Return the weighted Gram matrix of those columns, less ``center``. The last is the intercept's."""
         index, weights = None, self.sizes
         if share < 1:
             index, factors = draw_rows(self.design, share, self.sizes)
@@ -52,7 +52,7 @@ class RowCurvature(PerRank):
     def hessian(
         self, theta: Array, entries: np.ndarray, center: Array, share: float, dtype: torch.dtype
     ) -> Array:
-        """In those ascending entries of the flattened table, for the centred columns.
+        """Return the Hessian in those ascending entries of the flattened table, for the centred columns.
 
         The coefficients of any other column must be 0.
         """
@@ -98,7 +98,7 @@ class RowCurvature(PerRank):
 
 
 def _coupled_hessian(blocks: Blocks, entries: np.ndarray, width: int, used: np.ndarray) -> Tensor:
-    """With a row for each of those entries of a table. The blocks hold only its ``used`` columns."""
+    """Sum the Hessian of several outputs in those entries. The blocks hold only the ``used`` columns."""
     total, outputs = None, entries // width
     for matrix, rows, eta in blocks:
         if total is None:

@@ -135,7 +135,7 @@ class RowLoss(ABC):
         return self, offset
 
     def for_solver(self, intercept: bool, warm_start: bool) -> Self:
-        """As ``fit`` should begin with it."""
+        """Return the form of the loss with which ``fit`` should begin."""
         return self
 
     def tuner(self, tolerance: float) -> Tuner | None:

@@ -187,7 +187,7 @@ class Softmax(RowLoss):
 
 
 def _across_classes(function: Callable[[Tensor, int], Tensor], eta: Tensor) -> Tensor:
-    """In the layout that ``eta`` has: along a short last dimension, torch is several times slower."""
+    """Apply it in the layout of ``eta``. Along a short last dimension, torch is several times slower."""
     return function(eta, 1) if eta.is_contiguous() else function(eta.T, 0).T
 
 
@@ -280,7 +280,7 @@ class Huber(DistanceLoss):
         return self.weigh((self.delta / (eta - self.y).abs()).clamp(max=1))
 
     def totals(self) -> Tensor:
-        """These give about the median, which one wild value cannot move."""
+        """These give about the median, which is robust to outliers."""
         sums, values = super().totals(), counted(self.y, self.weights)
         return torch.stack([sums[1] * rough_median(values), sums[1]]) if len(values) else sums
 

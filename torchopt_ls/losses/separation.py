@@ -47,7 +47,7 @@ class Diagnosis:
 
 
 def diagnose(data: Data, unknowns: Unknowns, theta: Array = None, converged: bool = False) -> Diagnosis:
-    """For a loss with no penalty, whose intercept alone has an optimum.
+    """Test a loss with no penalty, whose intercept alone has an optimum.
 
     Without ``theta`` it makes only the tests that take one pass. A run that has ``converged`` has had those.
     """
@@ -107,7 +107,7 @@ def _separated(data: Data, detail: str, more: str = "") -> Diagnosis:
 
 
 def _separating_columns(data: Data, unknowns: Unknowns) -> list[str]:
-    """Those in which one class lies wholly to one side of the others; without an intercept, of 0."""
+    """Name the columns with a threshold that parts one class from the rest. Without an intercept it is 0."""
     design, intercept = data.stored, unknowns.columns.free[-1]
     own = torch.stack([design.ranges(members.nonzero()[:, 0]) for members in data.all_rows.members()])
     both = to_host(data.ranks.stack(own.nan_to_num()))

@@ -92,7 +92,7 @@ class LeastSquares(ModelWithErrors):
         return centred + ["R-squared is that of y less the offset."] * self.needs_offset
 
     def _total_squares(self, ranks: Ranks) -> float:
-        """About the mean or, without an intercept, about 0."""
+        """Sum the squares about the mean or, without an intercept, about 0."""
         rows = self.as_data(ranks).in_float64().rows
         level = rows.null_predictor(ranks.sum(rows.totals())) * self.has_intercept
         return 2 * ranks.sum(rows.value_and_slope(level)[0].sum()).item()

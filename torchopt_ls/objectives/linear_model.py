@@ -114,7 +114,7 @@ class LinearModel(LinearPredictions, ModelOnRows):
         return torch.nn.functional.pad(self.l2 * self.penalty_scales() ** 2 * table[..., :-1], (0, 1))
 
     def _flat(self, table: Tensor) -> Tensor:
-        """In the order of the parameters."""
+        """Flatten a table in the order of the parameters."""
         slopes = table[..., :-1].flatten()
         return torch.cat([slopes, table[..., -1].flatten()]) if self.has_intercept else slopes
 
@@ -151,7 +151,7 @@ class LinearModel(LinearPredictions, ModelOnRows):
         return self.row_loss().mean(eta)
 
     def read_targets(self, y: Any, design: Design) -> Tensor:
-        """Those of other rows, as the row loss takes them."""
+        """Read the targets of other rows, as the row loss takes them."""
         return arrays.as_column("y", y, design.rows, design.device, widest_dtype(design.device))
 
     def predictor(self) -> Predictor:

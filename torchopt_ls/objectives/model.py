@@ -73,6 +73,6 @@ class Model(Objective):
         return notes + [OWN_LOSS] * self.has_own_loss
 
     def _digest(self) -> bytes:
-        """In float32, so that a change of dtype is no change."""
+        """Hash the parameters in float32, so that a change of dtype is no change."""
         parts = (parameter.detach().float().cpu().numpy().tobytes() for parameter in self.parameters())
         return hashlib.sha256(b"".join(parts)).digest()

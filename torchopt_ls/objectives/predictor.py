@@ -102,7 +102,7 @@ class LinearPredictor(LinearPredictions, Predictor):
 
     @property
     def levels(self) -> dict[str, list[Any]]:
-        """Those of each categorical column."""
+        """The levels of each categorical column."""
         names = self.schema.source_names()
         return {names[column]: list(levels) for column, levels in self.schema.levels.items()}
 

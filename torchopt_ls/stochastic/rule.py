@@ -30,7 +30,7 @@ SHARE, EARLY_STEPS, LEAST_SHARE = 0.4, 200, 0.1
 # batches and of the recent progress. At 2 the loss would no longer fall.
 OF_SPREAD, OF_PROGRESS, LARGEST_SHARE = 0.3, 0.5, 1.5
 # A step may never gain more than the larger of OF_SPREAD and this many times the whole run's progress.
-# On a plateau the curvature is low, and would allow steps that wreck the network.
+# On a plateau the curvature is low, and would allow steps that make training diverge.
 OF_WHOLE_PROGRESS = 1.5
 # On very small batches, a step that fits one undoes the others. So k is also cut until a step gains only
 # this many times the progress since the first batch, over sqrt(steps). The cut leaves at least a tenth.

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 CODES = {status: code for code, status in enumerate(Status)}
 # One whose residuals or derivatives need more care ends with AGAIN, and is then started again.
 RUNNING, UNCHECKED, AGAIN = -1, -2, -3
-# A run marches off when it has taken so many steps in a row outwards, that did not shrink below this share
+# The iterates diverge if they take so many steps in a row outwards, that did not shrink below this share
 # of the one before, and were this share of the unknown's size.
 MARCHING_STEPS, UNDIMINISHED, NOTABLE = 8, 0.7, 1e-3
 # Its loss has levelled off if the gain has meanwhile fallen to this share, and below the noise.

@@ -1,4 +1,4 @@
-"""Damped Newton's method. It also checks the other methods' endings, since units mean nothing to it."""
+"""Damped Newton's method. It also checks the other methods' endings, since it is scale-invariant."""
 
 from __future__ import annotations
 

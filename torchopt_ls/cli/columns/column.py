@@ -37,7 +37,7 @@ class Column:
 
     @cached_property
     def counts(self) -> np.ndarray:
-        """Of each of the texts."""
+        """How often each of the texts occurs."""
         if not self.texts:
             return np.zeros(0, int)
         return np.bincount(self.codes + 1, minlength=len(self.texts) + 1)[1:]
@@ -65,7 +65,7 @@ class Column:
         return self.place(int((self.codes == code).argmax()))
 
     def cell(self, row: int) -> str:
-        """For a message."""
+        """Return a row's cell as a message should show it."""
         if self.codes[row] >= 0:
             return self.texts[self.codes[row]][:60]
         return "" if np.isnan(self.plain[row]) else f"{self.plain[row]:.15g}"

@@ -89,7 +89,7 @@ def _far_ends(days: np.ndarray) -> list[int]:
 
 
 def about_thousands(column: Column, values: np.ndarray) -> str | None:
-    """For a column such as 820 and 1.085, in which every mark could also stand between thousands."""
+    """Return a note if every mark could also stand between thousands, as in 820 and 1.085."""
     example = None
     for text, _, fitting in marks.marked_cells(column):
         if len(fitting) == 1 or column.mark not in text:
@@ -106,7 +106,7 @@ def about_thousands(column: Column, values: np.ndarray) -> str | None:
 
 
 def about_identifiers(column: Column, role: Role) -> Iterator[str]:
-    """For a column that is left out, which may be numbers or dates in a spelling that is not known."""
+    """Yield a note if a column that is left out may be numbers or dates in an unknown spelling."""
     if role.unnamed or role.index or IDENTIFIER_NAME.fullmatch(column.name):
         return
     texts = [text for text in column.texts[:ENOUGH_TEXTS] if text.casefold() not in MISSING]
@@ -120,7 +120,7 @@ def about_identifiers(column: Column, role: Role) -> Iterator[str]:
 
 
 def about_unusual_mark(column: Column) -> str | None:
-    """For a column that was read with a mark that neither its cells nor the file's delimiter suggest."""
+    """Return a note if neither the cells nor the delimiter suggest the mark that was used."""
     example = None
     for text, _, fitting in marks.marked_cells(column):
         if len(fitting) == 1:

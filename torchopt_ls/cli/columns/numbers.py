@@ -44,7 +44,7 @@ class Amount(NamedTuple):
 
 
 def amount(text: str, decimal: str) -> Amount | None:
-    """For tidy text. A percentage is a share, and brackets mean a negative amount."""
+    """Read tidy text as a number. A percentage is a share, and brackets mean a negative amount."""
     text = text.translate(TO_ASCII)
     negated = text.startswith("(") and text.endswith(")")
     if (found := PATTERNS[decimal].fullmatch(text[1:-1].strip() if negated else text)) is None:

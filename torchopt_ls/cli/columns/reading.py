@@ -60,7 +60,7 @@ class Reading:
         return np.array([text in words or bool(MISSING_NUMBER.fullmatch(text)) for text in folded], bool)
 
     def values(self, column: Column) -> tuple[np.ndarray, np.ndarray]:
-        """Of numbers or dates: each row's value, which is NaN where it has a fault, and each row's fault."""
+        """Return each row's number or date, which is NaN where it has a fault, and each row's fault."""
         values, faults = self._days(column) if self.kind == DATES else self._numbers(column)
         missing = np.isnan(column.plain)
         if column.texts:
@@ -72,7 +72,7 @@ class Reading:
         return (np.where(faults, np.nan, values) if faults.any() else values), faults
 
     def positions(self, column: Column, levels: list[Any]) -> tuple[np.ndarray, np.ndarray]:
-        """Of labels: each row's place among ``levels``, and each row's fault."""
+        """Return each row's place among ``levels``, and each row's fault."""
         known = {_meaning(str(level)): place for place, level in enumerate(levels)}
         known |= {str(level): place for place, level in enumerate(levels)}
         places = np.array([known.get(text, known.get(_meaning(text), -1)) for text in column.texts], int)

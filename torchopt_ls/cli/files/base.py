@@ -110,7 +110,7 @@ class File(ABC):
         return "the file"
 
     def advice_on_names(self) -> str:
-        """For an error about a column's name."""
+        """Return a sentence to add to an error about a column's name."""
         return ""
 
 

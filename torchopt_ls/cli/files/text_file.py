@@ -135,7 +135,7 @@ class TextFile(File):
             piece = _whole_lines(text, characters)
 
     def _rows(self, piece: str, rest: TextIO, line: int) -> list[Row]:
-        """Those that begin in ``piece``. The last may go on in the ``rest`` of the file."""
+        """Split the rows that begin in ``piece``. The last may go on in the ``rest`` of the file."""
         lines = io.StringIO(piece, newline="").readlines()
         rows = []
         for row in split_rows(itertools.chain(lines, iter(rest.readline, "")), self.layout.delimiter, line):

@@ -136,7 +136,7 @@ class StoppingRule:
         return replace(stop, tentative=False)
 
     def restart(self, point: Point) -> None:
-        """The claim has fallen, and the run goes on."""
+        """Convergence was disproved, and the run goes on."""
         self.state.restarts = [*self.state.restarts[-1:], point.loss]
         self.forget_path()
 

@@ -81,7 +81,7 @@ def measure_units(problem: Problem, point: Point, units: Units) -> bool:
 
 
 def shorten(problem: Problem, point: Point, units: Units) -> None:
-    """Measure again, with no unit past its parameter's size. Long moves can wake a saturated neuron."""
+    """Measure again, with no unit past its parameter's size: a large probe can leave a flat region."""
     units.limits = _own_limits(problem, point)
     units.lengths = units.lengths.minimum(units.limits)
     units.rounds = MAX_ROUNDS

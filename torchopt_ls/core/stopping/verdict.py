@@ -180,7 +180,7 @@ def _unexplained(problem: Problem, point: Point, model: QuadraticModel, noise: f
 
 
 def _unless_staircase(problem: Problem, point: Point, fault: Stop) -> Stop | Restart | None:
-    """The steps of a coarse format pass for kinks, and spoil the model. They are rounding, not a fault."""
+    """The steps of a coarse format look like kinks and corrupt the curvature, but are only rounding."""
     scales, noise = problem.scales, staircase_noise(problem, point)
     if not CLEAR * scales.loss_rounding * abs(point.loss) < noise < scales.peak / CLEAR**2:
         return fault

@@ -49,7 +49,7 @@ class Partition(Folds):
 
 
 def make_folds(folds: Any, seed: int, model: LinearModel, ranks: Ranks) -> Partition:
-    """From a number of them, or from a label for each row."""
+    """Make the folds from their number, or from a label for each row."""
     rows, count = model.row_loss(), model.design().rows
     counted = np.ones(count, bool) if rows.weights is None else rows.weights.numpy(force=True) > 0
     if isinstance(folds, Real):

@@ -43,7 +43,7 @@ def read_penalties(name: str, given: Any, sweep: Sweep) -> list[float]:
 
 
 def _l1_ends(sweep: Sweep) -> tuple[float, float]:
-    """From the least penalty that keeps every coefficient at 0: the largest slope of the loss there."""
+    """Return the ends of an l1 path. It starts at the least penalty that keeps every coefficient at 0."""
     twin = sweep.model.twin(penalty=(PROHIBITIVE, sweep.model.l2))
     fit_structured(twin, [], sweep.ranks, sweep.max_iter, sweep.tolerance, warm_start=False)
     with ClosureContext(twin.coef.device, False).of_optimizer():  # keeps autocast out
@@ -64,7 +64,7 @@ def _l1_ends(sweep: Sweep) -> tuple[float, float]:
 
 
 def _l2_ends(sweep: Sweep) -> tuple[float, float]:
-    """From above the loss's largest curvature, to far under that of a typical column and of a few rows."""
+    """Return the ends of an l2 path: above the largest curvature, and far under a typical column's."""
     model = sweep.model
     survey, columns = Survey(model.as_data(sweep.ranks), model.has_intercept), _columns(sweep)
     squares = columns.penalised_squares

@@ -45,7 +45,7 @@ def samples(problem: Regression, size: int, dtype: torch.dtype) -> Iterator[tupl
 
 
 def weighted_means(problem: Regression, sums: Array) -> Array:
-    """Of the columns, from sums that end with the weight. Without an intercept nothing is centred."""
+    """Return the columns' means, from sums that end with the weight. They are 0 without an intercept."""
     if not problem.free[-1]:
         return namespace(sums).zeros_like(sums)
     means = problem.held_at_zero(sums / sums[..., -1:].clip(min=1e-300))

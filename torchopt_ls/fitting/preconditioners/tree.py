@@ -1,4 +1,4 @@
-"""A preconditioner for a thinly linked league, in which news of a result travels slowly."""
+"""A preconditioner for a league whose comparison graph is poorly connected."""
 
 from __future__ import annotations
 
@@ -79,5 +79,5 @@ class TreePreconditioner(Preconditioner):
 
 
 def _running_sums(values: Array, order: Array) -> Array:
-    """Of the values in that order, starting from 0."""
+    """Return the cumulative sums of the values in that order, starting from 0."""
     return namespace(values).concatenate([zeros(1, values), take(values, order).cumsum(0)])

@@ -20,7 +20,7 @@ from .problem import QuantileProblem, nearest_vertex
 TO_BOUNDARY = 0.9995
 # Relative duality gaps: from the first, a vertex is tried; at the second, the run ends anyway.
 VERTEX_GAP, FINAL_GAP = 1e-6, 1e-13
-# Mehrotra's method takes tens of iterations at any size. Far more means that rounding has won.
+# Mehrotra's method takes tens of iterations at any size. Far more means that rounding has stalled it.
 MAX_ITERATIONS = 400
 EPS = torch.finfo(torch.float64).eps
 
@@ -46,13 +46,13 @@ class InteriorPoint:
         self.rounding = EPS * (size * self.weights.sum()).item()
 
     def iterates(self, tolerance: float) -> Iterator[Candidate]:
-        """Until the gap is under ``tolerance``, or rounding or overflow ends the method."""
+        """Yield iterates until the gap is under ``tolerance``, or rounding or overflow ends the method."""
         for _ in range(MAX_ITERATIONS):
             theta = self.theta = self.theta + self._predict_and_correct(self.theta)
             value, gradient = self.loss.value_and_gradient(theta)
             if not math.isfinite(loss := value.item()):
                 return
-            # Wild outliers would swamp the loss, so a typical residual measures the gap where it is smaller.
+            # Outliers can dominate the loss, so a typical residual measures the gap where it is smaller.
             typical = self.parts.sum(dim=0).median().item() * self.weights.sum().item()
             gap = (
                 self._gap(self.parts, self.slacks).item() / (min(loss, typical) + self.rounding / FINAL_GAP)

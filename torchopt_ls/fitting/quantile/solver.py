@@ -83,7 +83,7 @@ def fit_quantile(model: LinearModel, monitor: Monitor, tolerance: float | None) 
 def _with_outliers_clipped(
     loss: QuantileProblem, theta: Tensor, gram: Tensor, tolerance: float, center: float, limit: float
 ) -> Iterator[Candidate]:
-    """A wild value would drown the others' digits, and it matters only by its side of the plane.
+    """An outlier would cost the other rows their precision, and it matters only by its side of the plane.
 
     So it is brought in to ``limit``, which is raised until the plane does not reach it.
     """

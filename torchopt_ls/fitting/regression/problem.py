@@ -96,7 +96,7 @@ class Regression(TableProblem):
 
     @cached_property
     def squares(self) -> Array:
-        """Of the centred columns, as a diagonal preconditioner should take them."""
+        """The mean squares of the centred columns, as a diagonal preconditioner should take them."""
         columns = self.columns
         if not self.is_wide or self.model.standardize:
             return columns.placed_squares
@@ -204,7 +204,7 @@ class Regression(TableProblem):
         return replace(self, mass=np.asarray(mass.clip(min=mass.max() / WORST_RATIO)))
 
     def with_independent_columns(self) -> tuple[Regression, Dependent]:
-        """With nearly collinear columns recombined, and dependent ones held at 0. Returns those too."""
+        """Recombine nearly collinear columns, and hold dependent ones at 0. Also returns those."""
         data, columns, dependent = orthogonalised(self.data, self.columns, self.l2)
         if data is self.data:
             return replace(self, columns=columns), dependent

@@ -21,7 +21,7 @@ FIRST_MARGIN, MARGIN = 30, 3000
 def minimise_and_retune(
     problem: Regression, state: State, stage: Stage, monitor: Monitor
 ) -> Outcome[Regression]:
-    """Until the setting stands. A loss without one is minimised once."""
+    """Alternate until the setting no longer changes. A loss without one is minimised once."""
     tuner = problem.data.rows.tuner(problem.data.eps**0.6 if stage.is_last else math.sqrt(stage.tolerance))
     if tuner is None:
         return minimise_on_working_sets(problem, state, stage, monitor)

@@ -54,7 +54,7 @@ class SolverUnits:
         return self._converted(self.design.gradient_to_user, gradient)
 
     def estimate(self, theta: Array, gradient: Array, intercept: bool) -> Estimate:
-        """From tables for the user's columns."""
+        """Split tables for the user's columns into the model's parameters and their gradients."""
         coef, level = theta[..., :-1], theta[..., -1]
         if self.dtype == torch.float32:  # the intercept makes up for the rounding of the slopes
             rounded = astype(astype(coef, self.dtype), torch.float64)

@@ -1,4 +1,4 @@
-"""Under l1, most passes are over a copy of the few columns that are in use or want to be."""
+"""Under l1, most passes are over a copy of the few columns that are active or violate optimality."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from .problem import Regression
 
 # A working set adds to the columns in use as many again, and at least this many.
 NEWCOMERS = 64
-# It is solved until it has cut the gap by this factor, unless it holds all columns that want to move.
+# It is solved until it has cut the gap by this factor, unless it holds all that violate optimality.
 ROUND_GAIN = 0.03
 # Under this gap the columns in use no longer change much.
 SETTLED_GAP = 1e-6
@@ -29,7 +29,7 @@ SETTLED_GAP = 1e-6
 def minimise_on_working_sets(
     problem: Regression, state: State, stage: Stage, monitor: Monitor
 ) -> Outcome[Regression]:
-    """For as long as working sets pay, and then on all columns."""
+    """Minimise on working sets for as long as that saves work, and then on all columns."""
     while (
         problem.l1
         and state.gap(problem) > stage.tolerance
@@ -61,7 +61,7 @@ def minimise_on_working_sets(
 
 
 def _as_whole(problem: Regression, state: State, outcome: Outcome[Regression]) -> Outcome[Regression]:
-    """No other column wants to move, so the working set's estimate of the gap holds for them all."""
+    """All other columns are optimal at 0, so the working set's estimate of the gap holds for them all."""
     model = replace(cast(ProximalLBFGS, state.model), gap=outcome.state.model.gap)
     state = replace(state, model=model)
     return replace(outcome, problem=problem, state=state)
@@ -83,7 +83,7 @@ def _others_are_pulled(problem: Regression, point: Iterate, part: Regression) ->
 
 
 def _working_set(problem: Regression, point: Iterate) -> tuple[np.ndarray | None, bool]:
-    """Its columns, or ``None`` if a copy would not pay; and whether no other column wants to move."""
+    """Return its columns, or ``None`` if a copy saves too little; and whether all others are optimal."""
     xp = namespace(point.theta)
     pulls = _pulls(problem, point)
     used = int(xp.count_nonzero(pulls == math.inf))

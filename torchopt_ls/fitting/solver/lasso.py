@@ -12,7 +12,7 @@ from .compact_matrix import CompactMatrix
 DIAGONAL_ROUNDS, MATRIX_ROUNDS = 3, 100
 # Times that a move across zeros is halved before it is cut at the first of them.
 HALVINGS = 8
-# Among correlated columns most newcomers turn back, and spoil the step. So with a matrix, those
+# Among correlated columns most newly active coefficients change sign. So with a matrix, those
 # that come in at once are at most this share of the entries in use, or this many.
 NEW_SHARE, NEWCOMERS = 0.2, 16
 # A zero that is pulled by less than this share of its weight is pulled by rounding.
@@ -102,6 +102,6 @@ def _across_zeros(
             return change, bent, zeroed
     if not slope < 0 < curvature:
         return None
-    # Newcomers that turned back have spoilt the move, but without them it is still a descent direction.
+    # Newly active coefficients changed sign, but without them the move is still a descent direction.
     share = -slope / curvature
     return share * change, share * bent, reach == 0

@@ -18,7 +18,7 @@ from .step import take_step, why_stalled
 WORST_CASE_GAP = 1e-8
 # Pairs that show how well a preconditioner suits the loss.
 TESTING_PAIRS = 3
-# Rounding has won after this many iterations with no smaller gradient or loss, or a quarter of the run.
+# A run has stalled after this many iterations with no smaller gradient or loss, or a quarter of the run.
 # A gradient is smaller only if it cuts the residual to this share, since noise alone sets small records.
 PATIENCE, REAL_GAIN = 5, 0.8
 # The default tolerance's digits, at some numbers of multiplications in a pass. They change smoothly between.

@@ -117,7 +117,7 @@ class TruncatedNewton:
             preconditioned = self._preconditioned(residual)
             latest, new_size = read(alpha, _dot(residual, preconditioned))
             sound = 0 < latest < math.inf and new_size > -ENOUGH * first_size
-            if not sound:  # rounding has spoilt the Hessian or the preconditioner
+            if not sound:  # rounding has left the Hessian or the preconditioner indefinite
                 step = step if lengths else direction
                 break
             step.add_(direction, alpha=latest)
@@ -157,7 +157,7 @@ class TruncatedNewton:
 
 
 def _dot(left: Tensor, right: Tensor) -> Tensor:
-    """In the order in which both lie in memory."""
+    """Take the dot product of two tables, in the order in which both lie in memory."""
     return (
         left.flatten().dot(right.flatten())
         if left.is_contiguous()

@@ -49,7 +49,7 @@ class Preconditioner:
 
     @property
     def figures(self) -> dict[str, float]:
-        """For a log."""
+        """Figures that describe it in a log."""
         return {}
 
     def transposed_root(self, gradient: Array) -> Array:

@@ -86,7 +86,7 @@ class TableProblem(ABC):
         return math.inf
 
     def remeasured(self, point: Iterate) -> Self:
-        """With ``base`` and ``stiffness`` for the curvature at ``point``, if that has changed greatly."""
+        """Renew ``base`` and ``stiffness`` if the curvature at ``point`` differs greatly from theirs."""
         return self
 
     def recombined(self, theta: Array) -> tuple[Self, Array]:
@@ -128,7 +128,7 @@ class TableProblem(ABC):
         return min(abs(point.loss), self.ordinary_loss) or 1.0
 
     def noise(self, point: Iterate) -> float:
-        """In the loss: from its sum, and from rounding the linear predictors."""
+        """Estimate the rounding error in the loss, from its sum and from the linear predictors."""
         loss = abs(point.loss)
         return 8 * self.data.eps * loss + 4 * math.sqrt(point.rounding * loss)
 

@@ -92,7 +92,7 @@ class ProximalLBFGS:
         return _propose(self.preconditioner, self.weights, memory, point)
 
     def in_play(self, free_entries: np.ndarray) -> np.ndarray:
-        """Those that a new matrix should cover."""
+        """Return the entries that a new matrix should cover."""
         wanted = (self.theta != 0) | (self.weights == 0) | newcomers(self.theta, self.pulls)
         return free_entries[on_host(wanted)[free_entries]]
 

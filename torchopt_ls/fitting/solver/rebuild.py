@@ -129,7 +129,7 @@ def rebuilt(problem: TableProblem, state: State, candidate: Candidate) -> State:
 
 
 def with_hessian(problem: TableProblem, state: State, monitor: Monitor) -> State | None:
-    """With the Hessian at this point, or ``None`` if that is slow and costs far more than the fit so far."""
+    """Precondition by the Hessian here. Returns ``None`` if that costs far more than the fit so far."""
     costs = problem.costs
     budget = max(PASS_BUDGET * monitor.evaluations * costs.of_pass, CALL_BUDGET * costs.prices.call)
     affordable = [each for each in candidates(problem, state) if each.is_hessian and each.cost <= budget]

@@ -64,7 +64,7 @@ def evaluate(
 
 
 def start_at(problem: TableProblem, point: Iterate, preconditioner: Preconditioner | None = None) -> State:
-    """With no pairs, and by default the cheapest preconditioner."""
+    """Make a state with no pairs, and by default the cheapest preconditioner."""
     preconditioner = preconditioner or problem.base
     model: StepModel
     if problem.for_newton is not None:

@@ -32,7 +32,7 @@ class Ray(Line):
         self.proposal = proposal
         self.monitor = monitor
         self.trials: list[Trial] = []
-        # Where the gain is negligible, a search that needs many trials is chasing rounding.
+        # Where the gain is negligible, further trials would only measure rounding.
         negligible = -proposal.slope <= problem.data.eps / 100 * problem.scale(start)
         self.most_trials = 3 if negligible else math.inf
 
@@ -89,7 +89,7 @@ def why_stalled(problem: TableProblem, state: State) -> Reason:
 
 
 def _details(before: State, after: State, line: Ray, trial: Trial) -> dict[str, Any]:
-    """For the callbacks."""
+    """Return more fields of the record that callbacks get."""
     extras = {
         "curvature": trial.step * (trial.slope - line.origin.slope),
         "skipped_updates": after.record.skipped,
