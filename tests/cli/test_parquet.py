@@ -91,7 +91,45 @@ def test_a_duration_is_scored_alike_at_another_resolution_and_written_in_seconds
     main(["ms", "--load", "head.pt", "--output", "first.csv"])
     main(["ns", "--load", "head.pt", "--output", "second.csv"])
     first, second = pd.read_csv("first.csv"), pd.read_csv("second.csv")
-    assert first.equals(second) and first.wait.tolist() == FRAME.âge.tolist()
+    assert first.equals(second) and first.wait.tolist() == [f"{age} seconds" for age in FRAME.âge]
+
+
+def test_durations_in_other_forms_are_converted_or_get_a_note(tmp_path, monkeypatch, capsys):
+    def scored(file, head):
+        capsys.readouterr()
+        main([file, "--load", head, "--output", "out.csv"])
+        return pd.read_csv("out.csv").probability_yes, " ".join(capsys.readouterr().out.split())
+
+    monkeypatch.chdir(tmp_path)
+    frame = FRAME[["Bought"]].assign(wait=FRAME.âge.to_numpy().astype("m8[D]").astype("m8[ms]"))
+    frame.to_parquet("typed")
+    frame.to_csv("days", index=False)
+    frame.astype({"wait": "int64"}).to_csv("ticks", index=False)
+    for file in ("typed", "days", "ticks"):
+        main([file, "--target", "bought", "--no-compare", "--save", f"{file}.pt"])
+    expected = scored("typed", "typed.pt")[0]
+    assert_close(scored("typed", "days.pt")[0], expected)
+    chances, told = scored("typed", "ticks.pt")
+    assert_close(chances, expected)
+    assert "1,000 to a second" in told
+    assert "read in seconds" in scored("ticks", "typed.pt")[1]
+
+
+def test_a_missing_number_among_durations_and_categories(read):
+    values = np.where(FRAME.index % 8, FRAME.âge % 3, -99)
+    for column in (values.astype("m8[s]").astype("m8[us]"), pa.array(values * 1.0).dictionary_encode()):
+        assert len(read(from_arrow(x=column), "--missing=-99.0").y) == 70
+
+
+def test_periods_get_a_note_unless_they_are_dropped(read):
+    contents = FRAME.assign(month=pd.period_range("2019-01", periods=80, freq="M")).to_parquet()
+    assert "periods since 1970: 'month'" in read(contents).notes[0]
+    assert "periods" not in " ".join(read(contents, "--drop", "month").notes)
+
+
+def test_categories_that_seldom_repeat_may_still_be_numbers(read):
+    found = read(from_polars(x=pl.Series(FRAME.income.astype(str).tolist(), dtype=pl.Categorical)))
+    assert_close(found.parts[0], FRAME.income, 0)
 
 
 SIZES = ["small", "large", "medium", "small"] * 20

@@ -158,11 +158,13 @@ def _about_mark(column: Column, reading: Reading, values: np.ndarray, usual_mark
 
 def _adapted(reading: Reading, column: Column, told: list[str]) -> Reading:
     """Dates are in the order of the fit, unless the file shows that its own is the other."""
-    if column.declared.ticks and reading.unit != SECONDS:
+    if column.declared.ticks and not reading.unit:
         told.append(
             f"Note: column {quoted(column.name)} holds durations, whose unit the predictor does not record. "
             f"They were read as the file has them, with {column.declared.ticks:,} to a second."
         )
+    if reading.unit == SECONDS and column.plain_count and not column.declared.ticks:
+        told.append(f"Note: column {quoted(column.name)} has no unit. It was read in seconds, as in fitting.")
     if reading.kind != DATES:
         return reading
     adapted = replace(reading, day_first=day_comes_first(column, reading.day_first))

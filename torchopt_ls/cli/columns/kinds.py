@@ -67,8 +67,8 @@ def judge(column: Column, role: Role) -> Reading | Unused:
     if role.index and not role.target:
         return Unused.IDENTIFIERS
 
-    if column.declared.levels is not None and not role.target:
-        return Unused.IDENTIFIERS if _seldom_repeats(column, as_labels) else as_labels
+    if column.declared.levels is not None and not (role.target or _seldom_repeats(column, as_labels)):
+        return as_labels
     if column.declared.ticks:
         return replace(as_numbers, unit=SECONDS, mark=column.mark)
 

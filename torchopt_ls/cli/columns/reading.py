@@ -20,6 +20,7 @@ MISSING_NUMBER = re.compile(r"none|nat|\.|[-\u2013\u2014]+")
 MULTIPLIERS = frozenset(("%", "k", "K", "m", "M", "B", "bn", "mn", "mio", "thousand", "million", "billion"))
 NUMBERS, DATES, LABELS = "numbers", "dates", "labels"
 SECONDS = "second"  # the unit of a duration
+SECONDS_IN = {SECONDS: 1, "sec": 1, "s": 1, "minute": 60, "min": 60, "hour": 3600, "hr": 3600, "day": 86400}
 
 
 class Fault(enum.IntEnum):
@@ -53,7 +54,7 @@ class Reading:
     keeps_words: bool = False
 
     def missing_texts(self, column: Column) -> np.ndarray:
-        words = {"", *self.missing} | (set() if self.keeps_words else MISSING)
+        words = {"", *self.missing, *map(_meaning, self.missing)} | (set() if self.keeps_words else MISSING)
         folded = map(str.casefold, column.texts)
         if self.kind == LABELS:
             return np.array([text in words for text in folded], bool)
@@ -85,8 +86,11 @@ class Reading:
         of_plain = np.zeros(len(column.plain), np.int8)
         if self.unit in MULTIPLIERS:
             of_plain[column.plain != 0] = Fault.OTHER_UNIT
-        if column.declared.ticks and self.unit == SECONDS:
-            return column.plain / column.declared.ticks, of_plain
+        if column.declared.ticks and not self.unit:  # an older predictor was fitted to the stored numbers
+            return (column.plain * column.declared.ticks).round(), of_plain
+        if column.declared.ticks:
+            of_plain[:] = Fault.NONE if self.unit in SECONDS_IN else Fault.OTHER_UNIT
+            return column.plain / SECONDS_IN.get(self.unit or "", 1), of_plain
         if not column.texts:
             return column.plain, of_plain
         values = [math.nan if amount is None else amount.value for amount in column.amounts]
@@ -122,5 +126,5 @@ def _meaning(text: str) -> str:
     """The same for ``TRUE`` and ``True``, and for ``3`` and ``3.0``."""
     if text.casefold() in ("true", "false"):
         return text.casefold()
-    whole = re.fullmatch(r"(-?\d+)[.,]0", text)
+    whole = re.fullmatch(r"(-?\d+)[.,]0", text) or re.fullmatch(r"(\d\d:\d\d:\d\d)\.0+", text)
     return whole[1] if whole else text

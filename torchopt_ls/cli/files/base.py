@@ -54,7 +54,7 @@ class Declared:
 
     Attributes:
         levels: given for categories. It has their order, or is empty if the file does not keep one.
-        ticks: for a duration, how many of its numbers make a second.
+        ticks: for a duration, which is given in seconds, how many of its stored numbers make one.
         precision: the type to which its numbers were rounded.
     """
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...inputs.labels import quoted
+from ...inputs.labels import listing, quoted
 from .. import CommandError
 from ..words import flag_for, tidy
 from .base import MAX_BYTES, MAX_COLUMNS, Block, Declared, File, Form, Forms, too_large
@@ -41,6 +41,10 @@ class ParquetFile(File):
             if written := (metadata.metadata or {}).get(b"ARROW:schema"):
                 written = arrow.ipc.read_schema(arrow.py_buffer(base64.b64decode(written)))
             self.types = (written if written and written.names == schema.names else schema).types
+            described = (schema.pandas_metadata or {}).get("columns", [])
+            periods = {each["field_name"] for each in described if each["numpy_type"].startswith("period")}
+        # Whether each has been read.
+        self.periods = {place: False for place, column in enumerate(schema.names) if column in periods}
         self.orders: dict[int, list[str]] = {}
 
     def declared(self, place: int) -> Declared:
@@ -60,6 +64,11 @@ class ParquetFile(File):
                 }
                 yield Block(row + np.arange(len(batch)), columns)
                 row += len(batch)
+
+    def notes(self) -> list[str]:
+        names = [self.names[place] for place, read in self.periods.items() if read]
+        advice = "To score another kind of file, convert them with to_timestamp() first."
+        return [f"Read as the number of periods since 1970: {listing(names)}. {advice}"] if names else []
 
     def close(self) -> None:
         self.file.close()
@@ -88,14 +97,16 @@ class ParquetFile(File):
 
     def _cells(self, column: Any, place: int, form: Form) -> np.ndarray | Sequence[str]:
         column = getattr(column, "storage", column)  # of an extension type
+        if place in self.periods:
+            self.periods[place] = True
         types, kind = self.arrow.types, column.type
         if types.is_dictionary(kind) and types.is_dictionary(self.types[place]) and place not in self.orders:
             self.orders[place] = list(map(tidy, self._texts(column.dictionary)))
-        if types.is_duration(kind) and form is Form.TEXT:
-            return self._seconds(column)
         if types.is_duration(kind):
-            column = column.cast("int64")
-            kind = column.type
+            seconds = column.cast("int64").to_numpy(zero_copy_only=False) / TICKS[kind.unit]
+            if form is not Form.TEXT:
+                return seconds
+            return ["" if np.isnan(value) else f"{value:.15g} seconds" for value in seconds]
         if form is not Form.TEXT and types.is_nested(kind):
             name = self.names[place]
             raise CommandError(
@@ -108,10 +119,6 @@ class ParquetFile(File):
             if not np.isinf(numbers).any():
                 return numbers
         return self._texts(column)
-
-    def _seconds(self, column: Any) -> list[str]:
-        each = TICKS[column.type.unit]
-        return ["" if ticks is None else f"{ticks / each:.15g}" for ticks in column.cast("int64").to_pylist()]
 
     def _texts(self, column: Any) -> list[str]:
         if self.arrow.types.is_dictionary(column.type):
