@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from ..inputs.labels import listing, quoted
 from ..inputs.schema import Schema
 from . import CommandError
+from .columns import dates
 from .columns.column import Column
 from .columns.kinds import Role, Unused
 from .columns.reading import DATES, Reading
@@ -22,7 +24,7 @@ MOST_LISTED = 10
 def on_columns(
     columns: dict[int, Column], verdicts: dict[int, Reading | Unused], roles: dict[int, Role]
 ) -> Iterator[str]:
-    empty, identifiers, dates, units = [], [], [], []
+    empty, identifiers, dated, units = [], [], [], []
     for place, verdict in verdicts.items():
         name = columns[place].name
         if verdict is Unused.IDENTIFIERS:
@@ -30,7 +32,7 @@ def on_columns(
         elif isinstance(verdict, Unused):
             empty += [] if roles[place].unnamed else [name]
         elif verdict.kind == DATES:
-            dates.append(quoted(name) + order_of(verdict))
+            dated.append(quoted(name) + order_of(verdict) + _first_month(columns[place]))
         elif verdict.unit:
             units.append(
                 f"{quoted(name)} ({'percent, as shares' if verdict.unit == '%' else quoted(verdict.unit)})"
@@ -44,10 +46,18 @@ def on_columns(
             f"Left out as row names, identifiers or text that seldom repeats: {listing(identifiers, 30)}. "
             "To fit such a column, give it to --categorical."
         )
-    if dates:
-        yield f"Read as dates, in days since 1970: {', '.join(dates)}."
+    if dated:
+        yield f"Read as dates, in days since 1970: {', '.join(dated)}."
     if units:
         yield f"Read as numbers, with their units: {', '.join(units)}."
+
+
+def _first_month(column: Column) -> str:
+    """A month such as Nov-05 could mean other things, so its reading is shown."""
+    text = next(itertools.compress(column.texts, ~np.isnan(column.days).all(axis=1)))
+    if not dates.lacks_day(text):
+        return ""
+    return f" ({quoted(text)} as {np.datetime64(int(dates.parse(text)[0]), 'D')})"
 
 
 def order_of(reading: Reading) -> str:

@@ -19,7 +19,7 @@ TIME = (
 )
 WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}\.?,? )?"
 YEAR, DAY, NAME = r"(?P<year>\d{4}|\d\d)", r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<month>[a-z]{3,9})"
-LATE_YEAR, GAP = r"(?P<year>(?:19|20)\d\d)", "[-/., ]{0,2}"
+FULL_YEAR, GAP = r"(?P<year>(?:1[5-9]|2\d|99)\d\d)", "[-/., ]{0,2}"
 DAYS = [
     r"(?P<year>\d{4})([-/.] ?)(?P<month>\d\d?)\2(?P<day>\d\d?)",
     r"(?P<year>\d{4})年 ?(?P<month>\d\d?)月 ?(?P<day>\d\d?)日",
@@ -28,17 +28,18 @@ DAYS = [
     r"(?P<first>\d\d)\.(?P<next>\d\d)\.(?P<year>\d\d)",
     DAY + GAP + NAME + GAP + YEAR,
     NAME + GAP + DAY + "[-/, ]{1,2}" + YEAR,
-    LATE_YEAR + GAP + NAME + GAP + DAY,
+    FULL_YEAR + GAP + NAME + GAP + DAY,
 ]
 # Each stands for its first day.
 MONTHS_AND_QUARTERS = [
-    NAME + GAP + LATE_YEAR,
+    NAME + GAP + FULL_YEAR,
     NAME + r"(?:-| ?')(?P<year>\d\d)",
-    LATE_YEAR + GAP + NAME,
-    LATE_YEAR + r"[-/m](?P<month>\d\d)",
-    r"(?P<month>\d\d?)[-/]" + LATE_YEAR,
-    LATE_YEAR + GAP + "q(?P<quarter>[1-4])",
-    "q(?P<quarter>[1-4])" + GAP + LATE_YEAR,
+    FULL_YEAR + GAP + NAME,
+    FULL_YEAR + r"[-/](?P<month>\d\d)",
+    FULL_YEAR + r"m(?P<month>\d\d?)",
+    r"(?P<month>\d\d?)[-/]" + FULL_YEAR,
+    FULL_YEAR + GAP + "q(?P<quarter>[1-4])",
+    "q(?P<quarter>[1-4])" + GAP + FULL_YEAR,
 ]
 FORMS = [
     re.compile(form, re.ASCII | re.IGNORECASE)
@@ -80,6 +81,12 @@ def with_year_first(text: str) -> float:
         return math.nan
     month = int(parts["next"]) if "next" in parts else MONTHS.get(parts["month"].lower(), 0)
     return _days(_year(first), month, int(parts["year"])) if text.startswith(first) else math.nan
+
+
+def lacks_day(text: str) -> bool:
+    """Whether it has the form of a month or a quarter."""
+    parts = _parts(text)
+    return parts is not None and "day" not in parts and "first" not in parts
 
 
 def is_season(text: str) -> bool:

@@ -80,7 +80,7 @@ def about_dates(column: Column, values: np.ndarray) -> Iterator[str]:
 def _far_ends(days: np.ndarray) -> list[int]:
     """The places of the few, at either end of those sorted dates, that lie far beyond the rest."""
     if len(days) < 2 * FEW_ENDS + 3:
-        return []
+        return np.flatnonzero(np.abs(days) > 100 * FAR_DAYS).tolist()
     far = max(np.ptp(days[FEW_ENDS:-FEW_ENDS]) / 2, FAR_DAYS)
     gaps = np.flatnonzero(np.diff(days) > far).tolist()
     early = max((gap + 1 for gap in gaps if gap < FEW_ENDS), default=0)
@@ -150,6 +150,11 @@ def about_labels(column: Column, reading: Reading, role: Role) -> Iterator[str]:
     if pair := spellings(column, reading, _essence):
         yield f"{pair}. They count as two levels."
     if column.declared.levels is not None:
+        return
+    months = [dates.lacks_day(text) and not np.isnan(dates.parse(text)[0]) for text in column.texts]
+    others = [text for text, *aside in zip(column.texts, months, missing, strict=True) if not any(aside)]
+    if sum(months) > len(others) > 0 and not all(map(dates.is_season, others)):
+        yield f"column {name} has months, but also {listing(others, 3)}, so it was read as categories."
         return
     amounts = [amount for amount, absent in zip(column.amounts, missing, strict=True) if not absent]
     units = sorted({amount.unit for amount in amounts if amount})

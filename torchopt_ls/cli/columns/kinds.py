@@ -82,12 +82,22 @@ def judge(column: Column, role: Role) -> Reading | Unused:
         return reading
     if role.unnamed and not role.target and _seldom_repeats(column, as_labels):  # even if they are dates
         return Unused.IDENTIFIERS
-    seasons = all(map(dates.is_season, itertools.compress(column.texts, counts)))
-    if not (role.target or seasons) and 2 * counts[~np.isnan(column.days).all(axis=1)].sum() >= total:
+    if not role.target and _holds_dates(column, counts):
         return Reading(DATES, day_first=day_comes_first(column, None), missing=role.missing)
     if not role.target and _seldom_repeats(column, as_labels):
         return Unused.IDENTIFIERS
     return as_labels
+
+
+def _holds_dates(column: Column, counts: np.ndarray) -> bool:
+    """Most cells must be dates. Months must all be, since terms, seasons and spans of years look like them."""
+    total, is_date = column.plain_count + counts.sum(), ~np.isnan(column.days).all(axis=1)
+    if 2 * counts[is_date].sum() < total:
+        return False
+    if not all(map(dates.lacks_day, itertools.compress(column.texts, is_date))):
+        return True
+    seasons = all(map(dates.is_season, itertools.compress(column.texts, counts)))
+    return counts[is_date].sum() == total and not seasons
 
 
 def day_comes_first(column: Column, known: bool | None) -> bool | None:
