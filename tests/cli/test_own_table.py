@@ -242,7 +242,7 @@ COUNTS = ["id,x,bought", *(f"c{k},{k % 7},{k % 3}" for k in range(90))]
 )
 def test_a_stray_row_does_not_become_a_class(lines, line, label, read):
     contents = "\n".join(lines)
-    with pytest.raises(CommandError, match=f"line {line} has '{re.escape(label)}'.*--missing"):
+    with pytest.raises(CommandError, match=f"line {line} has '{re.escape(label)}'.*remove it"):
         read(contents)
     kept = read(contents, "--missing", label).y
     assert len(kept) == sum(not text.endswith(label) for text in lines[1:])
@@ -253,3 +253,10 @@ def test_a_rare_class_among_several_is_kept_with_a_note(read):
     table = read("\n".join([*COUNTS[:41], "c90,3,7", *COUNTS[41:]]))
     assert set(table.y) == {0, 1, 2, 7}
     assert "line 42 has '7'" in table.notes[-1]
+    assert len(read("\n".join([COUNTS[0], "c90,3,-1", *COUNTS[1:]])).y) == 91
+
+
+def test_one_share_and_a_declared_class_are_no_stray_rows(read):
+    assert read("x,bought\n" + "1,0\n2,1\n" * 20 + "3,0.5\n" + "1,1\n2,0\n" * 20).binary
+    parties = pd.Categorical(["R", "D"] * 39 + ["I"] * 2)
+    assert not read(FRAME.assign(Bought=parties).to_parquet()).binary

@@ -78,6 +78,7 @@ def read_table(options: argparse.Namespace) -> Table:
             f"{file.where_the_names_are()} was taken for the header, but looks like a row of data. "
             "If it is one, give --no-header. The columns are then called 1, 2, 3 and so on."
         )
+    declared = columns[target].declared.levels is not None
     _refuse_two_spellings(columns[target], readings[target], roles[target])
     variables = {}
     for place, reading in readings.items():
@@ -89,7 +90,7 @@ def read_table(options: argparse.Namespace) -> Table:
     features = list(variables.values())
     gaps = {variable.name: np.isnan(variable.values) for variable in (outcome, *features)}
     complete, on_rows = notes.on_missing(gaps, outcome.name, lines, file.unit)
-    if not roles[target].categorical:
+    if not (roles[target].categorical or declared):
         doubtful += stray_rows(outcome, complete, lines[complete], file.unit)
     y, binary, model = outcome_of(outcome, complete, lines[complete], file.unit, on_rows)
     schema, parts = _encoded(features, complete)

@@ -74,15 +74,23 @@ def stray_rows(target: Variable, rows: np.ndarray, lines: np.ndarray, unit: str)
         return
     places = np.flatnonzero(tiny[codes])
     at_an_end = (places < TINY) | (places >= len(codes) - TINY)
-    likely = places[is_header[codes[places]] | at_an_end | ((~tiny).sum() == 2)]
+    beside_two = np.full(len(places), (~tiny).sum() == 2)
+    if target.reading.kind != LABELS:
+        values = distinct[codes[places]]
+        at_an_end &= (values > distinct[~tiny].max()) | (values != values.round())  # a sum or a mean
+        beside_two &= ~((values > 0) & (values < 1))  # a share
+    likely = places[is_header[codes[places]] | at_an_end | beside_two]
     place = (likely if len(likely) else places)[0]
     label = str(classes[codes[place]])
     said = (
         f"{unit} {lines[place]} has {quoted(label[:60])} for {quoted(target.name)}, "
-        f"as only {counts[codes[place]]} of {len(codes):,} rows do. "
-        f"If it is a header or a row of totals, remove it, or give {flag_for('--missing', label)}. "
-        f"If it is a class, give {flag_for('--categorical', target.name)}."
+        f"as only {counts[codes[place]]} of {len(codes):,} rows do."
     )
     if len(likely) and counts[~tiny].min() >= LARGE:
-        raise CommandError(said)
+        # --missing applies to every column, where a number may be a true value.
+        other_way = f", or give {flag_for('--missing', label)}" * (target.reading.kind == LABELS)
+        raise CommandError(
+            f"{said} If it is a header or a row of totals, remove it{other_way}. "
+            f"If it is a class, give {flag_for('--categorical', target.name)}."
+        )
     yield said
