@@ -90,7 +90,7 @@ def judge(column: Column, role: Role) -> Reading | Unused:
 
 
 def _holds_dates(column: Column, counts: np.ndarray) -> bool:
-    """Most cells must be dates. Months must all be, since terms, seasons and spans of years look like them."""
+    """Most cells must be dates. Months must all be, since terms and spans of years look like them."""
     total, is_date = column.plain_count + counts.sum(), ~np.isnan(column.days).all(axis=1)
     if 2 * counts[is_date].sum() < total:
         return False
