@@ -53,7 +53,7 @@ from .search.line import LineSearch
 from .search.wolfe import Exact, StrongWolfe, WeakWolfe
 from .stochastic.optimizer import StochasticLineSearch
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "BFGS",
