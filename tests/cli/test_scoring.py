@@ -114,12 +114,17 @@ def test_a_file_that_shows_another_order_of_dates(head, run):
     assert "(month first), unlike in fitting" in shown.err
 
 
-def test_a_mark_in_doubt_is_that_of_the_fit_with_a_note(head, run):
-    contents = "day;weight;share;town\n01/03/2024;50,000;0%;Köln\n"
+@pytest.mark.parametrize("delimiter", ";\t,")
+def test_a_mark_in_doubt_is_that_of_the_fit_with_a_note(delimiter, head, run):
+    contents = 'day;weight;share;town\n01/03/2024;"50,000";0%;Köln\n'.replace(";", delimiter)
     assert re.search("read as 50000.*--decimal ,", " ".join(run(contents, "--load", head).err.split()))
     shown = run(contents, "--load", head, "--decimal", ",")
     assert "Note" not in shown.err
     assert_close(frame_of(shown.out).probability_yes, CHANCES[:1], 1e-7)
+
+
+def test_another_column_settles_the_mark(head, run):
+    assert "Note" not in run('day,weight,share,town\n01/03/2024,"50,000",0.5%,Köln\n', "--load", head).err
 
 
 def test_an_output_that_is_scored_again(head, run):

@@ -107,7 +107,9 @@ def _read(
     schema, places = predictor.schema, _places(file, predictor)
     as_text = {places[position] for position in schema.levels}
     known = next((reading.mark for reading in readings if reading.mark), None)
-    columns, lines, ragged = marks.read_columns(file, set(places), as_text, options.decimal, known)
+    found = marks.read_columns(file, set(places), as_text, options.decimal, known)
+    columns, lines, ragged = found
+    mark_shown = marks.leading_mark(found, as_text) is not None
     told = file.notes()
     if PREDICTION in file.header:
         told.append(f"Note: FILE already has a column {quoted(PREDICTION)}. The new one is the later.")
@@ -124,7 +126,8 @@ def _read(
         else:
             values, faults = _adapted(reading, column, told).values(column)
             parts.append(values)
-            if not options.decimal and (doubt := _about_mark(column, reading, values, file.usual_mark)):
+            doubt = _about_mark(column, reading, values, file.usual_mark, mark_shown)
+            if doubt and not options.decimal:
                 told.append(f"Note: {doubt}")
             if reading.kind == DATES:
                 told += [f"Note: {doubt}" for doubt in doubts.about_dates(column, values)]
@@ -146,10 +149,13 @@ def _read(
     return Rows(parts, usable, told)
 
 
-def _about_mark(column: Column, reading: Reading, values: np.ndarray, usual_mark: str) -> str | None:
+def _about_mark(
+    column: Column, reading: Reading, values: np.ndarray, usual_mark: str, mark_shown: bool
+) -> str | None:
     if reading.kind == DATES:
         return None
-    if column.mark != usual_mark:
+    in_thousands = any(column.mark not in text for text, *_ in marks.marked_cells(column))
+    if column.mark != usual_mark or (in_thousands and not mark_shown):
         return doubts.about_unusual_mark(column)
     if column.mark != reading.mark:
         return doubts.about_thousands(column, values[~np.isnan(values)])

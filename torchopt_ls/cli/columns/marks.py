@@ -24,9 +24,9 @@ def read_columns(
         return scan(file, places, as_text, given)
     usual = known or file.usual_mark
     start = scan(file, places, as_text, usual, blocks=1)
-    mark = _leading_mark(start, as_text) or usual
+    mark = leading_mark(start, as_text) or usual
     whole = scan(file, places, as_text, mark)
-    leading = _leading_mark(whole, as_text)
+    leading = leading_mark(whole, as_text)
     if (leading or usual) != mark:
         whole = scan(file, places, as_text, leading or usual)
     for place, column in whole.columns.items():
@@ -52,7 +52,8 @@ def place_of(column: Column, text: str) -> str:
     return column.place_of_text(column.texts.index(text))
 
 
-def _leading_mark(found: Scan, as_text: Collection[int]) -> str | None:
+def leading_mark(found: Scan, as_text: Collection[int]) -> str | None:
+    """Return the mark that most of the cells with a sure one have, if there are any."""
     votes = {".": 0, ",": 0}
     for place, column in found.columns.items():
         if place in as_text:
