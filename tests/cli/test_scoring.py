@@ -114,6 +114,17 @@ def test_a_file_that_shows_another_order_of_dates(head, run):
     assert "(month first), unlike in fitting" in shown.err
 
 
+@pytest.mark.parametrize("form", ["%m/%d/%Y", "%Y-%m-%d"])
+def test_one_column_shows_the_order_for_all(form, run):
+    days = PLAIN.assign(other=19783 + INDEX * 3 % 41)[["day", "other"]]
+    written = days.apply(lambda column: pd.to_datetime(column, unit="D").dt.strftime(form))
+    run(written.assign(y=PLAIN.y).to_csv(), "--target", "y", "--no-compare", "--save", "head.pt")
+    shown = run("day,other\n01/04/2024,25/03/2024\n", "--load", "head.pt")
+    expected = tls.load("head.pt").predict_proba([[19814, 19807]])
+    assert_close(frame_of(shown.out).probability_1, expected, 1e-9)
+    assert "'day' was read as dates (day first)" in shown.err
+
+
 @pytest.mark.parametrize("delimiter", ";\t,")
 def test_a_mark_in_doubt_is_that_of_the_fit_with_a_note(delimiter, head, run):
     contents = 'day;weight;share;town\n01/03/2024;"50,000";0%;Köln\n'.replace(";", delimiter)

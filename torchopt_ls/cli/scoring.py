@@ -18,7 +18,7 @@ from . import CommandError, notes, output
 from .choice import listed_names, missing_words, refuse_repeated
 from .columns import doubts, marks
 from .columns.column import Column
-from .columns.kinds import day_comes_first
+from .columns.kinds import day_comes_first, votes_on_order
 from .columns.reading import DATES, LABELS, NUMBERS, SECONDS, Fault, Reading
 from .files.base import File, Form
 from .files.source import opened
@@ -110,6 +110,7 @@ def _read(
     found = marks.read_columns(file, set(places), as_text, options.decimal, known)
     columns, lines, ragged = found
     mark_shown = marks.leading_mark(found, as_text) is not None
+    day_first = _new_order([columns[place] for place in places], readings)
     told = file.notes()
     if PREDICTION in file.header:
         told.append(f"Note: FILE already has a column {quoted(PREDICTION)}. The new one is the later.")
@@ -124,7 +125,7 @@ def _read(
             codes, faults = reading.positions(column, schema.levels[position])
             parts.append(codes - int(schema.baseline))
         else:
-            values, faults = _adapted(reading, column, told).values(column)
+            values, faults = _adapted(reading, column, day_first, told).values(column)
             parts.append(values)
             doubt = _about_mark(column, reading, values, file.usual_mark, mark_shown)
             if doubt and not options.decimal:
@@ -162,7 +163,17 @@ def _about_mark(
     return None
 
 
-def _adapted(reading: Reading, column: Column, told: list[str]) -> Reading:
+def _new_order(columns: list[Column], readings: list[Reading]) -> bool | None:
+    """Whether the day comes first, if a column shows that the file has another order than the fit."""
+    orders = set()
+    for column, reading in zip(columns, readings, strict=True):
+        for_day, for_month = votes_on_order(column) if reading.kind == DATES else (0, 0)
+        if bool(for_day) != bool(for_month) and bool(for_day) != reading.day_first:
+            orders.add(bool(for_day))
+    return orders.pop() if len(orders) == 1 else None
+
+
+def _adapted(reading: Reading, column: Column, day_first: bool | None, told: list[str]) -> Reading:
     """Dates are in the order of the fit, unless the file shows that its own is the other."""
     if column.declared.ticks and not reading.unit:
         told.append(
@@ -173,8 +184,9 @@ def _adapted(reading: Reading, column: Column, told: list[str]) -> Reading:
         told.append(f"Note: column {quoted(column.name)} has no unit. It was read in seconds, as in fitting.")
     if reading.kind != DATES:
         return reading
-    adapted = replace(reading, day_first=day_comes_first(column, reading.day_first))
-    if adapted != reading:
+    known = reading.day_first if day_first is None else day_first
+    adapted = replace(reading, day_first=day_comes_first(column, known))
+    if adapted.day_first not in (None, reading.day_first):
         told.append(
             f"Column {quoted(column.name)} was read as dates{notes.order_of(adapted)}, unlike in fitting."
         )

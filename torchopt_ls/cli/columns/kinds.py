@@ -83,7 +83,8 @@ def judge(column: Column, role: Role) -> Reading | Unused:
     if role.unnamed and not role.target and _seldom_repeats(column, as_labels):  # even if they are dates
         return Unused.IDENTIFIERS
     if not role.target and _holds_dates(column, counts):
-        return Reading(DATES, day_first=day_comes_first(column, None), missing=role.missing)
+        flags = f", or give {flag_for('--categorical', column.name)} or {flag_for('--drop', column.name)}"
+        return Reading(DATES, day_first=day_comes_first(column, None, flags), missing=role.missing)
     if not role.target and _seldom_repeats(column, as_labels):
         return Unused.IDENTIFIERS
     return as_labels
@@ -100,24 +101,29 @@ def _holds_dates(column: Column, counts: np.ndarray) -> bool:
     return counts[is_date].sum() == total and not seasons
 
 
-def day_comes_first(column: Column, known: bool | None) -> bool | None:
+def votes_on_order(column: Column) -> tuple[int, int]:
+    """Count the cells that are dates only with the day first, and those only with the month first."""
+    by_day, by_month = ~np.isnan(column.days.T)
+    return int(column.counts[by_day & ~by_month].sum()), int(column.counts[by_month & ~by_day].sum())
+
+
+def day_comes_first(column: Column, known: bool | None, other_remedy: str = "") -> bool | None:
     """By the dates that fit only one order, or else by what is ``known``. ``None`` if it does not matter."""
-    day_first, month_first = column.days.T
-    for_day = column.counts[np.isnan(month_first) & ~np.isnan(day_first)].sum()
-    for_month = column.counts[np.isnan(day_first) & ~np.isnan(month_first)].sum()
-    if known is not None and bool(for_day) == bool(for_month):
+    for_day, for_month = votes_on_order(column)
+    if for_day and for_month and known is not None:
         return known
     if for_day or for_month:
-        return bool(for_day >= for_month)
-    if (doubtful := np.abs(day_first - month_first) > 0).any():
+        return for_day >= for_month
+    day_first, month_first = column.days.T
+    doubtful = np.abs(day_first - month_first) > 0
+    if doubtful.any() and known is None:
         code = int(doubtful.argmax())
         raise CommandError(
             f"{column.place_of_text(code)}: column {quoted(column.name)} has the date "
             f"{quoted(column.texts[code])}, and nothing shows which is the day and which the month. "
-            "Write the dates as 2024-03-01, or give "
-            f"{flag_for('--categorical', column.name)} or {flag_for('--drop', column.name)}."
+            f"Write the dates as 2024-03-01{other_remedy}."
         )
-    return None
+    return known if doubtful.any() else None
 
 
 def _as_written(column: Column, reading: Reading) -> Reading | Unused:
