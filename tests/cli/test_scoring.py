@@ -3,6 +3,7 @@
 import cProfile
 import csv
 import io
+import itertools
 import os
 import pstats
 import re
@@ -132,6 +133,15 @@ def test_a_mark_in_doubt_is_that_of_the_fit_with_a_note(delimiter, head, run):
     shown = run(contents, "--load", head, "--decimal", ",")
     assert "Note" not in shown.err
     assert_close(frame_of(shown.out).probability_yes, CHANCES[:1], 1e-7)
+
+
+@pytest.mark.parametrize(("fitted_in", "scored_in"), itertools.product(["Asia/Tokyo", "UTC", None], repeat=2))
+def test_times_that_gain_or_lose_their_zone(fitted_in, scored_in, run):
+    times = pd.to_datetime(PLAIN.day + PLAIN.share, unit="D").dt
+    table = pd.DataFrame({"time": times.tz_localize(fitted_in), "y": PLAIN.y})
+    run(table.to_parquet(), "--target", "y", "--no-compare", "--save", "head.pt")
+    shown = run(table.assign(time=times.tz_localize(scored_in)).to_csv(), "--load", "head.pt")
+    assert ("zone" in shown.err) == ((fitted_in is None) != (scored_in is None))
 
 
 def test_another_column_settles_the_mark(head, run):

@@ -16,7 +16,7 @@ from ..objectives.predictions import BinaryPredictions, SigmoidPredictions, Soft
 from ..objectives.predictor import LinearPredictor
 from . import CommandError, notes, output
 from .choice import listed_names, missing_words, refuse_repeated
-from .columns import doubts, marks
+from .columns import dates, doubts, marks
 from .columns.column import Column
 from .columns.kinds import day_comes_first, votes_on_order
 from .columns.reading import DATES, LABELS, NUMBERS, SECONDS, Fault, Reading
@@ -184,6 +184,11 @@ def _adapted(reading: Reading, column: Column, day_first: bool | None, told: lis
         told.append(f"Note: column {quoted(column.name)} has no unit. It was read in seconds, as in fitting.")
     if reading.kind != DATES:
         return reading
+    if reading.unit not in (None, dates.zone_of(column.texts)):
+        told.append(
+            f"Note: the times in column {quoted(column.name)} have {'no' if reading.unit else 'a'} zone, "
+            "unlike in fitting. A time without one is taken as UTC."
+        )
     known = reading.day_first if day_first is None else day_first
     adapted = replace(reading, day_first=day_comes_first(column, known))
     if adapted.day_first not in (None, reading.day_first):

@@ -45,6 +45,7 @@ FORMS = [
     re.compile(form, re.ASCII | re.IGNORECASE)
     for form in [WEEKDAY + day + TIME for day in DAYS] + MONTHS_AND_QUARTERS
 ]
+ZONE = re.compile(r":[\d.]+ ?(?:[AP]M)? ?(?:Z|UTC|GMT|[-+]\d\d:?(?:\d\d)?)$", re.IGNORECASE)
 HAS_DIGIT = re.compile(r"\d")
 
 
@@ -87,6 +88,11 @@ def lacks_day(text: str) -> bool:
     """Whether it has the form of a month or a quarter."""
     parts = _parts(text)
     return parts is not None and "day" not in parts and "first" not in parts
+
+
+def zone_of(texts: list[str]) -> str:
+    """Return ``"UTC"`` if the first of these times have a zone, and so were moved to UTC."""
+    return "UTC" if any(map(ZONE.search, texts[:100])) else ""
 
 
 def is_season(text: str) -> bool:

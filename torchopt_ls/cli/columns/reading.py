@@ -39,7 +39,7 @@ class Reading:
 
     Attributes:
         kind: ``"numbers"``, ``"dates"`` or ``"labels"``.
-        unit: that of the numbers. ``None`` if it is not known.
+        unit: that of the numbers, or ``"UTC"`` for times with a zone. ``None`` if it is not known.
         mark: the decimal one, if the column showed it.
         day_first: whether a date's day comes before its month, if the column showed that.
         missing: the user's own words for a missing value.
