@@ -217,6 +217,13 @@ def test_one_column_without_a_name_or_a_header(run):
     assert_close(frame_of(run("4\n5.5\n", "--load", "line.pt", "--no-header").out).prediction, [8, 11])
 
 
+def test_an_empty_line_is_a_row_of_one_column(run):
+    fitted(tls.LeastSquares([1, 2, 3], [2, 4, 6]), "cpu").predictor().save("line.pt")
+    shown = run("x\n4\n\n5.5\n", "--load", "line.pt")
+    assert frame_of(shown.out).prediction.tolist() == pytest.approx([8, np.nan, 11], nan_ok=True)
+    assert "Scored 2 of 3 rows" in shown.err
+
+
 def test_a_rare_level_that_separates_gets_a_penalised_fit(run):
     frame = PLAIN.assign(
         share=PLAIN.share * 1e-6, town=np.where((INDEX < 9) & (PLAIN.y == 1), "Rare", "Lima")

@@ -148,7 +148,7 @@ class TextFile(File):
         width = len(self.header)
         lines, table, ragged = [], [], []
         for row in rows:
-            cells = row.cells
+            cells = row.cells or [""]  # in a file of one column, a missing value is an empty line
             if row.is_empty and not (self.every_row and len(cells) >= width):
                 self._empty += int(len(cells) > 1)
                 continue
