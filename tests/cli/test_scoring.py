@@ -144,6 +144,11 @@ def test_times_that_gain_or_lose_their_zone(fitted_in, scored_in, run):
     assert ("zone" in shown.err) == ((fitted_in is None) != (scored_in is None))
 
 
+def test_the_century_of_a_scored_date_is_shown(head, run):
+    shown = run("day,weight,share,town\n16/03/22,50,0%,Köln", "--load", head)
+    assert "'16/03/22' was put in 2022" in shown.err
+
+
 def test_another_column_settles_the_mark(head, run):
     assert "Note" not in run('day,weight,share,town\n01/03/2024,"50,000",0.5%,Köln\n', "--load", head).err
 

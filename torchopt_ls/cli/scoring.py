@@ -189,6 +189,9 @@ def _adapted(reading: Reading, column: Column, day_first: bool | None, told: lis
             f"Note: the times in column {quoted(column.name)} have {'no' if reading.unit else 'a'} zone, "
             "unlike in fitting. A time without one is taken as UTC."
         )
+    if short := next(filter(dates.short_year, column.texts[: doubts.ENOUGH_TEXTS]), None):
+        year = dates.short_year(short)
+        told.append(f"Column {quoted(column.name)} has two-digit years: {quoted(short)} was put in {year}.")
     known = reading.day_first if day_first is None else day_first
     adapted = replace(reading, day_first=day_comes_first(column, known))
     if adapted.day_first not in (None, reading.day_first):
