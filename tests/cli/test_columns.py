@@ -234,6 +234,11 @@ def test_the_flag_leaves_out_a_placeholder(read):
     assert len(found.y) == 60 and "Note" not in told(found)
 
 
+def test_a_missing_date_is_matched_in_any_spelling(read):
+    cells = [*DAYS.strftime("%Y-%m-%dT%H:%M:%S.%f"), "9999-12-31T00:00:00.000000"]
+    assert_close(read(table(cells), "--missing", "9999-12-31").parts[0], SINCE_1970, 0)
+
+
 def test_a_column_without_a_name(read):
     assert read(table(DAYS.strftime("%Y-%m-%d"), name="")).schema.names == ["z"]
     assert "give --drop 'column 1'" in told(read(table([1, 2, 3] * 20, name="")))

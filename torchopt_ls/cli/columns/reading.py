@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from . import numbers
+from . import dates, numbers
 from .column import Column
 
 MISSING = frozenset(("", "na", "n/a", "#n/a", "nan", "null", "<na>", "?", "\\n"))
@@ -69,6 +69,8 @@ class Reading:
         for word in self.missing:
             if (sentinel := numbers.parse(word, column.mark)) is not None:
                 missing |= column.plain == float(column.declared.precision(sentinel))
+            if self.kind == DATES:  # files differ in how they spell one date
+                missing |= values == dates.parse(word)[0 if self.day_first else 1]
         faults[missing] = Fault.MISSING
         return (np.where(faults, np.nan, values) if faults.any() else values), faults
 
