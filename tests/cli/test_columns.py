@@ -110,6 +110,10 @@ def test_the_flag_settles_a_mark_between_thousands(read):
         assert found.parts[0][-1] == value and "--decimal" not in told(found)
 
 
+def test_a_currency_before_its_brackets(read):
+    assert_close(read(table(["$(118.89)", "$ (1,200.00)", "$3.50"] * 9)).parts[0][:3], [-118.89, -1200, 3.5])
+
+
 def test_dollars_among_decimal_commas(read):
     found = read("x;z;bought\n" + "$60,475;1,5;0\n$900;2,25;1\n" * 3)
     assert_close(np.array(found.parts)[:, :2], [[60475, 900], [1.5, 2.25]], 0)

@@ -46,6 +46,9 @@ class Amount(NamedTuple):
 def amount(text: str, decimal: str) -> Amount | None:
     """Read tidy text as a number. A percentage is a share, and brackets mean a negative amount."""
     text = text.translate(TO_ASCII)
+    before, bracket, after = text.partition("(")
+    if bracket and is_currency(before.strip()):  # Excel's accounting format
+        text = f"({before}{after}"
     negated = text.startswith("(") and text.endswith(")")
     if (found := PATTERNS[decimal].fullmatch(text[1:-1].strip() if negated else text)) is None:
         return None
