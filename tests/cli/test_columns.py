@@ -114,6 +114,11 @@ def test_a_currency_before_its_brackets(read):
     assert_close(read(table(["$(118.89)", "$ (1,200.00)", "$3.50"] * 9)).parts[0][:3], [-118.89, -1200, 3.5])
 
 
+def test_units_that_differ_only_in_case_get_a_note(read):
+    assert "'MW', 'mW'" in told(read(table(["1.5 mW", "2.5 MW"] * 9))).replace(" and", ",")
+    assert "read as the same" not in told(read(table(["1 Month", "2 months"] * 9)))
+
+
 def test_dollars_among_decimal_commas(read):
     found = read("x;z;bought\n" + "$60,475;1,5;0\n$900;2,25;1\n" * 3)
     assert_close(np.array(found.parts)[:, :2], [[60475, 900], [1.5, 2.25]], 0)

@@ -229,6 +229,12 @@ def test_an_empty_line_is_a_row_of_one_column(run):
     assert "Scored 2 of 3 rows" in shown.err
 
 
+def test_two_currencies_for_a_fit_that_had_none(run):
+    fitted(tls.LeastSquares([1, 2, 3], [2, 4, 6]), "cpu").predictor().save("line.pt")
+    assert "read as the same" in run("x\n$4\n¥4\n", "--load", "line.pt").err
+    assert "Note" not in run("x\n$4\n$5\n", "--load", "line.pt").err
+
+
 def test_a_rare_level_that_separates_gets_a_penalised_fit(run):
     frame = PLAIN.assign(
         share=PLAIN.share * 1e-6, town=np.where((INDEX < 9) & (PLAIN.y == 1), "Rare", "Lima")

@@ -16,7 +16,7 @@ from ..objectives.predictions import BinaryPredictions, SigmoidPredictions, Soft
 from ..objectives.predictor import LinearPredictor
 from . import CommandError, notes, output
 from .choice import listed_names, missing_words, refuse_repeated
-from .columns import dates, doubts, marks
+from .columns import dates, doubts, marks, numbers
 from .columns.column import Column
 from .columns.kinds import day_comes_first, votes_on_order
 from .columns.reading import DATES, LABELS, NUMBERS, SECONDS, Fault, Reading
@@ -132,6 +132,8 @@ def _read(
                 told.append(f"Note: {doubt}")
             if reading.kind == DATES:
                 told += [f"Note: {doubt}" for doubt in doubts.about_dates(column, values)]
+            elif not numbers.is_currency(reading.unit or ""):  # or another currency would not be scored
+                told += [f"Note: {doubt}" for doubt in doubts.about_units(column)]
         for fault in CAUSES:
             if len(rows := np.flatnonzero(usable & (faults == fault))):
                 counts[fault][column.name] = len(rows)

@@ -17,6 +17,8 @@ from .column import Column
 from .kinds import IDENTIFIER_NAME, Role
 from .reading import DATES, LABELS, MISSING, NUMBERS, Reading
 
+# The case of a short unit can change its size, as in mW and MW.
+SYMBOL = re.compile(r"\d ?([A-Za-z]{2,3})$")
 ORDINALS = {"st", "nd", "rd", "th"}
 # So many of the earliest or latest dates may be placeholders, if they lie this many days beyond the rest.
 FEW_ENDS, FAR_DAYS = 2, 3650
@@ -32,6 +34,7 @@ def about_numbers(column: Column, values: np.ndarray, role: Role, mark_given: bo
     dropped = flag_for("--drop", column.name)
     if not mark_given and (doubt := about_thousands(column, values)):
         yield doubt
+    yield from about_units(column)
     if role.unnamed:
         yield f"{column.name} has no name, and was fitted. If it only names rows, give {dropped}."
         return
@@ -50,6 +53,16 @@ def about_numbers(column: Column, values: np.ndarray, role: Role, mark_given: bo
         )
     elif values.min() > 19e6 and values.max() < 21e6 and all(map(_is_compact_date, np.unique(values))):
         yield f"column {name} was fitted as a number. If {values[0]:.0f} is a date, write it with hyphens."
+
+
+def about_units(column: Column) -> Iterator[str]:
+    """Yield a note if cells were read as one unit, though their currencies or their capitals differ."""
+    units = {amount.unit for amount in column.amounts if amount}
+    currencies = set(filter(numbers.is_currency, units))
+    symbols = {found[1] for text in column.texts if (found := SYMBOL.search(text))}
+    if len(currencies) > 1 or len(symbols) > len(set(map(str.lower, symbols))):
+        mixed = listing(sorted(currencies if len(currencies) > 1 else symbols))
+        yield f"column {quoted(column.name)} has the units {mixed}, which were read as the same."
 
 
 def about_dates(column: Column, values: np.ndarray) -> Iterator[str]:
