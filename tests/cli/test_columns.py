@@ -119,6 +119,10 @@ def test_units_that_differ_only_in_case_get_a_note(read):
     assert "read as the same" not in told(read(table(["1 Month", "2 months"] * 9)))
 
 
+def test_a_month_with_a_point_gets_a_note(read):
+    assert "If 02.2020 is a month" in told(read(table(["02.2020", "11.2021"] * 9)))
+
+
 def test_dollars_among_decimal_commas(read):
     found = read("x;z;bought\n" + "$60,475;1,5;0\n$900;2,25;1\n" * 3)
     assert_close(np.array(found.parts)[:, :2], [[60475, 900], [1.5, 2.25]], 0)

@@ -39,6 +39,8 @@ def about_numbers(column: Column, values: np.ndarray, role: Role, mark_given: bo
         yield f"{column.name} has no name, and was fitted. If it only names rows, give {dropped}."
         return
     padded = next((code for code, text in enumerate(column.texts) if numbers.LEADING_ZERO.match(text)), None)
+    if padded is not None and re.fullmatch(r"\d\d\.(19|20)\d\d", month := column.texts[padded]):
+        yield f"column {name} was fitted as a number. If {month} is a month, write it with a hyphen."
     if not len(values) or (values != values.round()).any():
         return
     if padded is not None:
