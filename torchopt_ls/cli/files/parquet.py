@@ -42,7 +42,9 @@ class ParquetFile(File):
                 written = arrow.ipc.read_schema(arrow.py_buffer(base64.b64decode(written)))
             self.types = (written if written and written.names == schema.names else schema).types
             described = (schema.pandas_metadata or {}).get("columns", [])
-            periods = {each["field_name"] for each in described if each["numpy_type"].startswith("period")}
+            periods = {
+                each["field_name"] for each in described if str(each.get("numpy_type")).startswith("period")
+            }
         # Whether each has been read.
         self.periods = {place: False for place, column in enumerate(schema.names) if column in periods}
         self.orders: dict[int, list[str]] = {}
