@@ -3,7 +3,6 @@
 import cProfile
 import csv
 import io
-import itertools
 import os
 import pstats
 import re
@@ -135,7 +134,8 @@ def test_a_mark_in_doubt_is_that_of_the_fit_with_a_note(delimiter, head, run):
     assert_close(frame_of(shown.out).probability_yes, CHANCES[:1], 1e-7)
 
 
-@pytest.mark.parametrize(("fitted_in", "scored_in"), itertools.product(["Asia/Tokyo", "UTC", None], repeat=2))
+@pytest.mark.parametrize("fitted_in", ["Asia/Tokyo", "UTC", None])
+@pytest.mark.parametrize("scored_in", ["Asia/Tokyo", "UTC", None])
 def test_times_that_gain_or_lose_their_zone(fitted_in, scored_in, run):
     times = pd.to_datetime(PLAIN.day + PLAIN.share, unit="D").dt
     table = pd.DataFrame({"time": times.tz_localize(fitted_in), "y": PLAIN.y})
