@@ -1,3 +1,4 @@
+import pickle
 from functools import partial
 
 import numpy as np
@@ -25,6 +26,9 @@ SEARCHES = [tls.Backtracking(), tls.Interpolating(), tls.StrongWolfe(), tls.Weak
 every_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 the_eight = pytest.mark.parametrize("method", EIGHT.values(), ids=EIGHT)
 every_search = pytest.mark.parametrize("search", SEARCHES, ids=lambda search: type(search).__name__)
+needs_fp32_precision = pytest.mark.skipif(
+    torch.__version__ < "2.9", reason="fp32_precision came in torch 2.9"
+)
 may_not_converge = pytest.mark.filterwarnings("ignore::torchopt_ls.ConvergenceWarning")
 
 
@@ -123,3 +127,9 @@ def path_of(optimizer, x, closure, iterations):
 
 def gradient_of(loss, x):
     return torch.func.grad(loss)(x.detach())
+
+
+def unpickled(stored):
+    if b"numpy._core" in stored and np.lib.NumpyVersion(np.__version__) < "1.26.1":
+        pytest.skip("NumPy reads the pickles of NumPy 2 from 1.26.1 on")
+    return pickle.loads(stored)

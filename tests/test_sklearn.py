@@ -68,6 +68,8 @@ def test_scikit_learns_own_checks(estimator):
     ids=str,
 )
 def test_the_same_probabilities(settings, classes, device):
+    if settings.get("class_weight") == "balanced" and VERSION < (1, 7):
+        pytest.skip("before 1.7, scikit-learn balanced the classes without the rows' weights")
     (X, y), weights = data(classes), 1 + np.arange(178) % 3
     peer = single(**peer_settings(settings)).fit(X, y, weights)
     for layout in (np.asarray, scipy.sparse.csc_array):

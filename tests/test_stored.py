@@ -10,7 +10,7 @@ from sklearn.base import clone
 import torchopt_ls as tls
 
 from . import stored_checks, stored_fits
-from .support import assert_close
+from .support import assert_close, unpickled
 
 FOLDER = Path(__file__).parent / "format1"
 CHECK_PICKLES = pickle.loads((FOLDER / "checks.pkl").read_bytes())
@@ -46,11 +46,11 @@ def test_an_optimiser_saved_during_its_check_comes_to_the_minimum(name, opened):
 @pytest.mark.parametrize("name", stored_fits.MODELS)
 def test_a_model_and_its_predictor(name, tmp_path):
     stored = FITS["models"][name]
-    model, predictor = pickle.loads(stored["model"]), pickle.loads(stored["predictor"])
+    model, predictor = unpickled(stored["model"]), unpickled(stored["predictor"])
     predictor.save(tmp_path / "head.pt")
     for opened in (model, model.predictor(), predictor, tls.load(tmp_path / "head.pt")):
         assert_close(stored_fits.predictions(opened), stored["predictions"], 1e-12)
-    if (summary := pickle.loads(stored["summary"])) is not None:
+    if (summary := unpickled(stored["summary"])) is not None:
         assert_close(model.summary().standard_errors, summary.standard_errors)
     assert tls.fit(model).converged
     assert_close(stored_fits.predictions(model), stored["predictions"], 1e-6)
@@ -59,7 +59,7 @@ def test_a_model_and_its_predictor(name, tmp_path):
 @pytest.mark.parametrize("name", stored_fits.PATHS)
 def test_a_path(name):
     stored = FITS["paths"][name]
-    path = pickle.loads(stored["pickle"])
+    path = unpickled(stored["pickle"])
     assert str(path) == stored["text"]
     assert path.coefs.tolist() == stored["coefs"]
     assert path.plot().axes
@@ -69,7 +69,7 @@ def test_a_path(name):
 @pytest.mark.parametrize("name", stored_fits.ESTIMATORS)
 def test_an_estimator(name):
     stored, labels = FITS["estimators"][name], stored_fits.ESTIMATORS[name][1]
-    estimator = pickle.loads(stored["pickle"])
+    estimator = unpickled(stored["pickle"])
     assert_close(estimator.predict_proba(stored_fits.X), stored["probabilities"], 1e-12)
     assert repr(estimator).startswith("LogisticRegression")
     for again in (clone(estimator), estimator):

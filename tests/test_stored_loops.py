@@ -10,7 +10,7 @@ import torchopt_ls as tls
 
 from . import stored_checks, stored_fits, stored_loops
 from .monitor.test_tensorboard import read, steps
-from .support import assert_close
+from .support import assert_close, unpickled
 
 FOLDER = Path(__file__).parent / "format1"
 PICKLES = pickle.loads((FOLDER / "loops.pkl").read_bytes())
@@ -52,7 +52,7 @@ def test_an_optimiser_saved_during_its_check_comes_to_the_minimum(name, form):
 @pytest.mark.parametrize("name", PICKLES["solutions"])
 def test_a_solution(name):
     stored = PICKLES["solutions"][name]
-    solution = pickle.loads(stored["pickle"])
+    solution = unpickled(stored["pickle"])
     assert solution.x.tolist() == stored["x"]
     assert solution[0 if solution.x.ndim == 2 else ()].converged
     assert_close(solution.covariance(), stored["covariance"], 0, relative=1e-8)
@@ -61,7 +61,7 @@ def test_a_solution(name):
 @pytest.mark.parametrize("name", PICKLES["models"])
 def test_a_model(name):
     stored = PICKLES["models"][name]
-    model, result, _ = pickle.loads(stored["pickle"])
+    model, result, _ = unpickled(stored["pickle"])
     assert result.converged
     assert model().item() == pytest.approx(stored["loss"], rel=1e-9, abs=1e-20)
     assert tls.fit(model).loss == pytest.approx(stored["loss"], rel=1e-9, abs=1e-20)
@@ -76,7 +76,7 @@ def test_a_path(name):
 @pytest.mark.parametrize("name", PICKLES["estimators"])
 def test_an_estimator(name):
     stored = PICKLES["estimators"][name]
-    estimator = pickle.loads(stored["pickle"])
+    estimator = unpickled(stored["pickle"])
     assert_close(estimator.predict_proba(stored_fits.X), stored["probabilities"], 1e-12)
     estimator.fit(stored_fits.X, stored_fits.TWO)
     assert_close(estimator.predict_proba(stored_fits.X), stored["probabilities"], 1e-6)

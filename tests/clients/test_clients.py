@@ -23,6 +23,8 @@ def torchs_defaults():
     yield
     torch.set_default_dtype(torch.float32)
     torch.set_default_device(None)
+    if getattr(torch._GLOBAL_DEVICE_CONTEXT, "device_context", False) is None:
+        del torch._GLOBAL_DEVICE_CONTEXT.device_context  # or get_default_device fails in torch 2.6
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

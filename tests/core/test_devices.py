@@ -98,6 +98,8 @@ class HostReads(TorchFunctionMode):
 @pytest.mark.parametrize("history", [2, 100])
 @pytest.mark.parametrize("numpy_up_to", [0, 256])
 def test_lbfgs_reads_back_twice_an_iteration_and_once_a_step(history, numpy_up_to, device, monkeypatch):
+    if numpy_up_to and not np.from_dlpack(torch.ones(1)).flags.writeable:
+        pytest.skip("an older NumPy gets its views by Tensor.numpy, which would be counted as reads")
     monkeypatch.setattr("torchopt_ls.optim.parts.compact.LARGEST_FOR_NUMPY", numpy_up_to)
     x, curvatures = leaf([1.0] * 500, device), torch.logspace(0, 4, 500, dtype=torch.float64, device=device)
     optimizer, checked = tls.LBFGS([x], history_size=history, max_iter=1), 0

@@ -12,7 +12,7 @@ import torchopt_ls as tls
 from torchopt_ls.design import matrix, products
 from torchopt_ls.design.matrix import Design, Part
 
-from ..support import assert_close
+from ..support import assert_close, needs_fp32_precision
 
 
 @given(
@@ -44,8 +44,11 @@ class Settings(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-@pytest.mark.parametrize("owner", [torch.backends, torch.backends.mkldnn.matmul])
-def test_a_reduced_precision_is_off_for_each_product_and_then_as_it_was(owner):
+@needs_fp32_precision
+@pytest.mark.parametrize("everywhere", [True, False])
+def test_a_reduced_precision_is_off_for_each_product_and_then_as_it_was(everywhere):
+    owner = torch.backends if everywhere else torch.backends.mkldnn.matmul
+
     def multiply(_):
         with Settings() as settings:
             for _ in range(200):

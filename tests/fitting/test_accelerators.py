@@ -1,5 +1,6 @@
 """What a GPU would ask of a fit, counted on the CPU: memory, traffic, dtypes and TF32."""
 
+import contextlib
 import weakref
 from functools import partial
 
@@ -31,6 +32,12 @@ def as_on_an_accelerator(monkeypatch):
         monkeypatch.setattr(module, "LEAST_SHARED", np.inf)
 
 
+def allows_tf32():
+    if torch.__version__ < "2.9":
+        return torch.get_float32_matmul_precision() != "highest"
+    return torch.backends.mkldnn.matmul.fp32_precision == "tf32"
+
+
 class Meter(TorchDispatchMode):
     """Counts bytes, and rounds the factors of float32 products to ten bits while torch allows that."""
 
@@ -41,7 +48,7 @@ class Meter(TorchDispatchMode):
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         name = func.overloadpacket.__name__
-        if name in ("mm", "bmm", "matmul") and torch.backends.mkldnn.matmul.fp32_precision == "tf32":
+        if name in ("mm", "bmm", "matmul") and allows_tf32():
             args = [self.rounded(factor) for factor in args]
         result = func(*args, **(kwargs or {}))
         inputs, outputs = ([t for t in side if self.is_dense(t)] for side in (args, [result]))
@@ -98,19 +105,28 @@ def test_temporaries_are_bounded_and_float32_stays_narrow(case):
         assert meter.widened < 0.25 * X.size
 
 
+@contextlib.contextmanager
+def tf32():
+    """By the switch that this release of torch recommends."""
+    with contextlib.ExitStack() as undo:
+        if torch.__version__ < "2.9":
+            torch.set_float32_matmul_precision("high")
+            undo.callback(torch.set_float32_matmul_precision, "highest")
+        else:
+            torch.backends.mkldnn.matmul.fp32_precision = "tf32"
+            undo.callback(setattr, torch.backends.mkldnn.matmul, "fp32_precision", "none")
+        yield
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_fit_is_right_under_tf32(seed):
     X, y = single("embedding", 3000 + seed, 60, 5)
     exact, model = (tls.MultinomialRegression(data, y, l2=1.0) for data in (X.astype(float), X))
     tls.fit(exact)
-    torch.backends.mkldnn.matmul.fp32_precision = "tf32"
-    try:
-        with Meter() as meter:
-            assert (torch.full((2, 2), 1.0001) @ torch.eye(2))[0, 0] == 1
-            result, probabilities = tls.fit(model), model.predict_proba()
-        assert torch.backends.mkldnn.matmul.fp32_precision == "tf32"
-    finally:
-        torch.backends.mkldnn.matmul.fp32_precision = "none"
+    with tf32(), Meter() as meter:
+        assert (torch.full((2, 2), 1.0001) @ torch.eye(2))[0, 0] == 1
+        result, probabilities = tls.fit(model), model.predict_proba()
+        assert allows_tf32()
     assert result.status is tls.Status.CONVERGED
     assert meter.widened < X.size
     assert_close(probabilities, exact.predict_proba(), 2e-5)

@@ -14,7 +14,7 @@ from torchopt_ls.core.ranks import Ranks
 from ..accelerator import CARD, Accelerator
 from ..core.test_devices import LARGE
 from ..stored import OBJECTIVES
-from ..support import assert_close, estimates, fitted, logistic_data, may_not_converge
+from ..support import assert_close, estimates, fitted, logistic_data, may_not_converge, needs_fp32_precision
 
 
 def single(kind, *shape):
@@ -129,11 +129,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torchopt_ls.design.products import product
 
 def settings():
-    cuda, cpu = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
+    cuda, cpu = torch.backends.cuda.matmul, torch.backends.mkldnn
     readers = (lambda: cuda.allow_tf32, torch.get_float32_matmul_precision,
-               lambda: cuda.fp32_precision, lambda: cpu.fp32_precision)
+               lambda: cuda.fp32_precision, lambda: cpu.matmul.fp32_precision)
     found = []
-    for reader in readers:
+    for reader in readers[:2] if torch.__version__ < "2.9" else readers:
         try:
             found.append(reader())
         except RuntimeError:
@@ -159,8 +159,8 @@ assert settings() == before, (before, settings())
     [
         "torch.backends.cuda.matmul.allow_tf32 = True",
         "torch.set_float32_matmul_precision('medium')",
-        "torch.backends.cuda.matmul.fp32_precision = 'tf32'",
-        "torch.backends.fp32_precision = 'tf32'",
+        pytest.param("torch.backends.cuda.matmul.fp32_precision = 'tf32'", marks=needs_fp32_precision),
+        pytest.param("torch.backends.fp32_precision = 'tf32'", marks=needs_fp32_precision),
     ],
 )
 def test_tf32_is_turned_off_and_restored_however_it_was_set(setting):

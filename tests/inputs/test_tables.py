@@ -116,7 +116,7 @@ def model():
 
 def test_rows_in_other_forms(model):
     frame, expected = survey()[0], model.predict()
-    assert_close(model.predict(frame.astype({"town": str})), expected)
+    assert_close(model.predict(frame.assign(town=frame.town.tolist())), expected)
     assert_close(model.predict(frame.to_numpy()), expected)
     assert_close(model.predict(model.X), expected)
     for row in (frame.iloc[3], frame.iloc[3, ::-1], frame.iloc[3].tolist(), model.X[3], model.X[3].numpy()):

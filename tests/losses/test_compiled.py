@@ -185,6 +185,10 @@ sys.exit(worker.exitcode != 0)
 """
 
 
+@pytest.mark.skipif(
+    not hasattr(ctypes.CDLL(torch._C.__file__), "omp_pause_resource_all"),
+    reason="this torch's OpenMP cannot end its threads, so its own products hang a forked child",
+)
 def test_a_fit_leaves_a_forked_worker_able_to_run():
     assert subprocess.run([sys.executable, "-c", FORKED], check=False).returncode == 0
 

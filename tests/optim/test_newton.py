@@ -23,6 +23,8 @@ def one_step(x, closure, **settings):
 
 @pytest.mark.parametrize("form", ["method", "function", "two backward calls", "loss only"])
 def test_the_hessian_is_exact_for_an_ordinary_closure(form, device):
+    if form == "function" and torch.__version__ < "2.13":
+        pytest.skip("an older torch may hide torch.autograd.backward from a mode, so differences are used")
     loss, x = convex_problem(0, device), leaf([0.1] * 5, device)
     expected = newton_point(loss, x)
 
