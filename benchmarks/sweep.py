@@ -24,6 +24,7 @@ def compare(title, X, y, folds, device):
     """Both take the ten default penalties. The peer has enough iterations to reach its tolerance."""
     settings = {"cv": PredefinedSplit(y.argsort(kind="stable").argsort() % folds), "scoring": "neg_log_loss"}
     ours = LogisticRegressionCV(**settings, device=device)
+    once(lambda: LogisticRegressionCV(Cs=1, device=device).fit(X[:, :1], y))  # loads libraries
     time.sleep(harness.SETTLE_SECONDS)
     seconds = median_time(lambda: ours.fit(X, y))
     print(f"{title}, {len(X):,} x {X.shape[1]}, {y.max() + 1} classes, {X.dtype}, {folds} folds")
