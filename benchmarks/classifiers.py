@@ -78,7 +78,10 @@ def skglm(X, y, l1):
         return model.coef_, model.intercept_
 
     rows = np.r_[np.flatnonzero(y == 0)[:20], np.flatnonzero(y == 1)[:20]]
-    SparseLogisticRegression(1e-3).fit(X[rows], y[rows])  # so that its compiling is not timed
+    # Numba's compiling must not be timed or interrupted, and each layout of X has code of its own.
+    SparseLogisticRegression(1e-3).fit(X[rows], y[rows])
+    if X.size < 10**6:
+        fit(1e-2)
     return Peer("skglm", fit, 1e-2)
 
 
