@@ -178,6 +178,12 @@ def test_it_saves_a_tenth(name):
         assert used < 0.9 * count(job, patch)[measure]
 
 
+def test_sparse_text_gets_no_matrix_of_all_its_columns(monkeypatch):
+    model = tls.MultinomialRegression(*probes.text(100, 1), l2=1.0)
+    counts = count(lambda: tls.fit(model), monkeypatch)
+    assert counts["products"] > 0 == counts["matrices"]
+
+
 def test_a_preconditioner_is_added_by_one_entry_in_a_list(monkeypatch):
     calls = []
 

@@ -25,7 +25,7 @@ from . import kronecker
 # The rows that each class keeps.
 KEPT = 128
 # If they have under this share of the curvature, a Kronecker factor is built instead,
-# unless that costs so many times more.
+# unless building or using it costs so many times more.
 LEAST_KEPT, RIVAL_COST = 0.65, 5
 # The diagonal has this share of the other rows' curvature, which is least where the kept rows are flat.
 REST_SHARE = 0.15
@@ -81,6 +81,8 @@ def candidates(problem: Regression, entries: np.ndarray, precise: bool) -> Itera
     rivals = [
         each for each in kronecker.candidates(problem, entries, precise) if each.cost < RIVAL_COST * cost
     ]
+    if width**2 > RIVAL_COST * costs.work:  # as for sparse data: each use would cost many passes
+        rivals = []
     yield Candidate(cost, ERROR, partial(_build, problem, data, rivals))
 
 
