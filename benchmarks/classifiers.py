@@ -107,6 +107,7 @@ def torch_lbfgs(X, y, device):
         table = theta.numpy(force=True)
         return table[1:].T, table[0]
 
+    torch.optim.LBFGS([torch.zeros(1)])  # the first optimiser imports much, which no alarm may interrupt
     return Peer("torch LBFGS", fit)
 
 
