@@ -15,7 +15,7 @@ PIVOT = 69
 TIME = (
     r"(?:(?:,? |T|:)(?P<hour>\d\d?):(?P<minute>[0-5]\d)(?::(?P<second>[0-6]\d(?:\.\d+)?))?"
     r"(?: ?(?P<half>[AP])M)?"
-    r" ?(?:Z|UTC|GMT|(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?)?"
+    r" ?(?P<zone>Z|UTC|GMT|(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?)?"
 )
 WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}\.?,? )?"
 YEAR, DAY, NAME = r"(?P<year>\d{4}|\d\d)", r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<month>[a-z]{3,9})"
@@ -45,7 +45,6 @@ FORMS = [
     re.compile(form, re.ASCII | re.IGNORECASE)
     for form in [WEEKDAY + day + TIME for day in DAYS] + MONTHS_AND_QUARTERS
 ]
-ZONE = re.compile(r":[\d.]+ ?(?:[AP]M)? ?(?:Z|UTC|GMT|[-+]\d\d:?(?:\d\d)?)$", re.IGNORECASE)
 HAS_DIGIT = re.compile(r"\d")
 
 
@@ -92,7 +91,8 @@ def lacks_day(text: str) -> bool:
 
 def zone_of(texts: list[str]) -> str:
     """Return ``"UTC"`` if the first of these times have a zone, and so were moved to UTC."""
-    return "UTC" if any(map(ZONE.search, texts[:100])) else ""
+    parsed = filter(None, map(_parts, texts[:100]))
+    return "UTC" if any(parts.get("zone") for parts in parsed) else ""
 
 
 def is_season(text: str) -> bool:
