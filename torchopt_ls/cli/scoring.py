@@ -127,8 +127,8 @@ def _read(
         else:
             values, faults = _adapted(reading, column, day_first, told).values(column)
             parts.append(values)
-            doubt = _about_mark(column, reading, values, file.usual_mark, mark_shown)
-            if doubt and not options.decimal:
+            doubt = not options.decimal and _about_mark(column, reading, values, file.usual_mark, mark_shown)
+            if doubt:
                 told.append(f"Note: {doubt}")
             if reading.kind == DATES:
                 told += [f"Note: {doubt}" for doubt in doubts.about_dates(column, values)]
@@ -157,8 +157,8 @@ def _about_mark(
 ) -> str | None:
     if reading.kind == DATES:
         return None
-    in_thousands = any(column.mark not in text for text, *_ in marks.marked_cells(column))
-    if column.mark != usual_mark or (in_thousands and not mark_shown):
+    in_doubt = not mark_shown and any(column.mark not in text for text, *_ in marks.marked_cells(column))
+    if column.mark != usual_mark or in_doubt:
         return doubts.about_unusual_mark(column)
     if column.mark != reading.mark:
         return doubts.about_thousands(column, values[~np.isnan(values)])
