@@ -9,7 +9,7 @@ import torch
 
 import torchopt_ls as tls
 from benchmarks import probes
-from benchmarks.datasets import classification, text
+from benchmarks.datasets import classification, regression, text
 from torchopt_ls.fitting import preconditioners
 from torchopt_ls.fitting.preconditioners.base import Candidate, Preconditioner
 from torchopt_ls.fitting.regression.start import WarmStart
@@ -38,6 +38,7 @@ def count(job, patch):
 
     counted(Data, "evaluate", of_pass)
     counted(Data, "transposed_times", lambda *given: {"products": 1})
+    counted(Data, "curvature", lambda *given: {"curvatures": 1})
     counted(RowCurvature, "gram", of_gram)
     counted(torch.Tensor, "sort", lambda *given: {"sorts": 1})
     job()
@@ -182,6 +183,12 @@ def test_sparse_text_gets_no_matrix_of_all_its_columns(monkeypatch):
     model = tls.MultinomialRegression(*probes.text(100, 1), l2=1.0)
     counts = count(lambda: tls.fit(model), monkeypatch)
     assert counts["products"] > 0 == counts["matrices"]
+
+
+@pytest.mark.parametrize("penalty", [{}, {"l2": 1.0}, {"l1": 50.0}], ids=["plain", "ridge", "lasso"])
+def test_least_squares_makes_no_pass_for_its_curvature(penalty, monkeypatch):
+    counts = count(lambda: tls.fit(tls.LeastSquares(*regression(5000, 20), **penalty)), monkeypatch)
+    assert counts["matrices"] > 0 == counts["curvatures"]
 
 
 def test_a_preconditioner_is_added_by_one_entry_in_a_list(monkeypatch):

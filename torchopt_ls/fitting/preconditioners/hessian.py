@@ -35,9 +35,12 @@ def candidates(problem: Regression, entries: np.ndarray, precise: bool) -> Itera
 def _build(
     problem: Regression, entries: np.ndarray, share: float, dtype: torch.dtype, theta: Array
 ) -> Preconditioner:
-    curvature = problem.data.curvature(theta)
-    center = sampling.weighted_means(problem, curvature.sums.reshape(-1, theta.shape[-1]).sum(axis=0))
     base = problem.base
+    if problem.data.rows.quadratic:  # the curvature is each row's weight, so it needs no pass
+        curvature, center = problem.data.even_curvature(), base.center
+    else:
+        curvature = problem.data.curvature(theta)
+        center = sampling.weighted_means(problem, curvature.sums.reshape(-1, theta.shape[-1]).sum(axis=0))
     index = algebra.placed_entries(entries, center)
 
     def penalised(share: float, dtype: torch.dtype) -> Array:
