@@ -153,6 +153,37 @@ def test_another_column_settles_the_mark(head, run):
     assert "Note" not in run('day,weight,share,town\n01/03/2024,"50,000",0.5%,Köln\n', "--load", head).err
 
 
+def fit_to(run, cells, *flags):
+    """Saves a fit of the one column ``x``, from a file of semicolons."""
+    table = pd.DataFrame({"x": cells, "y": PLAIN.y}).to_csv(sep=";", index=False)
+    run(table, "--target", "y", "--no-compare", "--save", "head.pt", *flags)
+
+
+DAYS = pd.to_datetime(PLAIN.day, unit="D").dt
+POINTS, COMMAS = PLAIN.weight.map("{}.5".format), PLAIN.weight.map("{},5".format)
+
+
+@pytest.mark.parametrize(
+    ("cells", "word", "absent", "present"),
+    [
+        (COMMAS, "99,9", "99.9", "60.5"),
+        (POINTS, "99.9", "99,9", "60,5"),
+        (POINTS, "9999", "9,999.00", "60.5"),
+        (POINTS, "-999", "($999.00)", "$60.50"),
+        (POINTS, "1,000", "1000.0", "1.0"),
+        (DAYS.strftime("%d/%m/%Y"), "30/12/1899", "1899-12-30", "2024-03-20"),
+        (DAYS.strftime("%d/%m/%Y"), "30/12/1899", "12/30/1899", "03/20/2024"),
+        (DAYS.strftime("%m/%d/%Y"), "12/31/2099", "31.12.2099", "20.03.2024"),
+        (DAYS.strftime("%d/%m/%Y"), "01/02/2024", "2024-02-01", "2024-01-02"),
+    ],
+    ids=lambda part: part if isinstance(part, str) else "",
+)
+def test_a_missing_value_is_known_in_another_spelling(cells, word, absent, present, run):
+    fit_to(run, cells, f"--missing={word}")
+    shown = run(f"x;z\n{absent};0\n{present};0\n", "--load", "head.pt")
+    assert frame_of(shown.out).prediction.isna().tolist() == [True, False]
+
+
 def test_an_output_that_is_scored_again(head, run):
     output = run(WRITTEN.to_csv(index=False), "--load", head).out
     assert "already has a column 'prediction'" in run(output, "--load", head).err

@@ -195,8 +195,10 @@ def _adapted(reading: Reading, column: Column, day_first: bool | None, told: lis
         year = dates.short_year(short)
         told.append(f"Column {quoted(column.name)} has two-digit years: {quoted(short)} was put in {year}.")
     known = reading.day_first if day_first is None else day_first
-    adapted = replace(reading, day_first=day_comes_first(column, known))
-    if adapted.day_first not in (None, reading.day_first):
+    if (order := day_comes_first(column, known)) is None:
+        return reading
+    adapted = replace(reading, day_first=order)
+    if order != reading.day_first:
         told.append(
             f"Column {quoted(column.name)} was read as dates{notes.order_of(adapted)}, unlike in fitting."
         )

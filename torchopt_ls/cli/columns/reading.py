@@ -66,11 +66,12 @@ class Reading:
         missing = np.isnan(column.plain)
         if column.texts:
             missing = column.by_row(self.missing_texts(column), missing) > 0
-        for word in self.missing:
-            if (sentinel := numbers.parse(word, column.mark)) is not None:
+        for word in self.missing:  # by its value, since files differ in how they spell one
+            for sentinel in self._numbers_in(word, column.mark):
                 missing |= column.plain == float(column.declared.precision(sentinel))
-            if self.kind == DATES:  # files differ in how they spell one date
-                missing |= values == dates.parse(word)[0 if self.day_first else 1]
+                missing |= (values == sentinel) & (self.kind == NUMBERS)
+            if self.kind == DATES:
+                missing |= values == self._day_in(word)
         faults[missing] = Fault.MISSING
         return (np.where(faults, np.nan, values) if faults.any() else values), faults
 
@@ -83,6 +84,16 @@ class Reading:
         # A model that was fitted in Python may have a level such as "NA".
         faults[self.missing_texts(column) & (places < 0)] = Fault.MISSING
         return places[column.codes], faults[column.codes].astype(np.int8)
+
+    def _numbers_in(self, word: str, mark: str) -> list[float]:
+        """A word that fits both marks may be spelled as in the fit, or as in this file."""
+        found = {each: value for each in ".," if (value := numbers.parse(word, each)) is not None}
+        return [value for each, value in found.items() if len(found) == 1 or each in (mark, self.mark)]
+
+    def _day_in(self, word: str) -> float:
+        """A date that fits both orders is read in the column's."""
+        own, other = dates.parse(word)[:: 1 if self.day_first else -1]
+        return other if math.isnan(own) else own
 
     def _numbers(self, column: Column) -> tuple[np.ndarray, np.ndarray]:
         of_plain = np.zeros(len(column.plain), np.int8)
