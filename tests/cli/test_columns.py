@@ -119,6 +119,18 @@ def test_units_that_differ_only_in_case_get_a_note(read):
     assert "read as the same" not in told(read(table(["1 Month", "2 months"] * 9)))
 
 
+@pytest.mark.parametrize("form", ["{} €", "R$ {}"])
+def test_money_with_three_decimals_among_decimal_commas(form, read):
+    found = read("x;z;bought\n" + f"{form.format('5,859')};1,5;0\n{form.format('5,709')};2,25;1\n" * 3)
+    assert_close(found.parts[0][:2], [5.859, 5.709], 0)
+
+
+@pytest.mark.parametrize(("delimiter", "noted"), [(";", True), ("\t", False)])
+def test_thousands_after_a_currency_get_a_note_where_a_decimal_comma_is_usual(delimiter, noted, read):
+    found = read(table(["₺5,859", "₺5,709"] * 9, delimiter))
+    assert found.parts[0][0] == 5859 and ("--decimal ," in told(found)) == noted
+
+
 def test_a_month_with_a_point_gets_a_note(read):
     assert "If 02.2020 is a month" in told(read(table(["02.2020", "11.2021"] * 9)))
 

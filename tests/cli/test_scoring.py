@@ -184,6 +184,13 @@ def test_a_missing_value_is_known_in_another_spelling(cells, word, absent, prese
     assert frame_of(shown.out).prediction.isna().tolist() == [True, False]
 
 
+def test_money_with_three_decimals_after_a_fit_with_decimal_commas(run):
+    fit_to(run, COMMAS + " €")
+    shown = run("x;z\n61,859 €;0\n", "--load", "head.pt")
+    assert_close(frame_of(shown.out).probability_1, tls.load("head.pt").predict_proba([[61.859]]), 1e-9)
+    assert "between thousands" in run("x;z\n€61,859;0\n", "--load", "head.pt").err
+
+
 def test_an_output_that_is_scored_again(head, run):
     output = run(WRITTEN.to_csv(index=False), "--load", head).out
     assert "already has a column 'prediction'" in run(output, "--load", head).err

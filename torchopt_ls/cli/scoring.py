@@ -157,6 +157,8 @@ def _about_mark(
 ) -> str | None:
     if reading.kind == DATES:
         return None
+    if reading.mark == "," and (doubt := next(doubts.about_money(column), None)):
+        return doubt
     in_doubt = not mark_shown and any(column.mark not in text for text, *_ in marks.marked_cells(column))
     if column.mark != usual_mark or in_doubt:
         return doubts.about_unusual_mark(column)

@@ -17,7 +17,7 @@ from .choice import roles_of
 from .columns import doubts, marks, numbers
 from .columns.column import Column
 from .columns.kinds import Role, Unused, judge
-from .columns.reading import DATES, LABELS, Fault, Reading
+from .columns.reading import DATES, LABELS, NUMBERS, Fault, Reading
 from .columns.scan import scan
 from .columns.variable import Variable
 from .files.base import File
@@ -80,6 +80,9 @@ def read_table(options: argparse.Namespace) -> Table:
         )
     declared = columns[target].declared.levels is not None
     _refuse_two_spellings(columns[target], readings[target], roles[target])
+    if not options.decimal and "," in {file.usual_mark, *(column.mark for column in columns.values())}:
+        numeric = (columns[place] for place, reading in readings.items() if reading.kind == NUMBERS)
+        doubtful += [doubt for column in numeric for doubt in doubts.about_money(column)]
     variables = {}
     for place, reading in readings.items():
         column = columns.pop(place)

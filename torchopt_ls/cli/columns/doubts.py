@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -148,6 +149,17 @@ def about_unusual_mark(column: Column) -> str | None:
         f"which was read as {found.value:.15g}. "
         f"If that is wrong, give --decimal {numbers.OTHER_MARK[column.mark]}"
     )
+
+
+def about_money(column: Column) -> Iterator[str]:
+    """For a file that may have decimal commas: yield a note if ``$5,859`` was read as thousands."""
+    marked = [text for text, *_ in islice(marks.marked_cells(column), ENOUGH_TEXTS)]
+    guessed = [numbers.amount(text, ",") and numbers.marks_that_fit(text) == "." for text in marked]
+    if column.mark == "." and marked and all(guessed):
+        yield (
+            f"column {quoted(column.name)} has {quoted(marked[0])} on {marks.place_of(column, marked[0])}, "
+            "whose comma was taken to be between thousands. If it is decimal, give --decimal ,"
+        )
 
 
 def about_labels(column: Column, reading: Reading, role: Role) -> Iterator[str]:

@@ -42,7 +42,7 @@ def marked_cells(column: Column) -> Iterator[tuple[str, int, str]]:
     if column.witness is not None:
         yield column.witness[1], column.plain_count, numbers.marks_that_fit(column.witness[1])
     for text, count in zip(column.texts, column.counts, strict=True):
-        if ("." in text or "," in text) and (marks := numbers.marks_that_fit(text)):
+        if ("." in text or "," in text) and (marks := numbers.marks_that_fit(text, column.mark)):
             yield text, count, marks
 
 

@@ -103,12 +103,14 @@ def parse_plain(cells: Sequence[str], decimal: str) -> np.ndarray | None:
     return values if len(values) == len(cells) and np.isfinite(values).all() else None
 
 
-def marks_that_fit(text: str) -> str:
+def marks_that_fit(text: str, expected: str = ".") -> str:
     """The decimal marks under which tidy text is a number: none, one or both.
 
-    Money has no three decimals, so ``$60,475`` fits only the point.
+    Money seldom has three decimals, so ``$60,475`` fits only the point. But where a comma is ``expected``,
+    ``1,859 €`` may be a price of fuel.
     """
     point, comma = amount(text, "."), amount(text, ",")
-    if point and comma and "," in text and is_currency(point.unit):
+    thousands_likely = expected == "." or is_currency(text.lstrip("-+( ")[:1])
+    if point and comma and "," in text and is_currency(point.unit) and thousands_likely:
         return "."
     return ("." if point else "") + ("," if comma else "")
