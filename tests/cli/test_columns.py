@@ -131,6 +131,11 @@ def test_thousands_after_a_currency_get_a_note_where_a_decimal_comma_is_usual(de
     assert found.parts[0][0] == 5859 and ("--decimal ," in told(found)) == noted
 
 
+@pytest.mark.parametrize("cells", [[" $-   ", " $3.50 "], ["$ -", "$ 3.50"], [" -   € ", " 3,50 € "]])
+def test_the_zero_of_the_accounting_format(cells, read):
+    assert_close(read(table(cells * 9)).parts[0][:2], [0, 3.5], 0)
+
+
 def test_a_month_with_a_point_gets_a_note(read):
     assert "If 02.2020 is a month" in told(read(table(["02.2020", "11.2021"] * 9)))
 

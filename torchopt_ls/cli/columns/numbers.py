@@ -14,6 +14,8 @@ CURRENCIES = frozenset(sign for sign in map(chr, range(0x20000)) if unicodedata.
 OTHER_MARK = {".": ",", ",": "."}
 # The minus sign, and the full-width forms of East Asian keyboards.
 TO_ASCII = {0x2212: "-", **{code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}}
+# Excel's accounting format writes no money as a sign and a dash.
+ACCOUNTING_ZERO = re.compile("(?<=[{0}]) ?-$|^-(?= ?[{0}]$)".format("".join(sorted(CURRENCIES))))
 LEADING_ZERO = re.compile(r"0\d")
 
 
@@ -46,6 +48,8 @@ class Amount(NamedTuple):
 def amount(text: str, decimal: str) -> Amount | None:
     """Read tidy text as a number. A percentage is a share, and brackets mean a negative amount."""
     text = text.translate(TO_ASCII)
+    if "-" in text:
+        text = ACCOUNTING_ZERO.sub("0", text)
     before, bracket, after = text.partition("(")
     if bracket and is_currency(before.strip()):  # Excel's accounting format
         text = f"({before}{after}"
