@@ -239,6 +239,7 @@ RECENT = pd.date_range("2019-01-13", periods=60, freq="11D")
     [
         (BIRTHS.strftime("%m/%d/%y"), "two-digit year was read as 2068"),
         (BIRTHS.strftime("%d-%b-%y"), "two-digit year was read as 2068"),
+        ([*DAYS.strftime("%Y-%m-%d 09:00"), *DAYS.strftime("%Y-%m-%d 09:00+02:00")], "some times.*a zone"),
         (RECENT.strftime("%y/%m/%d"), "may have its year first"),
         (RECENT.strftime("%y.%m.%d"), "may have its year first"),
         (RECENT.strftime("%y-%b-%d"), "may have its year first"),

@@ -191,6 +191,11 @@ def test_money_with_three_decimals_after_a_fit_with_decimal_commas(run):
     assert "between thousands" in run("x;z\n€61,859;0\n", "--load", "head.pt").err
 
 
+def test_a_missing_time_has_not_lost_its_zone(run):
+    fit_to(run, DAYS.strftime("%Y-%m-%d 09:00+02:00"))
+    assert "zone" not in run("x;z\nNA;0\n", "--load", "head.pt").err
+
+
 def test_an_output_that_is_scored_again(head, run):
     output = run(WRITTEN.to_csv(index=False), "--load", head).out
     assert "already has a column 'prediction'" in run(output, "--load", head).err

@@ -188,7 +188,7 @@ def _adapted(reading: Reading, column: Column, day_first: bool | None, told: lis
         told.append(f"Note: column {quoted(column.name)} has no unit. It was read in seconds, as in fitting.")
     if reading.kind != DATES:
         return reading
-    if reading.unit not in (None, dates.zone_of(column.texts)):
+    if (zones := dates.zones(column.texts)) and reading.unit not in (None, *zones):
         told.append(
             f"Note: the times in column {quoted(column.name)} have {'no' if reading.unit else 'a'} zone, "
             "unlike in fitting. A time without one is taken as UTC."

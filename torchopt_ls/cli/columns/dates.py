@@ -89,10 +89,10 @@ def lacks_day(text: str) -> bool:
     return parts is not None and "day" not in parts and "first" not in parts
 
 
-def zone_of(texts: list[str]) -> str:
-    """Return ``"UTC"`` if the first of these times have a zone, and so were moved to UTC."""
-    parsed = filter(None, map(_parts, texts[:100]))
-    return "UTC" if any(parts.get("zone") for parts in parsed) else ""
+def zones(texts: list[str]) -> set[str]:
+    """From a sample: ``"UTC"`` for times with a zone, which are moved there, and ``""`` for others."""
+    sample = texts[:: len(texts) // 100 + 1]
+    return {"UTC" if parts.get("zone") else "" for parts in filter(None, map(_parts, sample))}
 
 
 def is_season(text: str) -> bool:

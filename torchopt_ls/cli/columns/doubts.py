@@ -76,6 +76,8 @@ def about_dates(column: Column, values: np.ndarray) -> Iterator[str]:
     def has(row: int) -> str:
         return f"column {quoted(column.name)} has {quoted(column.cell(row))} on {column.place(row)}"
 
+    if len(dates.zones(column.texts)) > 1:
+        yield f"only some times in column {quoted(column.name)} have a zone. The others were taken as UTC."
     for row in rows[_far_ends(days)]:
         yield (
             f"{has(row)}, far from its other dates. "

@@ -85,7 +85,8 @@ def judge(column: Column, role: Role) -> Reading | Unused:
     if not role.target and _holds_dates(column, counts):
         flags = f", or give {flag_for('--categorical', column.name)} or {flag_for('--drop', column.name)}"
         day_first = day_comes_first(column, None, flags)
-        return Reading(DATES, dates.zone_of(column.texts), day_first=day_first, missing=role.missing)
+        zone = max(dates.zones(column.texts), default="")
+        return Reading(DATES, zone, day_first=day_first, missing=role.missing)
     if not role.target and _seldom_repeats(column, as_labels):
         return Unused.IDENTIFIERS
     return as_labels
