@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -32,7 +31,7 @@ def on_columns(
         elif isinstance(verdict, Unused):
             empty += [] if roles[place].unnamed else [name]
         elif verdict.kind == DATES:
-            dated.append(quoted(name) + order_of(verdict) + _first_month(columns[place]))
+            dated.append(quoted(name) + order_of(verdict) + _first_date(columns[place], verdict))
         elif verdict.unit:
             units.append(
                 f"{quoted(name)} ({'percent, as shares' if verdict.unit == '%' else quoted(verdict.unit)})"
@@ -52,12 +51,14 @@ def on_columns(
         yield f"Read as numbers, with their units: {', '.join(units)}."
 
 
-def _first_month(column: Column) -> str:
-    """A month such as Nov-05 could mean other things, so its reading is shown."""
-    text = next(itertools.compress(column.texts, ~np.isnan(column.days).all(axis=1)))
-    if not dates.lacks_day(text):
+def _first_date(column: Column, reading: Reading) -> str:
+    """Nov-05 and 03/25/10 could mean other things, so their reading is shown."""
+    days = column.days[:, 0 if reading.day_first else 1]
+    code = int(np.isnan(days).argmin())
+    text = column.texts[code]
+    if not (dates.lacks_day(text) or dates.short_year(text)):
         return ""
-    return f" ({quoted(text)} as {np.datetime64(int(dates.parse(text)[0]), 'D')})"
+    return f" ({quoted(text)} as {np.datetime64(int(days[code] // 1), 'D')})"
 
 
 def order_of(reading: Reading) -> str:
