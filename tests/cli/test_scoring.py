@@ -196,6 +196,16 @@ def test_a_missing_time_has_not_lost_its_zone(run):
     assert "zone" not in run("x;z\nNA;0\n", "--load", "head.pt").err
 
 
+@pytest.mark.parametrize(
+    ("row", "noted"),
+    [("03.04.2024,0", True), ("03/04/2024;0", True), ("03/04/2024,0", False), ("03/24/2024;0", False)],
+)
+def test_the_month_first_gets_a_note_where_it_is_unusual(row, noted, run):
+    fit_to(run, DAYS.strftime("%m/%d/%Y"))
+    shown = run(f"x{row[-2]}z\n{row}\n", "--load", "head.pt")
+    assert ("If the day is first" in " ".join(shown.err.split())) == noted
+
+
 def test_an_output_that_is_scored_again(head, run):
     output = run(WRITTEN.to_csv(index=False), "--load", head).out
     assert "already has a column 'prediction'" in run(output, "--load", head).err
