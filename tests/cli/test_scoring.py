@@ -206,6 +206,13 @@ def test_the_month_first_gets_a_note_where_it_is_unusual(row, noted, run):
     assert ("If the day is first" in " ".join(shown.err.split())) == noted
 
 
+@pytest.mark.parametrize(("delimiter", "noted"), [("\t", True), (",", False)])
+def test_a_point_that_may_be_between_thousands(delimiter, noted, run):
+    fit_to(run, PLAIN.weight * 20, "--decimal", ".")
+    shown = run("x,z\n1.234,0\n950,0\n".replace(",", delimiter), "--load", "head.pt")
+    assert ("between thousands" in " ".join(shown.err.split())) == noted
+
+
 def test_an_output_that_is_scored_again(head, run):
     output = run(WRITTEN.to_csv(index=False), "--load", head).out
     assert "already has a column 'prediction'" in run(output, "--load", head).err

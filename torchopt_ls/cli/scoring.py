@@ -127,7 +127,7 @@ def _read(
         else:
             values, faults = _adapted(reading, column, day_first, file.usual_mark, told).values(column)
             parts.append(values)
-            doubt = not options.decimal and _about_mark(column, reading, values, file.usual_mark, mark_shown)
+            doubt = not options.decimal and _about_mark(column, reading, values, file, mark_shown)
             if doubt:
                 told.append(f"Note: {doubt}")
             if reading.kind == DATES:
@@ -153,16 +153,16 @@ def _read(
 
 
 def _about_mark(
-    column: Column, reading: Reading, values: np.ndarray, usual_mark: str, mark_shown: bool
+    column: Column, reading: Reading, values: np.ndarray, file: File, mark_shown: bool
 ) -> str | None:
     if reading.kind == DATES:
         return None
     if reading.mark == "," and (doubt := next(doubts.about_money(column), None)):
         return doubt
     in_doubt = not mark_shown and any(column.mark not in text for text, *_ in marks.marked_cells(column))
-    if column.mark != usual_mark or in_doubt:
+    if column.mark != file.usual_mark or in_doubt:
         return doubts.about_unusual_mark(column)
-    if column.mark != reading.mark:
+    if column.mark != reading.mark or not (mark_shown or file.suggests_mark):
         return doubts.about_thousands(column, values[~np.isnan(values)])
     return None
 

@@ -70,12 +70,14 @@ class File(ABC):
         header: the names, of which some may be empty.
         unit: what a row's number counts.
         usual_mark: the decimal mark that goes with its delimiter.
+        suggests_mark: whether its form says anything of that mark, as tabs do not.
         index: the places of the columns that it declares to be row names.
     """
 
     header: list[str]
     unit = "line"
     usual_mark = "."
+    suggests_mark = True
     index: frozenset[int] = frozenset()
 
     @cached_property

@@ -47,6 +47,7 @@ class TextFile(File):
             )
         self.layout = layout
         self.usual_mark = "," if layout.delimiter == ";" else "."
+        self.suggests_mark = layout.delimiter in (",", ";")
         if (width := len(layout.first.cells)) > MAX_COLUMNS:
             raise CommandError(
                 f"line {layout.first.line} has {width:,} columns, past the limit of {MAX_COLUMNS:,}"
