@@ -76,3 +76,20 @@ def test_an_automatic_delta_does_not_follow_the_noise_of_an_exact_fit(seed):
     with pytest.warns(UserWarning, match="not unique"):
         assert tls.fit(model, max_iter=250).converged
     assert_close(model.predict(), y, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("kind", "penalty", "form"),
+    [
+        (tls.LeastSquares, "l2", np.asarray),
+        (tls.LeastSquares, "l1", scipy.sparse.csr_matrix),
+        (tls.QuantileRegression, "l2", np.asarray),
+    ],
+)
+def test_a_column_that_float32_barely_holds_is_not_dropped_in_silence(kind, penalty, form):
+    X = np.random.default_rng(0).normal(size=(200, 3))
+    y = (X @ [3, 1, 1]).astype("f4")
+    X[:, 1] = 1.7e9 + 600 * X[:, 1]  # some minutes of Unix time
+    X[:, 2] = 0.1
+    with pytest.warns(UserWarning, match=r"roundings of float32: '\w*1'\. Centre"):
+        tls.fit(kind(form(X.astype("f4")), y, **{penalty: 1.0}))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,10 +16,16 @@ from .matrix import Design, Part, block_power_sums
 CANCELLED = 1e4
 
 
-def column_moments(
-    design: Design, weights: Tensor | None, ranks: Ranks, exact: bool = False
-) -> tuple[np.ndarray, np.ndarray]:
-    """Estimates, on the host, over all ranks. A variance is 0 only if the column is constant.
+class Moments(NamedTuple):
+    """``coarse`` lists the columns of float32 that count as constant, though they vary a little."""
+
+    means: np.ndarray
+    variances: np.ndarray
+    coarse: tuple[int, ...]
+
+
+def column_moments(design: Design, weights: Tensor | None, ranks: Ranks, exact: bool = False) -> Moments:
+    """Estimates, on the host, over all ranks. A variance is 0 only if the column is constant to rounding.
 
     Columns that a quick look leaves in doubt are read again: all their rows, centred, in float64.
     With ``exact``, that is any that could have lost a digit.
@@ -40,7 +48,9 @@ def column_moments(
             means[doubtful] = center + errors
     if not np.isfinite(variances).all():
         raise ValueError("X has values so large that their squares overflow: rescale those columns")
-    return means, np.where(variances > np.square(4 * eps * means), variances, 0.0)
+    varies = variances > np.square(4 * eps * means)
+    coarse = ~varies & (variances > np.square(eps * means / 100)) & (design.dtype == torch.float32)
+    return Moments(means, np.where(varies, variances, 0.0), tuple(np.flatnonzero(coarse).tolist()))
 
 
 def _moments(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

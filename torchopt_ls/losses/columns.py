@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -33,6 +34,7 @@ class Columns:
         free: whether it is fitted.
         scales: a penalty applies to each coefficient times this. It is 0 for the intercept.
         template: of the solver's arrays.
+        coarse: the columns that count as constant because float32 barely shows how they vary.
     """
 
     center: np.ndarray
@@ -40,14 +42,15 @@ class Columns:
     free: np.ndarray
     scales: np.ndarray
     template: Array
+    coarse: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, data: Data, intercept: bool, scales: np.ndarray | None = None) -> Columns:
-        means, variances = column_moments(data.design, data.all_rows.weights, data.ranks)
+        means, variances, coarse = column_moments(data.design, data.all_rows.weights, data.ranks)
         center = np.append(means * (variances > 0) * intercept, 0.0)
         squares = np.append(variances if intercept else variances + means**2, intercept)
         scales = np.append(np.ones(len(means)) if scales is None else scales, 0.0)
-        return cls(center, squares, squares > 0, scales, data.template)
+        return cls(center, squares, squares > 0, scales, data.template, coarse)
 
     @property
     def constant(self) -> Dependent:
@@ -62,6 +65,15 @@ class Columns:
     def penalised_squares(self) -> np.ndarray:
         """Theirs, in the units in which the penalty is the same for all."""
         return self.squares[:-1][self.penalised] / self.scales[:-1][self.penalised] ** 2
+
+    def coarse_warnings(self, names: Callable[[], list[str]]) -> tuple[str, ...]:
+        if not self.coarse:
+            return ()
+        every = names()
+        return (
+            f"X has columns that count as constant, since they vary by only a few roundings of float32: "
+            f"{listing([every[column] for column in self.coarse])}. Centre them first, or give X in float64.",
+        )
 
     def only(self, columns: np.ndarray) -> Columns:
         kept = np.append(columns, -1)
@@ -117,7 +129,8 @@ def orthogonalised(data: Data, columns: Columns, l2: float) -> tuple[Data, Colum
     dependent, transform = data.apply(_dependence, means, l2 * scales**2 if l2 else None)
     if transform is not None:
         data = data.apply(_recombined, means, transform)
-        columns = data.apply(Columns.of, intercept, np.linalg.norm(scales[:, None] * transform, axis=0))
+        recombined = data.apply(Columns.of, intercept, np.linalg.norm(scales[:, None] * transform, axis=0))
+        columns = replace(recombined, coarse=columns.coarse)
     return data, columns.holding(list(dependent)), dependent
 
 

@@ -177,7 +177,7 @@ class ModelOnRows(Model):
         """With ``standardize``, find the deviations of the columns over the rows of all those ranks."""
         if self.standardize:
             data = self.as_data(ranks)
-            variances = column_moments(data.design, data.all_rows.weights, ranks, exact=True)[1]
+            variances = column_moments(data.design, data.all_rows.weights, ranks, exact=True).variances
             self.deviations = moved(
                 torch.from_numpy(variances**0.5), self.coef.device, widest_dtype(self.coef.device)
             )

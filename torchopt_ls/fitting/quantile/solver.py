@@ -77,6 +77,7 @@ def fit_quantile(model: LinearModel, monitor: Monitor, tolerance: float | None) 
             stop = monitor.stopped_by_callback()
             break
     notes = [collinearity_message(columns.dependent, model.names())] if columns.dependent else []
+    notes += columns.columns.coarse_warnings(model.names)
     return Report(monitor.finish(stop, point, estimate(point)), tuple(notes))
 
 

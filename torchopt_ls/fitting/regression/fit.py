@@ -40,6 +40,7 @@ def fit_regression(
     if tolerance is None:
         tolerance = default_tolerance(problem.survey.work * problem.survey.level.size)
         tolerance = max(tolerance, FLOAT32_GAP) if problem.data.design.dtype == torch.float32 else tolerance
+    coarse = problem.columns.coarse_warnings(problem.model.names)
     collinearity = find_collinearity(problem)
     problem = collinearity.problem
 
@@ -70,7 +71,7 @@ def fit_regression(
         stop = Stop(Status.UNBOUNDED, message if stop.status.converged else f"{stop.message} {message}")
     remarks = collinearity.remarks + outcome.diagnosis.remarks * stop.status.converged
     result = monitor.finish(stop, point, outcome.problem.estimate(point))
-    return Report(result, collinearity.warnings + outcome.warnings, remarks)
+    return Report(result, coarse + collinearity.warnings + outcome.warnings, remarks)
 
 
 def _optimise(
