@@ -197,13 +197,12 @@ def test_a_missing_time_has_not_lost_its_zone(run):
 
 
 @pytest.mark.parametrize(
-    ("row", "noted"),
-    [("03.04.2024,0", True), ("03/04/2024;0", True), ("03/04/2024,0", False), ("03/24/2024;0", False)],
+    ("date", "said"), [("03.04.2024", True), ("03/24/2024", False), ("2024-03-04", False)]
 )
-def test_the_month_first_gets_a_note_where_it_is_unusual(row, noted, run):
+def test_it_says_when_only_the_fit_gave_the_order_of_a_date(date, said, run):
     fit_to(run, DAYS.strftime("%m/%d/%Y"))
-    shown = run(f"x{row[-2]}z\n{row}\n", "--load", "head.pt")
-    assert ("If the day is first" in " ".join(shown.err.split())) == noted
+    shown = run(f"x,z\n{date},0\n", "--load", "head.pt")
+    assert ("(month first), as in fitting" in shown.err) == said
 
 
 @pytest.mark.parametrize(("delimiter", "noted"), [("\t", True), (",", False)])

@@ -125,7 +125,7 @@ def _read(
             codes, faults = reading.positions(column, schema.levels[position])
             parts.append(codes - int(schema.baseline))
         else:
-            values, faults = _adapted(reading, column, day_first, file.usual_mark, told).values(column)
+            values, faults = _adapted(reading, column, day_first, told).values(column)
             parts.append(values)
             doubt = not options.decimal and _about_mark(column, reading, values, file, mark_shown)
             if doubt:
@@ -177,9 +177,7 @@ def _new_order(columns: list[Column], readings: list[Reading]) -> bool | None:
     return orders.pop() if len(orders) == 1 else None
 
 
-def _adapted(
-    reading: Reading, column: Column, day_first: bool | None, usual_mark: str, told: list[str]
-) -> Reading:
+def _adapted(reading: Reading, column: Column, day_first: bool | None, told: list[str]) -> Reading:
     """Dates are in the order of the fit, unless the file shows that its own is the other."""
     if column.declared.ticks and not reading.unit:
         told.append(
@@ -202,16 +200,11 @@ def _adapted(
     if (order := day_comes_first(column, known)) is None:
         return reading
     adapted = replace(reading, day_first=order)
-    dotted = any("." in text[:3] for text in column.texts)
-    if not order and not any(votes_on_order(column)) and (dotted or usual_mark == ","):
-        told.append(
-            f"Note: column {quoted(column.name)} was read month first, which is unusual with points or "
-            "semicolons. If the day is first, write the dates as 2024-03-01."
-        )
+    read = f"Column {quoted(column.name)} was read as dates{notes.order_of(adapted)}"
     if order != reading.day_first:
-        told.append(
-            f"Column {quoted(column.name)} was read as dates{notes.order_of(adapted)}, unlike in fitting."
-        )
+        told.append(f"{read}, unlike in fitting.")
+    elif not any(votes_on_order(column)):
+        told.append(f"{read}, as in fitting. Its own dates do not show which is the day.")
     return adapted
 
 
