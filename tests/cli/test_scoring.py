@@ -184,6 +184,11 @@ def test_a_missing_value_is_known_in_another_spelling(cells, word, absent, prese
     assert frame_of(shown.out).prediction.isna().tolist() == [True, False]
 
 
+def test_money_in_a_file_of_semicolons_after_a_fit_with_points(run):
+    fit_to(run, "€" + POINTS)
+    assert "between thousands" in run("x;z\n61,859 €;0\n", "--load", "head.pt").err
+
+
 def test_money_with_three_decimals_after_a_fit_with_decimal_commas(run):
     fit_to(run, COMMAS + " €")
     shown = run("x;z\n61,859 €;0\n", "--load", "head.pt")

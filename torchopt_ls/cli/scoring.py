@@ -157,7 +157,7 @@ def _about_mark(
 ) -> str | None:
     if reading.kind == DATES:
         return None
-    if reading.mark == "," and (doubt := next(doubts.about_money(column), None)):
+    if "," in (reading.mark, file.usual_mark) and (doubt := next(doubts.about_money(column), None)):
         return doubt
     in_doubt = not mark_shown and any(column.mark not in text for text, *_ in marks.marked_cells(column))
     if column.mark != file.usual_mark or in_doubt:
