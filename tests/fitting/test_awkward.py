@@ -93,3 +93,11 @@ def test_a_column_that_float32_barely_holds_is_not_dropped_in_silence(kind, pena
     X[:, 2] = 0.1
     with pytest.warns(UserWarning, match=r"roundings of float32: '\w*1'\. Centre"):
         tls.fit(kind(form(X.astype("f4")), y, **{penalty: 1.0}))
+
+
+@pytest.mark.filterwarnings("error")
+def test_without_an_intercept_such_a_column_is_fitted():
+    X = (1.7e9 + 600 * np.random.default_rng(0).normal(size=(200, 1))).astype("f4")
+    model = tls.LeastSquares(X, X[:, 0] / 2, l2=1.0, intercept=False)
+    tls.fit(model)
+    assert model.coef.item() == pytest.approx(0.5, rel=1e-6)

@@ -50,7 +50,7 @@ class Columns:
         center = np.append(means * (variances > 0) * intercept, 0.0)
         squares = np.append(variances if intercept else variances + means**2, intercept)
         scales = np.append(np.ones(len(means)) if scales is None else scales, 0.0)
-        return cls(center, squares, squares > 0, scales, data.template, coarse)
+        return cls(center, squares, squares > 0, scales, data.template, coarse if intercept else ())
 
     @property
     def constant(self) -> Dependent:
@@ -71,7 +71,7 @@ class Columns:
             return ()
         every = names()
         return (
-            f"X has columns that count as constant, since they vary by only a few roundings of float32: "
+            "X has columns that count as constant, since they vary by only a few roundings of float32: "
             f"{listing([every[column] for column in self.coarse])}. Centre them first, or give X in float64.",
         )
 
